@@ -1,0 +1,118 @@
+"""The access counter."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from ._axis import Rectangle
+
+
+@dataclass(frozen=True)
+class Access:
+    """Counts of what was read, repeats included.
+
+    `entries` were delivered to the caller and `bytes` were fetched from storage, in `requests` reads.
+    `chunks` were decoded; `absent` more were not stored and read as the fill value.
+    """
+
+    entries: int = 0
+    bytes: int = 0
+    chunks: int = 0
+    requests: int = 0
+    absent: int = 0
+
+    def __add__(self, other: Access) -> Access:
+        return Access(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def __sub__(self, other: Access) -> Access:
+        return Access(*(a - b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass
+class Tally:
+    """The counts of one read, kept by one thread. A detailed tally also lists what they were made of."""
+
+    detailed: bool = False
+    entries: int = 0
+    bytes: int = 0
+    chunks: int = 0
+    requests: int = 0
+    absent: int = 0
+    ranges: list[tuple[str, int, int]] = field(default_factory=list)
+    chunk_ids: list[tuple[str, int]] = field(default_factory=list)
+    rectangles: list[Rectangle] = field(default_factory=list)
+
+    def fetched(self, place: str, offset: int, size: int, requests: int = 1) -> None:
+        """An offset of -1 means that the place of the bytes is not known."""
+        self.bytes += size
+        self.requests += requests
+        if self.detailed:
+            self.ranges.append((place, offset, size))
+
+    def decoded(self, place: str, number: int) -> None:
+        self.chunks += 1
+        if self.detailed:
+            self.chunk_ids.append((place, number))
+
+    @property
+    def access(self) -> Access:
+        return Access(self.entries, self.bytes, self.chunks, self.requests, self.absent)
+
+
+class Meter:
+    """The running total of a matrix. While `trace` is a list, it gets every tally and the name of each phase."""
+
+    def __init__(self, tracing: bool = False) -> None:
+        self.access = Access()
+        self.trace: list[Tally | str] | None = [] if tracing else None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type[Meter], tuple[bool]]:
+        return Meter, (self.trace is not None,)
+
+    @contextmanager
+    def tally(self) -> Iterator[Tally]:
+        tally = Tally(detailed=self.trace is not None)
+        try:
+            yield tally
+        finally:
+            self.add(tally.access, [tally])
+
+    def add(self, access: Access, trace: list[Tally | str] | None) -> None:
+        with self._lock:
+            self.access += access
+            if self.trace is not None:
+                self.trace += trace or []
+
+    def phase(self, name: str) -> None:
+        self.add(Access(), [name])
+
+
+def system_counts(scope: str = "self") -> dict[str, int] | None:
+    """Linux's I/O counters for this process ("self") or thread ("thread-self"); None elsewhere."""
+    try:
+        with open(f"/proc/{scope}/io", "rb", buffering=0) as file:
+            text = file.read(4096)
+    except OSError:
+        return None
+    counts = {key.decode(): int(value) for key, value in (line.split(b":") for line in text.splitlines())}
+    return counts | {"own": len(text)}
+
+
+@contextmanager
+def library_reads(tally: Tally, place: str, expected: int = 0) -> Iterator[None]:
+    """Count what a library reads on this thread by the system's counters, or as `expected` where there are none."""
+    before = system_counts("thread-self")
+    try:
+        yield
+    finally:
+        after = system_counts("thread-self")
+        if before and after:
+            tally.fetched(
+                place, -1, after["rchar"] - before["rchar"] - before["own"], after["syscr"] - before["syscr"] - 1
+            )
+        elif expected:
+            tally.fetched(place, -1, expected)

@@ -1,0 +1,115 @@
+"""N-d arrays as formats describe them, and their folding into a matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._access import Tally
+from ._axis import Array, GridAxis, c_steps
+from ._reader import Decoded, Reader, dense
+
+MAX_LINES = 2**32
+MAX_CHUNK_BYTES = 2**31
+
+
+class Coordinate(NamedTuple):
+    """The labels along one dimension."""
+
+    values: Array
+    attributes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The dimensions that were flattened into one side of the matrix."""
+
+    shape: tuple[int, ...]
+    names: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Folding:
+    """The stored dimensions that make the rows (side 0) and the columns (side 1), each in the matrix's order."""
+
+    shape: tuple[int, ...]
+    sides: tuple[tuple[int, ...], tuple[int, ...]]
+
+    def stored(self, side: int) -> list[int]:
+        return sorted(self.sides[side])
+
+    def axis(self, side: int, chunks: Sequence[int]) -> GridAxis:
+        dims = self.sides[side]
+        steps = dict(zip(dims, c_steps([self.shape[d] for d in dims]), strict=True))
+        stored = self.stored(side)
+        return GridAxis([self.shape[d] for d in stored], [chunks[d] for d in stored], [steps[d] for d in stored])
+
+    @property
+    def leading_side(self) -> int | None:
+        """The side whose dimensions all come first in storage; None if the two sides interleave."""
+        rows, columns = ([d for d in side if self.shape[d] > 1] for side in self.sides)
+        if not rows or not columns or max(rows) < min(columns):
+            return 0
+        return 1 if max(columns) < min(rows) else None
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array that has been found but not yet read. `shape` and `names` are in the user's order of axes."""
+
+    place: str
+    shape: tuple[int, ...]
+    open: Callable[[Folding], Reader]
+    reversed: bool = False  # storage lists the axes backwards, as Fortran and MATLAB do
+    decode: Callable[[Array], Array] | None = None
+    names: tuple[str, ...] | None = None
+    coordinates: dict[str, Callable[[Tally], Coordinate]] = field(default_factory=dict)
+
+    def reader(self, row_axes: Sequence[int]) -> Reader:
+        ndim = len(self.shape)
+        sides = tuple(row_axes), tuple(a for a in range(ndim) if a not in row_axes)
+        if any(math.prod(self.shape[a] for a in side) > MAX_LINES for side in sides):
+            raise ValueError(
+                f"{self.place} claims the shape {self.shape}, beyond the limit of {MAX_LINES} rows or columns; "
+                "check that its header is sound"
+            )
+        if self.reversed:
+            rows, columns = (tuple(ndim - 1 - a for a in side) for side in sides)
+            reader = self.open(Folding(self.shape[::-1], (rows, columns)))
+        else:
+            reader = self.open(Folding(self.shape, sides))
+        return Decoded(reader, self.decode) if self.decode else reader
+
+    def dimensions(self, axes: Sequence[int]) -> Dimensions:
+        return Dimensions(tuple(self.shape[a] for a in axes), self.names and tuple(self.names[a] for a in axes))
+
+
+def read_vector(reader: Reader, tally: Tally) -> Array:
+    """All of a 1-d array that was opened as one column."""
+    [block] = reader.read([(reader.layout.rows.whole, slice(0, 1))], tally)
+    return dense(block).ravel()
+
+
+def numeric(dtype: Any, place: str) -> np.dtype[Any]:
+    """The native form of a numeric type. Anything else is refused, which keeps pickles out."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biufc":
+        raise ValueError(f"{place} holds values of type {dtype}, not numbers; convert them to integers or floats")
+    return dtype.newbyteorder("=")
+
+
+def check_chunk_size(chunks: Sequence[int], itemsize: int, place: str) -> None:
+    if min(chunks, default=1) < 1 or math.prod(chunks) * itemsize > MAX_CHUNK_BYTES:
+        raise ValueError(
+            f"{place} claims chunks of shape {tuple(chunks)}, outside the limit of 1 byte to 2 GiB; "
+            "check that its header is sound, or rechunk it"
+        )
+
+
+def slab_chunks(shape: Sequence[int], itemsize: int, size: int = 2**20) -> tuple[int, ...]:
+    """Chunks of about `size` bytes that are each one run of a C-ordered array."""
+    return tuple(min(n, max(1, size // (step * itemsize))) for n, step in zip(shape, c_steps(shape), strict=True))

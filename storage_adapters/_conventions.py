@@ -1,0 +1,130 @@
+"""Finds the matrix in a tree, and reads it as the program that wrote it meant: netCDF, MATLAB, anndata or loom."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._access import Tally
+from ._array import Coordinate, StoredArray, read_vector
+from ._cf import unpacking
+from ._errors import DamageError
+from ._reader import Reader
+from ._sparse import sparse_in_store
+from ._tree import Node
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_COORDINATE_ATTRIBUTES = ("units", "calendar", "long_name", "standard_name")
+_MOST_LISTED = 20
+
+
+def find_matrix(root: Node, dataset: str | None, tally: Tally) -> StoredArray:
+    path = dataset if dataset is not None else "" if _is_array(root) else _only_matrix(root)
+    node = root.find(path)
+    if node is None or not _is_array(node):
+        if _is_array(root):
+            raise ValueError(f"{root.place} is a single array, with no {path!r} inside; leave out dataset")
+        problem = f"has no dataset {path!r}" if node is None else f"has a group, not an array, at {path!r}"
+        raise ValueError(f"{root.place} {problem}; {_choices(_matrices(root))}")
+    if _sparse_format(node):
+        return _sparse(node, tally)
+    if "MATLAB_class" in node.attributes:
+        return _matlab(node)
+    array = replace(node.array(), decode=unpacking(node))
+    names = node.dimension_names()
+    if not names or len(set(names)) != len(array.shape):
+        return array
+    parent = root.find(path.strip("/").rpartition("/")[0])
+    return replace(array, names=names, coordinates=_coordinates([parent, root], names, array.shape) if path else {})
+
+
+def _is_array(node: Node) -> bool:
+    return node.shape is not None or bool(_sparse_format(node))
+
+
+def _matrices(root: Node) -> dict[str, Node]:
+    def is_matrix(node: Node) -> bool:
+        numbers = node.is_numeric and (node.text("MATLAB_class") or "double").startswith(_MATLAB_NUMBERS)
+        return bool(_sparse_format(node)) or (numbers and len(node.shape or ()) >= 2)
+
+    return {path: node for path, node in root.walk() if is_matrix(node)}
+
+
+def _only_matrix(root: Node) -> str:
+    for main, companions in (("X", ("obs", "var")), ("matrix", ("row_attrs", "col_attrs"))):  # anndata, loom
+        if all(root.child(name) for name in (main, *companions)):
+            return main
+    found = _matrices(root)
+    # netCDF keeps cell bounds and 2-d coordinates beside the data; they are not what anybody means.
+    helpers = {name for _, node in root.walk() for key in ("bounds", "coordinates") for name in node.text(key).split()}
+    wanted = [path for path in found if path not in helpers]
+    if len(wanted) != 1:
+        problem = f"holds {len(found)} matrices" if found else "holds no numeric matrix that can be listed"
+        raise ValueError(f"{root.place} {problem}; {_choices(found)}")
+    return wanted[0]
+
+
+def _choices(found: dict[str, Node]) -> str:
+    names = [f"{path} {node.shape or '(sparse)'}" for path, node in list(found.items())[:_MOST_LISTED]]
+    more = f" and {len(found) - _MOST_LISTED} more" if len(found) > _MOST_LISTED else ""
+    return (
+        f"choose with dataset (--dataset): {', '.join(names)}{more}" if found else "name one with dataset (--dataset)"
+    )
+
+
+def _sparse_format(node: Node) -> str:
+    if node.shape is not None:
+        return ""
+    if "MATLAB_sparse" in node.attributes:
+        return "csc"
+    kind = node.text("encoding-type") or node.text("h5sparse_format")
+    return kind[:3] if kind[:3] in ("csr", "csc") else ""
+
+
+def _sparse(node: Node, tally: Tally) -> StoredArray:
+    matlab = "MATLAB_sparse" in node.attributes
+    pointers, data, indices = (
+        node.child(n) for n in (("jc", "data", "ir") if matlab else ("indptr", "data", "indices"))
+    )
+    if pointers is None or not pointers.shape or (data is None) != (indices is None):
+        raise DamageError(node.place, "a part of this sparse matrix is missing")
+    shape: Any = node.attributes.get("shape", node.attributes.get("h5sparse_shape"))
+    if matlab:
+        shape = int(np.ravel(node.attributes["MATLAB_sparse"])[0]), pointers.shape[0] - 1
+    if np.shape(shape) != (2,):
+        raise DamageError(node.place, "this sparse matrix does not state its shape")
+    vectors = [part.array() for part in (data, indices) if part]
+    by_column = _sparse_format(node) == "csc"
+    return sparse_in_store(node.place, (int(shape[0]), int(shape[1])), by_column, pointers.array(), vectors, tally)
+
+
+def _matlab(node: Node) -> StoredArray:
+    kind = node.text("MATLAB_class")
+    if node.attributes.get("MATLAB_empty"):
+        raise ValueError(f"{node.place} is an empty MATLAB array; choose another dataset")
+    if not kind.startswith(_MATLAB_NUMBERS):
+        raise ValueError(f"{node.place} is a MATLAB {kind}, not numbers; choose another dataset")
+    array = node.array()
+    return replace(array, shape=array.shape[::-1], reversed=True)
+
+
+def _coordinates(groups: list[Node | None], names: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Any]:
+    found = {}
+    for name, length in zip(names, shape, strict=True):
+        node = next(filter(None, (group.child(name) for group in groups if group)), None)
+        if node and node.is_numeric and node.shape == (length,) and length:
+            attributes = {key: node.text(key) for key in _COORDINATE_ATTRIBUTES if key in node.attributes}
+            packed = "scale_factor" in node.attributes or "add_offset" in node.attributes
+            try:
+                reader = replace(node.array(), decode=unpacking(node) if packed else None).reader([0])
+            except (ValueError, OSError):  # labels that cannot be read do not make the matrix unreadable
+                continue
+            found[name] = partial(_read_coordinate, reader, attributes)
+    return found
+
+
+def _read_coordinate(reader: Reader, attributes: dict[str, Any], tally: Tally) -> Coordinate:
+    return Coordinate(read_vector(reader, tally), attributes)

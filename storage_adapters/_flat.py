@@ -1,0 +1,146 @@
+"""Arrays stored as one run of numbers in a file: .npy, raw files, contiguous HDF5 and classic netCDF."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ._access import Tally
+from ._array import Folding, numeric, slab_chunks
+from ._axis import Array, Index, Rectangle, c_steps, compact, positions, runs, size_of
+from ._chunked import ChunkedReader, Chunks, ChunkSource
+from ._errors import DamageError
+from ._files import PAGE, LocalFile
+from ._reader import Layout, Reader, Transposed, digest
+
+_ROW_STRIP_BYTES = 8 * PAGE
+# A run this long usually lies within one page, the least that a disk delivers.
+_COLUMN_STRIP_BYTES = 3 * PAGE // 8
+_BATCH_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class FlatArray:
+    """A C-ordered array in a file. `pitch` is the distance between indices of axis 0 where there are gaps."""
+
+    format: str
+    file: LocalFile
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pitch: int | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def strides(self) -> list[int]:
+        strides = [step * self.dtype.itemsize for step in c_steps(self.shape)]
+        return [self.pitch or strides[0], *strides[1:]]
+
+    def open(self, folding: Folding) -> Reader:
+        end = self.offset + self.strides[0] * (self.shape[0] - 1) + self.nbytes // self.shape[0]
+        if end > self.file.size:
+            raise DamageError(self.file.path, f"the file is cut short: it has {self.file.size} bytes of {end}")
+        side = folding.leading_side
+        if side is None or (self.pitch and folding.stored(side) != [0]):
+            return ChunkedReader(_Slabs(self), folding, tally=Tally())
+        reader = _FlatReader(self, folding, side)
+        return Transposed(reader) if side else reader
+
+
+class _FlatReader(Reader):
+    """The file's slow dimensions are the rows. Whole rows are read exactly, parts of rows as whole pages."""
+
+    def __init__(self, array: FlatArray, folding: Folding, side: int) -> None:
+        self._array, self._itemsize = array, array.dtype.itemsize
+        self.dtype = numeric(array.dtype, array.file.path)
+        rows, columns = folding.axis(side, array.shape), folding.axis(1 - side, array.shape)
+        self._row_bytes = columns.length * self._itemsize
+        self._pitch = array.pitch or self._row_bytes
+        width = columns.length if self._row_bytes <= 4 * PAGE else _COLUMN_STRIP_BYTES // self._itemsize
+        self.layout = Layout(
+            f"{array.format}, stored {'column by column' if side else 'row by row'}",
+            rows.regrouped(-(-_ROW_STRIP_BYTES // self._row_bytes)),
+            columns.regrouped(width),
+            array.nbytes,
+            buffer_bytes=3 * _BATCH_BYTES + 2 * self._row_bytes,
+            column_overhead=1 + PAGE / (width * self._itemsize),
+        )
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
+        plans = [self._ranges(*rectangle) for rectangle in rectangles]
+        offsets, sizes = (np.concatenate([plan[i].ravel() for plan in plans]).tolist() for i in (0, 1))
+        with self._array.file.session(offsets, sizes, tally) as session:
+            for (rows, columns), (starts, lengths) in zip(rectangles, plans, strict=True):
+                if starts.ndim == 1:
+                    block = session.take(len(starts)).view(self._array.dtype).reshape(size_of(rows), -1)
+                    yield block.astype(self.dtype, copy=False)
+                else:
+                    yield self._gather(session, rows, columns, starts, lengths)
+
+    def _segments(self, columns: Index) -> tuple[Array, Array]:
+        """Runs of columns, joined where the gap between them could share their pages."""
+        starts, stops = runs(columns)
+        apart = (starts[1:] - stops[:-1]) * self._itemsize >= 2 * PAGE
+        return starts[np.r_[True, apart]], stops[np.r_[apart, True]]
+
+    def _ranges(self, rows: Index, columns: Index) -> tuple[Array, Array]:
+        """Offsets and sizes: one for each run of whole rows, or else a table of rows by segments."""
+        if size_of(columns) == self.layout.columns.length:
+            first, stop = runs(rows) if self._pitch == self._row_bytes else (positions(rows), positions(rows) + 1)
+            return self._array.offset + first * self._pitch, (stop - first) * self._row_bytes
+        base = self._array.offset + positions(rows)[:, None] * self._pitch
+        first, stop = (base + edge * self._itemsize for edge in self._segments(columns))
+        if self._row_bytes > PAGE and (stop - first).max() < _ROW_STRIP_BYTES:
+            first, stop = first // PAGE * PAGE, np.minimum(-(-stop // PAGE) * PAGE, self._array.file.size)
+        return first, stop - first
+
+    def _gather(self, session: Any, rows: Index, columns: Index, offsets: Array, sizes: Array) -> Array:
+        block = np.empty((size_of(rows), size_of(columns)), self.dtype)
+        starts, stops = self._segments(columns)
+        wanted = positions(columns)
+        lead = self._array.offset + positions(rows)[:, None] * self._pitch + starts * self._itemsize - offsets
+        step = max(1, _BATCH_BYTES // int(sizes[0].sum()))
+        for top in range(0, len(block), step):
+            batch = slice(top, top + step)
+            data = session.take(sizes[batch].size)
+            at = np.cumsum(sizes[batch]).reshape(sizes[batch].shape) - sizes[batch] + lead[batch]
+            for number, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+                a, b = wanted.searchsorted([start, stop])
+                segment = sliding_window_view(data, (stop - start) * self._itemsize)[at[:, number]]
+                block[batch, a:b] = segment.view(self._array.dtype)[:, compact(wanted[a:b] - start)]
+        return block
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return sum(int(self._ranges(*rectangle)[1].sum()) for rectangle in rectangles)
+
+    def fingerprint(self, tally: Tally) -> str:
+        return digest(self._array.file.stamp)
+
+
+class _Slabs(ChunkSource):
+    """Runs of the file as chunks, for row axes that interleave with the column axes."""
+
+    def __init__(self, array: FlatArray) -> None:
+        chunks = slab_chunks(array.shape, array.dtype.itemsize, 2**18)
+        chunks = (1, *chunks[1:]) if array.pitch else chunks
+        super().__init__(array.file.path, array.shape, chunks, numeric(array.dtype, array.file.path))
+        self.format, self._array = array.format, array
+
+    def load(self, numbers: list[int], tally: Tally) -> Chunks:
+        array, boxes = self._array, [self.box(number) for number in numbers]
+        shapes = [[s.stop - s.start for s in box] for box in boxes]
+        offsets = [array.offset + int(np.dot([s.start for s in box], array.strides)) for box in boxes]
+        with array.file.session(offsets, [math.prod(s) * array.dtype.itemsize for s in shapes], tally) as session:
+            for shape in shapes:
+                yield session.take(1).view(array.dtype).reshape(shape)
+
+    def fingerprint(self) -> str:
+        return digest(self._array.file.stamp)

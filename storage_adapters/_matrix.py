@@ -1,0 +1,162 @@
+"""The matrix that users hold."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ._access import Access
+from ._axis import Array, Index, Rectangle, compact, positions, size_of
+from ._reader import dense
+from ._tiles import Tiles
+
+_PIECE_ENTRIES = 2**20
+
+
+class Matrix:
+    """A read-only matrix that counts what is read from it. Made by `open_matrix` and `from_function`.
+
+    It can be indexed like a 2-d NumPy array, so it can be handed to any code whose reads are to be counted.
+    """
+
+    ndim = 2
+
+    def __init__(self, tiles: Tiles) -> None:
+        self._tiles = tiles
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._tiles.layout.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._tiles.dtype
+
+    @property
+    def access(self) -> Access:
+        """Everything read so far, the metadata read at opening included."""
+        return self._tiles.meter.access
+
+    @property
+    def stored_bytes(self) -> int:
+        """The size in storage; estimated from some chunks if there are very many, or they are remote."""
+        return self._tiles.layout.stored_bytes
+
+    @property
+    def strip_shape(self) -> tuple[int, int]:
+        """How many rows come with any one row, and how many columns with any one column."""
+        return self._tiles.layout.rows.widest, self._tiles.layout.columns.widest
+
+    def rows(self, indices: Any) -> Array:
+        """Dense rows, in any order and with repeats. Missing values are NaN."""
+        return self.block(indices, slice(None))
+
+    def columns(self, indices: Any) -> Array:
+        """Dense columns, in any order and with repeats."""
+        return self.block(slice(None), indices)
+
+    def block(self, rows: Any, columns: Any) -> Array:
+        """The dense crossing of some rows and columns, each a slice, indices or a mask. Each chunk is fetched once."""
+        return dense(read_block(self._tiles, self._indices(rows, 0), self._indices(columns, 1)))
+
+    def _indices(self, key: Any, side: int) -> Array:
+        length, name = self.shape[side], ("row", "column")[side]
+        if isinstance(key, slice):
+            return np.arange(*key.indices(length))
+        indices = np.ravel(key)
+        if indices.dtype == bool and len(indices) == length:
+            return np.flatnonzero(indices)
+        if indices.size and indices.dtype.kind not in "iu":
+            raise _BadIndexError(f"{name} indices must be whole numbers or a mask of {length}, got {indices.dtype}")
+        outside = indices[(indices < -length) | (indices >= length)]
+        if outside.size:
+            raise _BadIndexError(f"{name} {outside[0]} is outside the matrix, which has {length} {name}s")
+        return indices.astype(np.intp) % length
+
+    def __getitem__(self, key: Any) -> Any:
+        keys = [slice(None) if part is ... else part for part in (key if isinstance(key, tuple) else (key,))]
+        if len(keys) > 2 or any(part is None for part in keys):
+            raise _BadIndexError(f"a matrix takes one or two indices, got {key!r}")
+        keys += [slice(None)] * (2 - len(keys))
+        # Read each distinct line once; NumPy then applies its own rules to the small block.
+        lines, inner = [], []
+        for side, part in enumerate(keys):
+            indices = self._indices(part, side)
+            if isinstance(part, slice):
+                lines.append(indices)
+                inner.append(slice(None))
+            else:
+                distinct, inverse = np.unique(indices, return_inverse=True)
+                lines.append(distinct)
+                inner.append(inverse if np.asarray(part).dtype == bool else inverse.reshape(np.shape(part)))  # type: ignore[arg-type]
+        return self.block(*lines)[tuple(inner)]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:, :], dtype)
+
+    def __repr__(self) -> str:
+        return f"<Matrix {self.shape[0]} x {self.shape[1]} {self.dtype}: {self._tiles.layout.description}>"
+
+
+class _BadIndexError(IndexError, ValueError):
+    pass
+
+
+def tiles_of(matrix: Matrix) -> Tiles:
+    return matrix._tiles
+
+
+def read_block(tiles: Tiles, rows: Array, columns: Array) -> Any:
+    """Lines by the matrix's own numbers, in any order. A sparse source gives a sparse block."""
+    if not len(rows) or not len(columns):
+        return np.empty((len(rows), len(columns)), tiles.dtype)
+    down, row_order = np.unique(tiles.layout.rows.locate(rows), return_inverse=True)
+    across, column_order = np.unique(tiles.layout.columns.locate(columns), return_inverse=True)
+    block = assemble(tiles, compact(down), compact(across))
+    if not np.array_equal(row_order, np.arange(len(down))):
+        block = block[row_order]
+    return block if np.array_equal(column_order, np.arange(len(across))) else block[:, column_order]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def assemble(tiles: Tiles, rows: Index, columns: Index, threads: int | None = None) -> Any:
+    """A new block in storage order, its pieces fetched and decoded in parallel."""
+    pieces = tiles.pieces(rows, columns, _PIECE_ENTRIES)
+    if tiles.layout.nonzeros is not None:
+        from scipy.sparse import block_array
+
+        blocks = list(tiles.read(pieces))
+        across = sum(piece[0] is pieces[0][0] for piece in pieces)
+        return block_array([blocks[i : i + across] for i in range(0, len(blocks), across)], format="csr")
+    block = np.empty((size_of(rows), size_of(columns)), tiles.dtype)
+    down, across_all = positions(rows), positions(columns)
+
+    def target(whole: Array, part: Index) -> slice:
+        start = int(whole.searchsorted(part.start if isinstance(part, slice) else part[0]))
+        return slice(start, start + size_of(part))
+
+    def fill(share: list[Rectangle]) -> None:
+        for (band, part), values in zip(share, tiles.read(share), strict=True):
+            block[target(down, band), target(across_all, part)] = values
+
+    threads = min(threads or usable_cores(), len(pieces))
+    if threads == 1:
+        fill(pieces)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(
+                pool.map(
+                    fill,
+                    [pieces[i * len(pieces) // threads : (i + 1) * len(pieces) // threads] for i in range(threads)],
+                )
+            )
+    return block

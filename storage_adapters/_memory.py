@@ -1,0 +1,115 @@
+"""Sources that deliver any single line cheaply: arrays in memory and entry functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._access import Tally
+from ._array import Folding, StoredArray, numeric, slab_chunks
+from ._axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
+from ._chunked import ChunkedReader, Chunks, ChunkSource
+from ._reader import Layout, Reader, Transposed, digest
+
+
+class ArrayReader(Reader):
+    def __init__(self, values: Array, rows: Axis, columns: Axis) -> None:
+        self._values, self.dtype = values, numeric(values.dtype, "the array")
+        self.layout = Layout("array in memory", rows, columns, values.nbytes, "memory")
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
+        for rows, columns in rectangles:
+            block = select(self._values, rows, columns)
+            tally.fetched("memory", -1, block.nbytes)
+            yield block.astype(self.dtype, copy=False)
+
+    def fingerprint(self, tally: Tally) -> str:
+        step = max(1, 2**20 // self._values.shape[1])
+        return digest(*(digest(self._values[i : i + step]) for i in range(0, len(self._values), step)))
+
+
+class FunctionReader(Reader):
+    def __init__(self, block: Callable[[Array, Array], Any], shape: tuple[int, int], dtype: Any, tally: Tally) -> None:
+        self._block = block
+        if dtype is None:
+            dtype = self._call(np.zeros(1, np.intp), np.zeros(1, np.intp), tally).dtype
+            tally.entries += 1
+        self.dtype = numeric(dtype, "the entry function")
+        rows, columns = (GridAxis([n], [1]) for n in shape)
+        self.layout = Layout(
+            "entry function", rows, columns, shape[0] * shape[1] * self.dtype.itemsize, "function", buffer_bytes=2**23
+        )
+
+    def _call(self, rows: Array, columns: Array, tally: Tally) -> Array:
+        values = np.asarray(self._block(rows, columns))
+        if values.shape != (len(rows), len(columns)):
+            raise ValueError(
+                f"the entry function returned shape {values.shape} for {len(rows)} rows and {len(columns)} columns; "
+                "it must return one value for each pair, as f(rows[:, None], columns[None, :]) does"
+            )
+        tally.fetched("function", -1, values.nbytes)
+        return values
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
+        for rows, columns in rectangles:
+            block = np.empty((size_of(rows), size_of(columns)), self.dtype)
+            # Small calls keep the function's temporaries in cache, and within the memory budget.
+            width = min(block.shape[1], max(512, 2**17 // len(block)))
+            down, across, height = positions(rows), positions(columns), max(1, 2**17 // width)
+            for i in range(0, len(down), height):
+                for j in range(0, len(across), width):
+                    values = self._call(down[i : i + height].copy(), across[j : j + width].copy(), tally)
+                    if not np.can_cast(values.dtype, self.dtype, "same_kind"):
+                        raise ValueError(f"the entry function returned {values.dtype} after {self.dtype}; pass dtype")
+                    block[i : i + height, j : j + width] = values
+            yield block
+
+
+class SlicedChunks(ChunkSource):
+    """Any object that can be sliced into NumPy arrays. What lies beneath is hidden, so bytes are those delivered."""
+
+    def __init__(self, values: Any, chunks: Sequence[int] | None, format: str) -> None:
+        dtype = numeric(values.dtype, f"the {format}")
+        super().__init__(f"the {format}", values.shape, chunks or slab_chunks(values.shape, dtype.itemsize), dtype)
+        self._values, self.format = values, format
+        self.medium = "memory" if isinstance(values, np.ndarray) else "disk"
+
+    def load(self, numbers: list[int], tally: Tally) -> Chunks:
+        for number in numbers:
+            chunk = self._values[self.box(number)]
+            if hasattr(chunk, "dask") and chunk.dask is not None:
+                chunk = chunk.compute(scheduler="synchronous")  # the callers are already parallel
+            chunk = unmasked(chunk)
+            tally.fetched(f"{self.place} {number}", 0, chunk.nbytes)
+            yield chunk
+
+
+def unmasked(values: Any) -> Array:
+    if hasattr(values, "mask") and hasattr(values, "filled"):
+        return np.asarray(values.astype(np.result_type(values.dtype, "f4")).filled(np.nan))
+    return np.asarray(values)
+
+
+def sliced_array(values: Any, chunks: Sequence[int] | None, format: str) -> StoredArray:
+    def open(folding: Folding) -> Reader:
+        return ChunkedReader(SlicedChunks(values, chunks, format), folding, tally=Tally())
+
+    return StoredArray(f"the {format}", tuple(values.shape), open)
+
+
+def memory_array(values: Array) -> StoredArray:
+    numeric(values.dtype, "the array")
+    backwards = values.flags.f_contiguous and not values.flags.c_contiguous
+    return StoredArray("the array", values.shape, partial(_open_array, values.T if backwards else values), backwards)
+
+
+def _open_array(values: Array, folding: Folding) -> Reader:
+    side = folding.leading_side
+    if side is None or not (values.flags.c_contiguous or values.ndim == 2):
+        return ChunkedReader(SlicedChunks(values, None, "array in memory"), folding, tally=Tally())
+    slow, fast = (folding.axis(s, values.shape).regrouped(1) for s in (side, 1 - side))
+    reader = ArrayReader(values.reshape(slow.length, fast.length), slow, fast)
+    return Transposed(reader) if side else reader

@@ -1,0 +1,120 @@
+"""What every adapter provides: a layout, and blocks in storage order."""
+
+from __future__ import annotations
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ._access import Tally
+from ._axis import Array, Axis, Rectangle, size_of
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What one read really fetches, and what it costs."""
+
+    description: str
+    rows: Axis
+    columns: Axis
+    stored_bytes: int
+    medium: Literal["disk", "remote", "memory", "function"] = "disk"
+    stored_is_exact: bool = True
+    buffer_bytes: int = 0  # what one thread's read holds besides the block that it returns
+    row_overhead: float = 1.0  # bytes that a lone strip costs, over its share of the store
+    column_overhead: float = 1.0
+    nonzeros: int | None = None  # sparse matrices only
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.length, self.columns.length
+
+    def axis(self, side: int) -> Axis:
+        return (self.rows, self.columns)[side]
+
+    def strip_share(self, side: int) -> float:
+        """The share of the stored bytes that an average strip of rows (0) or columns (1) costs."""
+        return min(1.0, (self.row_overhead, self.column_overhead)[side] / self.axis(side).count)
+
+    def transposed(self) -> Layout:
+        return replace(
+            self,
+            rows=self.columns,
+            columns=self.rows,
+            row_overhead=self.column_overhead,
+            column_overhead=self.row_overhead,
+        )
+
+
+class Reader(ABC):
+    """Reads rectangles. Safe to call from several threads, and picklable if its source has an address."""
+
+    layout: Layout
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        """One dense or SciPy sparse block for each rectangle, fetching ahead. Blocks may be views: never write."""
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        """An upper bound on the bytes that `read` would fetch. `exact` may ask storage for sizes to tighten it."""
+        return sum(size_of(rows) * size_of(columns) for rows, columns in rectangles) * self.dtype.itemsize
+
+    def fingerprint(self, tally: Tally) -> str:
+        """Text that changes when the data does. Without file dates to go by, three blocks stand for the whole."""
+        rows, columns = self.layout.rows, self.layout.columns
+        places = [(0, 0), (rows.length // 2, columns.length // 2), (rows.length - 1, columns.length - 1)]
+        probes = [(slice(max(0, i - 15), i + 1), slice(max(0, j - 15), j + 1)) for i, j in places]
+        return digest(*(dense(block) for block in self.read(probes, tally)))
+
+
+class Wrapper(Reader):
+    """Passes everything on to another reader."""
+
+    def __init__(self, inner: Reader) -> None:
+        self.inner, self.layout, self.dtype = inner, inner.layout, inner.dtype
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return self.inner.cost(rectangles, tally, exact)
+
+    def fingerprint(self, tally: Tally) -> str:
+        return self.inner.fingerprint(tally)
+
+
+class Transposed(Wrapper):
+    def __init__(self, inner: Reader) -> None:
+        super().__init__(inner)
+        self.layout = inner.layout.transposed()
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        return (block.T for block in self.inner.read([(c, r) for r, c in rectangles], tally))
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return self.inner.cost([(c, r) for r, c in rectangles], tally, exact)
+
+
+class Decoded(Wrapper):
+    """Applies a convention, such as packing, to every block."""
+
+    def __init__(self, inner: Reader, decode: Callable[[Array], Array]) -> None:
+        super().__init__(inner)
+        self.decode = decode
+        self.dtype = decode(np.zeros((0, 0), inner.dtype)).dtype
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
+        return map(self.decode, self.inner.read(rectangles, tally))
+
+
+def dense(block: Any) -> Array:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def digest(*parts: object) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(np.ascontiguousarray(part).view("u1") if isinstance(part, np.ndarray) else repr(part).encode())
+    return total.hexdigest()

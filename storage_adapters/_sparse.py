@@ -1,0 +1,156 @@
+"""Compressed sparse rows and columns, in memory or as three stored vectors. Blocks stay sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._access import Tally
+from ._array import Folding, StoredArray, numeric, read_vector
+from ._axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
+from ._errors import DamageError
+from ._reader import Layout, Reader, Transposed, digest
+
+_STRIP_NONZEROS = 2**13
+
+
+class _MemoryRows(Reader):
+    """A SciPy CSR matrix. A column costs a scan of every index, so there is one strip of columns."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self.dtype = matrix, numeric(matrix.dtype, "the sparse matrix")
+        _check_pointers(matrix.indptr.astype(np.int64), matrix.shape[0], len(matrix.data), "the sparse matrix")
+        _check_indices(matrix.indices, matrix.shape[1], "the sparse matrix")
+        self._entry_bytes = matrix.data.itemsize + matrix.indices.itemsize
+        m, n = matrix.shape
+        self.layout = Layout(
+            "sparse matrix in memory",
+            GridAxis([m], [1]),
+            GridAxis([n], [n]),
+            matrix.nnz * self._entry_bytes,
+            "memory",
+            nonzeros=matrix.nnz,
+        )
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        from scipy.sparse import csr_array
+
+        for rows, columns in rectangles:
+            block = csr_array(self._matrix[rows], copy=size_of(rows) == self._matrix.shape[0])
+            tally.fetched("memory", -1, block.nnz * self._entry_bytes)
+            yield _finish(block, columns)
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        pointers = self._matrix.indptr
+        spans = (runs(rows) for rows, _ in rectangles)
+        return sum(int((pointers[stop] - pointers[start]).sum()) for start, stop in spans) * self._entry_bytes
+
+    def fingerprint(self, tally: Tally) -> str:
+        return digest(self._matrix.data, self._matrix.indices, self._matrix.indptr)
+
+
+class _StoredRows(Reader):
+    """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
+
+    def __init__(self, place: str, n: int, pointers: Array, vectors: tuple[Reader, Reader] | None) -> None:
+        self._place, self._pointers, self._vectors = place, pointers, vectors or ()
+        self.dtype = vectors[0].dtype if vectors else np.dtype("f8")
+        layouts = [vector.layout for vector in self._vectors]
+        # Strips end inside chunks, which both neighbours fetch; several chunks to a strip keep that waste small.
+        step = max([_STRIP_NONZEROS, *(4 * layout.rows.widest for layout in layouts)])
+        cuts = pointers.searchsorted(np.arange(step, pointers[-1], step))
+        self.layout = Layout(
+            "sparse matrix" + (f" in {layouts[0].description}" if layouts else ""),
+            Axis(np.unique(np.r_[0, cuts, len(pointers) - 1])),
+            GridAxis([n], [n]),
+            sum(layout.stored_bytes for layout in layouts),
+            layouts[0].medium if layouts else "disk",
+            all(layout.stored_is_exact for layout in layouts),
+            buffer_bytes=sum(layout.buffer_bytes for layout in layouts) + 48 * step,
+            row_overhead=1.25,
+            nonzeros=int(pointers[-1]),
+        )
+
+    def _entries(self, rows: Index) -> list[Rectangle]:
+        starts, stops = (self._pointers[edge] for edge in runs(rows))
+        index = slice(int(starts[0]), int(stops[0])) if len(starts) == 1 else compact(spread(starts, stops))
+        return [(index, slice(0, 1))] if size_of(index) else []
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        from scipy.sparse import csr_array
+
+        n = self.layout.columns.length
+        for rows, columns in rectangles:
+            wanted, lines = self._entries(rows), positions(rows)
+            if not wanted:
+                yield csr_array((len(lines), size_of(columns)), dtype=self.dtype)
+                continue
+            [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
+            _check_indices(indices, n, f"{self._place}, lines {lines[0]} to {lines[-1]}")
+            pointers = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])]
+            data = data.astype("f4") if data.dtype == "f2" else data  # SciPy has no sparse float16
+            yield _finish(csr_array((data.ravel(), indices.ravel(), pointers), (len(lines), n), copy=True), columns)
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(rows)]
+        return sum(vector.cost(wanted, tally, exact) for vector in self._vectors)
+
+    def fingerprint(self, tally: Tally) -> str:
+        return digest(self._pointers, *(vector.fingerprint(tally) for vector in self._vectors))
+
+
+def _finish(block: Any, columns: Index) -> Any:
+    block.sum_duplicates()
+    return block if size_of(columns) == block.shape[1] else block[:, columns]
+
+
+def _check_pointers(pointers: Array, lines: int, entries: int, place: str) -> None:
+    if len(pointers) != lines + 1 or pointers[0] != 0 or pointers[-1] != entries:
+        raise DamageError(place, f"its sparse index pointer does not run from 0 to {entries} in {lines + 1} steps")
+    falls = np.flatnonzero(np.diff(pointers) < 0)
+    if len(falls):
+        raise DamageError(place, f"its sparse index pointer falls at line {falls[0]}")
+
+
+def _check_indices(indices: Array, n: int, place: str) -> None:
+    if indices.size and (indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= n):
+        raise DamageError(
+            place, f"its sparse indices run from {indices.min()} to {indices.max()}, outside 0 to {n - 1}"
+        )
+
+
+def _oriented(reader: Reader, folding: Folding) -> Reader:
+    if len(folding.sides[0]) != 1:
+        raise ValueError("a sparse matrix has one row axis; pass row_axes=0 or row_axes=1")
+    return Transposed(reader) if folding.sides[0] == (1,) else reader
+
+
+def sparse_in_memory(matrix: Any) -> StoredArray:
+    by_column = matrix.format == "csc"
+    rows = matrix.T if by_column else matrix.tocsr()
+    return StoredArray("the sparse matrix", matrix.shape, lambda fold: _oriented(_MemoryRows(rows), fold), by_column)
+
+
+def sparse_in_store(
+    place: str, shape: tuple[int, int], by_column: bool, pointers: StoredArray, vectors: list[StoredArray], tally: Tally
+) -> StoredArray:
+    """`vectors` are the data and the indices."""
+    return StoredArray(place, shape, partial(_open_stored, place, pointers, vectors, tally), by_column)
+
+
+def _open_stored(
+    place: str, pointers: StoredArray, vectors: list[StoredArray], tally: Tally, folding: Folding
+) -> Reader:
+    lines, n = folding.shape
+    entries = {vector.shape for vector in vectors} or {(0,)}
+    if pointers.shape != (lines + 1,) or len(entries) > 1 or len(min(entries)) != 1:
+        raise DamageError(place, f"its sparse index pointer, data and indices do not fit its {lines} lines")
+    if lines > 2**28:
+        raise ValueError(f"{place} claims {lines} sparse lines, beyond the limit of {2**28}; check its header")
+    starts = read_vector(pointers.reader([0]), tally).astype(np.int64)
+    _check_pointers(starts, lines, min(entries)[0], place)
+    readers = (vectors[0].reader([0]), vectors[1].reader([0])) if starts[-1] else None
+    return _oriented(_StoredRows(place, n, starts, readers), folding)

@@ -1,0 +1,79 @@
+"""Many matrices, one below the other."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ._access import Tally
+from ._axis import Axis, Index, Rectangle
+from ._reader import Reader, dense, digest
+
+
+class StackedReader(Reader):
+    def __init__(self, parts: Sequence[Reader]) -> None:
+        self._parts, layouts = parts, [part.layout for part in parts]
+        self.dtype = reduce(np.promote_types, (part.dtype for part in parts))
+        self._files = Axis(np.cumsum([0, *(layout.rows.length for layout in layouts)]))
+        tops = list(zip(self._files.edges.tolist(), (layout.rows for layout in layouts), strict=False))
+        order = None
+        if any(rows.order is not None for _, rows in tops):
+            order = np.concatenate([top + rows.identify(rows.whole) for top, rows in tops])
+        first = layouts[0].columns
+        self._alike = all(np.array_equal(layout.columns.order, first.order) for layout in layouts)  # type: ignore[arg-type]
+        # A strip of columns has to be whole chunks in every file.
+        shared = reduce(np.intersect1d, (layout.columns.edges for layout in layouts))
+        counts = [layout.nonzeros for layout in layouts if layout.nonzeros is not None]
+        self.layout = replace(
+            layouts[0],
+            description=f"{len(parts)} stacked sources, the first {layouts[0].description}",
+            rows=Axis(np.concatenate([[0], *(top + rows.edges[1:] for top, rows in tops)]), order),
+            columns=Axis(shared, first.order) if self._alike else Axis(np.array([0, first.length])),
+            stored_bytes=sum(layout.stored_bytes for layout in layouts),
+            stored_is_exact=all(layout.stored_is_exact for layout in layouts),
+            buffer_bytes=max(layout.buffer_bytes for layout in layouts),
+            nonzeros=sum(counts) if len(counts) == len(parts) else None,
+        )
+
+    def _requests(self, rectangles: Sequence[Rectangle]) -> Iterator[tuple[Reader, list[Rectangle]]]:
+        """Neighbouring requests to one file go together, so that it can fetch ahead."""
+        flat = ((part, columns) for rows, columns in rectangles for part in self._files.split(rows))
+        for number, group in itertools.groupby(flat, lambda request: request[0].strip):
+            reader = self._parts[number]
+            yield reader, [(part.inside, self._own_columns(reader, columns)[0]) for part, columns in group]
+
+    def _own_columns(self, reader: Reader, columns: Index) -> tuple[Index, Any]:
+        """The columns in one file's storage order, and how to turn its block back."""
+        if self._alike:
+            return columns, None
+        return np.unique(reader.layout.columns.locate(self.layout.columns.identify(columns)), return_inverse=True)
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        blocks = (
+            (reader, block) for reader, wanted in self._requests(rectangles) for block in reader.read(wanted, tally)
+        )
+        for rows, columns in rectangles:
+            pieces = [
+                block if self._alike else block[:, self._own_columns(reader, columns)[1]]
+                for reader, block in itertools.islice(blocks, len(self._files.strips_of(rows)))
+            ]
+            yield self._join(pieces).astype(self.dtype, copy=False)
+        next(blocks, None)  # lets the last file check that it did not change
+
+    def _join(self, pieces: list[Any]) -> Any:
+        if self.layout.nonzeros is None:
+            return np.concatenate([dense(piece) for piece in pieces]) if len(pieces) > 1 else dense(pieces[0])
+        from scipy.sparse import vstack
+
+        return vstack(pieces, format="csr")
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return sum(reader.cost(wanted, tally, exact) for reader, wanted in self._requests(rectangles))
+
+    def fingerprint(self, tally: Tally) -> str:
+        return digest(*(part.fingerprint(tally) for part in self._parts))

@@ -1,0 +1,69 @@
+"""The counted way to a reader, in storage order. `Matrix` and the engines both read through it, and only through it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ._access import Meter, Tally
+from ._array import Coordinate, Dimensions
+from ._axis import Index, Rectangle, size_of
+from ._reader import Layout, Reader
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a matrix came from, and the N-d array that it was."""
+
+    name: str
+    rows: Dimensions
+    columns: Dimensions
+    coordinates: dict[str, Callable[[Tally], Coordinate]] = field(default_factory=dict)
+    choices: dict[str, Any] = field(default_factory=dict)  # the arguments of `open_matrix` that picked the matrix
+
+
+class Tiles:
+    def __init__(self, reader: Reader, origin: Origin, meter: Meter) -> None:
+        self._reader, self.origin, self.meter, self.dtype = reader, origin, meter, reader.dtype
+        self.opening = meter.access
+        # Metadata is stored and fetched too; with it, opening and reading everything once is a share of 1.
+        self.layout: Layout = replace(reader.layout, stored_bytes=reader.layout.stored_bytes + self.opening.bytes)
+
+    def read(self, rectangles: Sequence[Rectangle]) -> Iterator[Any]:
+        """One block for each rectangle. Run it to its end: the counts and the last checks come then."""
+        with self.meter.tally() as tally:
+            for rectangle, block in zip(rectangles, self._reader.read(rectangles, tally), strict=True):
+                tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
+                if tally.detailed:
+                    tally.rectangles.append(rectangle)
+                yield block
+
+    def cost(self, rectangles: Sequence[Rectangle], exact: bool) -> int:
+        """An upper bound on the bytes that `read` would fetch."""
+        with self.meter.tally() as tally:
+            return self._reader.cost(rectangles, tally, exact)
+
+    def fingerprint(self) -> str:
+        with self.meter.tally() as tally:
+            return self._reader.fingerprint(tally)
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        with self.meter.tally() as tally:
+            return {name: read(tally) for name, read in self.origin.coordinates.items()}
+
+    def pieces(self, rows: Index, columns: Index, entries: int) -> list[Rectangle]:
+        """Cut a request into rectangles of about `entries`, or of one chunk, so that no chunk is in two of them."""
+        layout = self.layout
+        if layout.nonzeros is not None:  # a sparse block is as large as its non-zeros
+            entries = entries * math.prod(layout.shape) // max(2 * layout.nonzeros, 1)
+        if layout.column_overhead > layout.row_overhead:  # the parts of a row share pages
+            width = size_of(columns)
+        elif layout.row_overhead > layout.column_overhead:
+            width = max(1, entries // size_of(rows))
+        else:
+            width = max(1, entries // min(size_of(rows), layout.rows.widest))
+        across = layout.columns.group(columns, width)
+        down = layout.rows.group(rows, max(1, entries // max(map(size_of, across))))
+        return [(band, part) for band in down for part in across]

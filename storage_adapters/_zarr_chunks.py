@@ -1,0 +1,153 @@
+"""Fetches and decodes the chunks of a Zarr array: directly where we know the codecs, else through zarr-python."""
+
+from __future__ import annotations
+
+import math
+import threading
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ._access import Tally
+from ._axis import Array, c_steps, grid_of, unravel
+from ._chunked import Chunks, ChunkSource
+from ._codecs import decode
+from ._errors import DamageError
+from ._stores import Request, Store
+from ._zarr_metadata import ArrayMetadata, Encoding, Sharding
+
+_ABSENT = 2**64 - 1
+_INDEX_CACHE_BYTES = 2**24
+
+
+def _decode(encoding: Encoding, payload: Any, shape: tuple[int, ...], place: str) -> Array:
+    try:
+        stored = decode(encoding.steps, payload, encoding.dtype, [shape[axis] for axis in encoding.axes])
+    except Exception as error:  # each codec library has errors of its own
+        raise DamageError(place, f"it is corrupt or cut short ({error})") from error
+    return stored.transpose([encoding.axes.index(axis) for axis in range(len(shape))])
+
+
+class ZarrChunks(ChunkSource):
+    """One object for each chunk."""
+
+    def __init__(self, store: Store, prefix: str, metadata: ArrayMetadata, document: dict[str, Any]) -> None:
+        super().__init__(store.place(prefix), metadata.shape, metadata.chunks, metadata.dtype.newbyteorder("="))
+        self._store, self._prefix, self._metadata, self._document = store, prefix, metadata, document
+        self._objects = self.grid
+        self.format = f"Zarr v{document['zarr_format']}"
+        self.fill, self.medium, self.ahead_bytes = metadata.fill, store.medium, store.ahead_bytes(self.chunk_bytes)
+
+    def _key(self, number: int) -> str:
+        cell = self._metadata.separator.join(map(str, unravel(number, self._objects)))
+        return self._prefix + self._metadata.key_prefix + cell
+
+    def _requests(self, numbers: list[int], tally: Tally) -> list[Request | None]:
+        return [Request(self._key(number)) for number in numbers]
+
+    def load(self, numbers: list[int], tally: Tally) -> Chunks:
+        requests = self._requests(numbers, tally)
+        with closing(self._store.fetch(filter(None, requests), tally, self.chunk_bytes)) as payloads:
+            for request in requests:
+                payload = next(payloads) if request else None
+                yield None if request is None or payload is None else self._chunk(payload, request)
+
+    def _chunk(self, payload: Any, request: Request) -> Array:
+        place = self._store.place(request.key) + (f" at byte {request.start}" if request.size else "")
+        if self._metadata.encoding:
+            return _decode(self._metadata.encoding, payload, self.chunks, place)
+        return _decode_with_zarr(self._document, payload, self.chunks, place)
+
+    def stored_bytes(self, tally: Tally) -> tuple[int, bool]:
+        count = math.prod(self._objects)
+        numbers: Any = range(count)
+        if count > self._store.most_sizes:
+            picks = min(self._store.most_sizes, 1024)
+            numbers = [int(count * ((i * 0.6180339887498949) % 1)) for i in range(picks)]
+        sizes = self._store.sizes([self._key(number) for number in numbers], tally)
+        if sizes is None:
+            return math.prod(self.grid) * self.chunk_bytes, False
+        return sum(sizes) * count // len(sizes), len(sizes) == count
+
+    def cost(self, numbers: list[int], tally: Tally, exact: bool) -> int:
+        if not exact:  # incompressible data grows a little
+            return len(numbers) * (self.chunk_bytes * 65 // 64 + 128)
+        sizes = self._store.sizes([self._key(number) for number in numbers], tally)
+        return len(numbers) * self.chunk_bytes if sizes is None else sum(sizes)
+
+    def fingerprint(self) -> str | None:
+        return self._store.fingerprint(self._prefix)
+
+
+class ShardedChunks(ZarrChunks):
+    """Many chunks in each object, found through its index, which is fetched once."""
+
+    _lock = threading.Lock()  # on the class, to keep instances picklable
+
+    def __init__(self, store: Store, prefix: str, metadata: ArrayMetadata, document: dict[str, Any]) -> None:
+        super().__init__(store, prefix, metadata, document)
+        assert metadata.sharding is not None
+        self._sharding: Sharding = metadata.sharding
+        self._objects = grid_of(self.grid, self._sharding.cells)
+        self._indexes: dict[int, Array | None] = {}
+        self.format = "sharded Zarr v3"
+
+    def _requests(self, numbers: list[int], tally: Tally) -> list[Request | None]:
+        cells = np.array([unravel(number, self.grid) for number in numbers]).reshape(len(numbers), len(self.grid))
+        shards = (cells // self._sharding.cells @ c_steps(self._objects)).tolist()
+        inside = (cells % self._sharding.cells @ c_steps(self._sharding.cells)).tolist()
+        indexes = self._indexes_of(set(shards), tally)
+        keys = {shard: self._key(shard) for shard in indexes}
+        requests: list[Request | None] = []
+        for shard, number in zip(shards, inside, strict=True):
+            index = indexes[shard]
+            start, size = (_ABSENT, _ABSENT) if index is None else index[number].tolist()
+            requests.append(None if start == size == _ABSENT else Request(keys[shard], start, size))
+        return requests
+
+    def _indexes_of(self, shards: set[int], tally: Tally) -> dict[int, Array | None]:
+        size = self._sharding.index_bytes
+        with self._lock:
+            if len(self._indexes) * size > _INDEX_CACHE_BYTES:
+                self._indexes.clear()
+            new = sorted(shards - self._indexes.keys())
+            requests = [Request(self._key(shard), 0 if self._sharding.index_at_start else -size, size) for shard in new]
+            for shard, request, payload in zip(new, requests, self._store.fetch(requests, tally, size), strict=True):
+                place = f"{self._store.place(request.key)}, shard index"
+                index = (
+                    None
+                    if payload is None
+                    else _decode(self._sharding.index, payload, (*self._sharding.cells, 2), place)
+                )
+                self._indexes[shard] = None if index is None else index.reshape(-1, 2)
+            return {shard: self._indexes[shard] for shard in shards}
+
+    def cost(self, numbers: list[int], tally: Tally, exact: bool) -> int:
+        if exact:
+            return sum(request.size or 0 for request in self._requests(numbers, tally) if request)
+        return (
+            super().cost(numbers, tally, exact)
+            + min(len(numbers), math.prod(self._objects)) * self._sharding.index_bytes
+        )
+
+
+def _decode_with_zarr(document: dict[str, Any], payload: Any, shape: tuple[int, ...], place: str) -> Array:
+    """Present the fetched bytes to zarr-python as an array of one chunk, so that the counting stays ours."""
+    import json
+    import warnings
+
+    import zarr
+    from zarr.core.buffer import cpu
+
+    single = {**document, "shape": list(shape), "chunk_key_encoding": {"name": "default"}, "attributes": {}}
+    contents = {"zarr.json": json.dumps(single).encode(), "/".join("c" + "0" * len(shape)): bytes(payload)}
+    try:
+        if not len(payload):
+            raise ValueError("it is empty")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not in the Zarr version 3 specification")
+            store = zarr.storage.MemoryStore({key: cpu.Buffer.from_bytes(data) for key, data in contents.items()})
+            return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
+    except Exception as error:
+        raise DamageError(place, f"zarr cannot decode it ({error})", "restore it, or upgrade zarr") from error
