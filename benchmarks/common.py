@@ -1,0 +1,52 @@
+"""What the benchmarks share: where things go, and how a table gets into the docs."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from storage_adapters._internal import Array, usable_cores
+
+ROOT = Path(__file__).resolve().parent.parent
+REAL_DATA = Path(os.environ.get("SUPERFAST_LRA_DATA", ROOT.parent / "shared" / "data"))
+SCRATCH = Path(tempfile.gettempdir()) / "superfast-lra-benchmarks"
+
+
+@dataclass(frozen=True)
+class Session:
+    """A quick session uses small sizes and leaves the docs alone."""
+
+    quick: bool
+
+    @property
+    def docs(self) -> Path:
+        folder = SCRATCH / "quick" if self.quick else ROOT / "docs"
+        (folder / "images").mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def publish(self, page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        """Print a table, and put it between its markers on a page of the docs."""
+        lines = [header, ["---"] * len(header), *rows]
+        table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        print(f"\n{table}\n", flush=True)
+        path, marked = self.docs / page, f"<!-- {name} -->\n{table}\n<!-- end -->"
+        text = path.read_text() if path.exists() else ""
+        text, found = re.subn(f"<!-- {name} -->.*?<!-- end -->", lambda _: marked, text, flags=re.S)
+        path.write_text(text if found else f"{text}\n{marked}\n")
+
+
+def real_matrix(name: str) -> Array | None:
+    path = REAL_DATA / f"{name}.npz"
+    return np.load(path)["matrix"] if path.exists() else None
+
+
+def machine() -> str:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return f"{usable_cores()} cores ({platform.machine()}), {memory:.0f} GiB, {platform.system()}, Python {platform.python_version()}"

@@ -1,0 +1,60 @@
+"""The `superfast-lra` command. Its modules import NumPy and the engines only inside a command, so that help is instant."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import warnings
+from typing import NoReturn
+
+import click
+
+from .._version import __version__
+from ._factoring import plan, refine, run
+from ._inspecting import audit, compare, demo, verify
+from ._output import note
+from ._using import report, transform
+
+
+@click.group(
+    commands=[run, plan, verify, audit, refine, transform, report, compare, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
+    invoke_without_command=True,
+)
+@click.version_option(__version__, message="superfast-lra %(version)s")
+@click.pass_context
+def command(context: click.Context) -> None:
+    """SVD, PCA and CUR of matrices too large for memory, from as few bytes as the data allows.
+
+    \b
+      superfast-lra demo
+      superfast-lra run data.zarr --rank 10 --out result.zarr
+      superfast-lra run sst.nc --dataset sst --center --rank 5
+
+    A STORE is a Zarr store or URL, an HDF5, netCDF, MATLAB v7.3, h5ad, loom, .npy or raw file, or several to stack.
+    """
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+def _fail(message: str, status: int = 2) -> NoReturn:
+    note(f"superfast-lra: {message}")
+    sys.exit(status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a scheduler's stop saves the state too
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        try:
+            sys.exit(command.main(arguments, "superfast-lra", standalone_mode=False) or 0)
+        except click.UsageError as error:
+            _fail(
+                f"{' '.join(error.format_message().split())} See '{error.ctx.command_path if error.ctx else 'superfast-lra'} --help'."
+            )
+        except click.Abort:
+            _fail("interrupted", 130)
+        except MemoryError:
+            _fail("out of memory; set --memory to what is free, or lower the rank")
+        except (ValueError, OSError) as error:
+            _fail(str(error))

@@ -1,0 +1,177 @@
+"""Groups of flags that several commands share, and their way to the API's arguments."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+Flags = dict[str, Any]
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def sizes(context: click.Context, parameter: click.Parameter, text: str | None) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    parts = re.split(r"\s*[,x×]\s*|\s+", text.strip().strip("()[]").strip().rstrip(","), flags=re.I)
+    if not all(re.fullmatch(r"[1-9][0-9]*", part) for part in parts):
+        raise click.BadParameter(f"{text!r} is not a list of whole numbers such as 1000,200.")
+    return tuple(map(int, parts))
+
+
+def _axes(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int | str] | None:
+    if text is None:
+        return None
+    parts = [] if text.strip().lower() == "none" else [part.strip() for part in text.split(",")]
+    return [int(part) if re.fullmatch(r"-?[0-9]+", part) else part for part in parts]
+
+
+def choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+stores = click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on standard output.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Read on this dask.distributed cluster.")
+rank = click.option("--rank", type=int, help="The number of components.")
+center = click.option("--center", is_flag=True, help="Subtract each column's mean, as PCA does.")
+seed = click.option("--seed", type=int, default=0, help="One seed gives one answer.")
+memory = click.option("--memory", metavar="SIZE", help="Cap on memory, such as 2GB.")
+
+opening = _together(
+    click.option("--dataset", metavar="NAME", help="The array in a group; not needed if there is just one."),
+    click.option(
+        "--row-axes",
+        metavar="AXES",
+        callback=_axes,
+        help="Axes for the rows, by number or name: 0,1 or time; 'none' makes each file one row.",
+    ),
+    click.option("--strict", is_flag=True, help="Refuse absent chunks."),
+    click.option("--anonymous", is_flag=True, help="Read a public bucket without credentials."),
+    click.option("--shape", metavar="M,N", callback=sizes, help="The shape of a raw binary file."),
+    click.option("--dtype", metavar="TYPE", help="The type of a raw binary file, such as float32."),
+    click.option("--order", type=choice("C", "F"), default="C", help="The order of a raw binary file."),
+    click.option("--offset", type=int, default=0, help="Bytes before the data in a raw binary file."),
+)
+_OPENING = ("dataset", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
+
+factoring = _together(
+    rank,
+    click.option("--tolerance", type=float, help="Instead of a rank: the relative error to meet."),
+    click.option("--excess", type=float, default=0.05, help="How far from optimal the answer may be."),
+    center,
+    click.option("--scale", is_flag=True, help="Divide each column by its standard deviation."),
+    click.option(
+        "--factors",
+        type=choice("both", "right", "left"),
+        default="both",
+        help="One factor alone can need far fewer reads.",
+    ),
+    click.option(
+        "--method",
+        type=choice("auto", "sample", "stream"),
+        default="auto",
+        help="'sample' never makes a pass; 'stream' always does.",
+    ),
+    click.option(
+        "--max-read", metavar="SHARE", type=float, help="Cap on bytes read / bytes stored; 0.25 for 'sample'."
+    ),
+    memory,
+    click.option(
+        "--missing", type=choice("refuse", "mean", "impute"), default="refuse", help="What to do about scattered NaN."
+    ),
+    click.option("--weights", metavar="FILE", help="An array, such as a .npy file, of factors for the columns."),
+    click.option("--threads", type=int, help="Local threads; all cores, up to 16, by default."),
+    seed,
+)
+FACTORING = (
+    "rank",
+    "tolerance",
+    "excess",
+    "center",
+    "scale",
+    "factors",
+    "method",
+    "max_read",
+    "memory",
+    "missing",
+    "weights",
+    "threads",
+    "seed",
+)
+
+refining = _together(
+    click.option("--steps", type=int, default=5, help="Iterations of the paper's algorithm."),
+    click.option("--samples", type=int, help="Lines for each half-step; 15 times the rank by default."),
+    click.option(
+        "--beta", type=float, default=1.0, help="The share of each probability that follows the leverage scores."
+    ),
+    click.option("--solver", type=choice("leverage", "gaussian", "exact"), default="leverage"),
+    click.option("--sampling", type=choice("exactly", "expected"), default="exactly"),
+    click.option(
+        "--start", metavar="START", default="cross", help="cross, range, columns, a saved result, or an array file."
+    ),
+)
+REFINING = ("rank", "steps", "samples", "beta", "solver", "sampling", "start", "seed")
+
+
+def opening_options(flags: Flags) -> Flags:
+    return {name: flags[name] for name in _OPENING}
+
+
+def source_paths(flags: Flags) -> list[str]:
+    """A shell puts file10 before file2. Names that differ only in numbers, and come in that order, are put right."""
+    from storage_adapters._internal import natural_order
+
+    paths = list(flags["stores"])
+    from_a_glob = paths == sorted(paths) and len({re.sub("[0-9]+", "0", path) for path in paths}) == 1
+    return sorted(paths, key=natural_order) if from_a_glob else paths
+
+
+def open_source(flags: Flags) -> Any:
+    from storage_adapters import open_matrix
+
+    return open_matrix(source_paths(flags), **opening_options(flags))
+
+
+def _array_in(path: str) -> Any:
+    from storage_adapters import open_matrix
+    from storage_adapters._internal import tiles_of
+
+    matrix = open_matrix(path, row_axes=())
+    return matrix[0].reshape(tiles_of(matrix).origin.columns.shape)
+
+
+def factoring_options(flags: Flags) -> Flags:
+    return {name: flags[name] for name in FACTORING} | {"weights": flags["weights"] and _array_in(flags["weights"])}
+
+
+def refining_options(flags: Flags) -> Flags:
+    import os
+
+    options = {name: flags[name] for name in REFINING}
+    start = options.pop("start")
+    return {**options, "A0": _array_in(start) if os.path.isfile(start) else start}
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    from storage_adapters._internal import require
+
+    with require("distributed", "dask", "--scheduler").Client(address, timeout=10, set_as_default=False) as client:
+        yield client

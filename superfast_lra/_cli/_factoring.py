@@ -1,0 +1,181 @@
+"""The commands `run`, `plan` and `refine`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import _arguments as arguments
+from ._arguments import Flags
+from ._output import aligned, on_terminal, show
+
+
+@contextmanager
+def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
+    """Hold the output path from the start, so that a clash shows before the work and not after it."""
+    if out is None:
+        yield None
+        return
+    from .._atomic import claim
+    from .._saved import check_target, resolved
+
+    with claim(path := resolved(out)):
+        check_target(path, overwrite)
+        yield path
+
+
+def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> None:
+    if path is not None:
+        from .._atomic import new_folder
+        from .._saved import check_target, write
+
+        check_target(path, overwrite)
+        with new_folder(path) as folder:
+            write(item, folder, cur)
+
+
+@click.command(short_help="Factor a matrix from as few bytes as it allows.")
+@arguments.stores
+@arguments.factoring
+@click.option("--out", metavar="OUT.zarr", help="Save the result here.")
+@arguments.overwrite
+@click.option("--cur", is_flag=True, help="Also make a CUR of actual columns and rows, saved as OUT.zarr/cur.")
+@click.option("--verify", is_flag=True, help="Then measure the error on every entry, in one pass.")
+@click.option("--start", metavar="OLD.zarr", help="Improve this saved result by passes.")
+@click.option("--checkpoint", metavar="FILE", help="Where the state is kept; OUT.zarr.checkpoint by default.")
+@click.option(
+    "--checkpoint-every",
+    metavar="SECONDS",
+    type=float,
+    default=60,
+    help="After a crash, the same command goes on from the last one.",
+)
+@arguments.scheduler
+@arguments.opening
+@arguments.as_json
+def run(**flags: Any) -> None:
+    """Compute a truncated SVD or PCA of STORE. Give --rank or --tolerance."""
+    from storage_adapters import Access
+    from storage_adapters._internal import tiles_of
+
+    from .._approximate import run_job
+    from .._checkpoint import Checkpoint
+    from .._job import Job
+    from .._options import Options, positive
+    from .._result import as_result
+
+    if flags["cur"] and flags["factors"] != "both":
+        raise ValueError("--cur needs both factors; leave out --factors")
+    matrix, given = arguments.open_source(flags), arguments.factoring_options(flags)
+    start = None if flags["start"] is None else as_result(flags["start"])
+    if start is not None and given["rank"] is None and given["tolerance"] is None:
+        given["rank"] = start.rank
+    options, interval = (
+        Options.checked(tiles_of(matrix), **given),
+        positive("--checkpoint-every", flags["checkpoint_every"]),
+    )
+    with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
+        checkpoint = Checkpoint(flags["checkpoint"] or (out and f"{out}.checkpoint"), interval)
+        result = run_job(
+            Job(tiles_of(matrix), options, since=Access(), client=client, progress=on_terminal()), start, checkpoint
+        )
+        result, cur, facts, lines = _follow_up(result, matrix, client, flags)
+        _write(out, flags["overwrite"], result, cur)
+        checkpoint.discard()
+    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("saved", flags["out"])] if out else []))
+
+
+def _follow_up(result: Any, matrix: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
+    """What --verify and --cur add: the result to save, the CUR, and the summary as JSON and as text."""
+    from .._summary import summary_object, summary_rows
+
+    cur, facts, lines = None, {}, []
+    if flags["verify"]:
+        from .._verify import verified, verify
+        from ._inspecting import verification_object
+
+        check = verify(matrix, result, memory=flags["memory"], client=client, progress=on_terminal())
+        result, facts["verification"], lines = (
+            verified(result, check),
+            verification_object(check),
+            str(check).splitlines()[2:-1],
+        )
+    if flags["cur"]:
+        cur = result.cur(matrix)
+        result = replace(result, access=result.access + cur.access)
+        facts["cur"] = {"row_indices": cur.row_indices.tolist(), "column_indices": cur.column_indices.tolist()}
+        lines += aligned(
+            (f"CUR {name.partition('_')[0]}s", " ".join(map(str, indices))) for name, indices in facts["cur"].items()
+        )
+    title = ("matrix", f"{result.shape[0]} x {result.shape[1]}, {result.provenance['source']}")
+    return result, cur, summary_object(result) | facts, aligned([title, *summary_rows(result)]) + lines
+
+
+@click.command(short_help="Say what a run would read, without reading data.")
+@arguments.stores
+@arguments.factoring
+@arguments.opening
+@arguments.as_json
+def plan(**flags: Any) -> None:
+    """Say what `run` would read from STORE, with how much memory, and what would read less."""
+    from .._plan import plan
+
+    matrix = arguments.open_source(flags)
+    made = replace(plan(matrix, **arguments.factoring_options(flags)), access=matrix.access)
+    show(flags["as_json"], asdict(made), str(made).splitlines())
+
+
+@click.command(short_help="Run the paper's algorithm as printed.")
+@arguments.stores
+@arguments.rank
+@arguments.refining
+@arguments.seed
+@click.option(
+    "--out", metavar="OUT.zarr", help="Save U, s and Vt of the product A B here, with its CUR as OUT.zarr/cur."
+)
+@arguments.overwrite
+@arguments.opening
+@arguments.as_json
+def refine(**flags: Any) -> None:
+    """Refine a low-rank approximation of STORE by Luan and Pan's Algorithm 5.1.
+
+    It makes no estimate of its error, so --out adds one pass to measure it. On chunked stores `run` reads far less.
+    """
+    from .._refine import refine
+    from .._summary import reads_text, values_text
+    from .._verify import measured_result
+
+    matrix = arguments.open_source(flags)
+    with _claimed(flags["out"], flags["overwrite"]) as out:
+        steps = refine(matrix, **arguments.refining_options(flags))
+        s, access, facts = steps.svd()[1], matrix.access, {}
+        rows = [
+            (
+                f"step {step.number}",
+                f"{step.access.entries:,} entries, {step.seconds:.3f} s, subspace moved by {step.change:.3g}",
+            )
+            for step in steps.history
+        ]
+        rows += [("singular values", values_text(s)), ("read", reads_text(access, matrix.shape, matrix.stored_bytes))]
+        if out:
+            record = {name: flags[name] for name in arguments.REFINING}
+            result = measured_result(matrix, *steps.svd(), access, record)
+            _write(
+                out,
+                flags["overwrite"],
+                result,
+                steps.cur() if flags["solver"] == "leverage" and steps.history else None,
+            )
+            facts["error"] = asdict(result.error)
+            rows += [("relative error", f"{result.error}, by one more pass"), ("saved", flags["out"])]
+    history = [asdict(step) for step in steps.history]
+    show(
+        flags["as_json"],
+        {"singular_values": s.tolist(), "access": asdict(access), "history": history, **facts},
+        aligned(rows),
+    )

@@ -1,0 +1,35 @@
+"""What the command prints. Names from users' files may hold control characters, which must not reach a terminal."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any, TextIO
+
+
+def _write(stream: TextIO, line: str) -> None:
+    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def note(line: str) -> None:
+    """One line on standard error."""
+    _write(sys.stderr, line)
+
+
+def show(as_json: bool, facts: dict[str, Any], lines: Iterable[str]) -> None:
+    if as_json:
+        print(json.dumps(facts, allow_nan=False))
+    else:
+        for line in lines:
+            _write(sys.stdout, line)
+
+
+def aligned(rows: Iterable[tuple[str, str]]) -> list[str]:
+    return [f"{name:17}{text}" for name, text in rows]
+
+
+def on_terminal() -> bool:
+    return sys.stderr.isatty()

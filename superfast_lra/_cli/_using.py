@@ -1,0 +1,79 @@
+"""The commands `transform` and `report`, which start from a saved result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from . import _arguments as arguments
+from ._arguments import Flags
+from ._output import aligned, on_terminal, show
+
+
+def open_for(flags: Flags) -> tuple[Any, Any]:
+    """The saved result, and the source opened as it was for that result unless the flags say otherwise."""
+    from storage_adapters import Matrix
+
+    from .._result import as_result
+    from .._reuse import reopened
+
+    result = as_result(flags["result"])
+    return result, Matrix(reopened(result, arguments.source_paths(flags), **arguments.opening_options(flags))[0])
+
+
+def save_file(path: str, data: bytes, overwrite: bool) -> None:
+    from .._atomic import claim, new_file
+    from .._saved import resolved
+
+    with claim(target := resolved(path)):
+        if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
+            raise FileExistsError(f"{path} already exists; choose another path, or pass --overwrite to replace a file")
+        with new_file(target) as file:
+            file.write(data)
+
+
+@click.command(short_help="Compute scores of rows on a result's components.")
+@arguments.stores
+@click.argument("result", metavar="OUT.zarr")
+@click.option("--out", metavar="SCORES.zarr", required=True, help="The Zarr array to write.")
+@arguments.overwrite
+@arguments.scheduler
+@arguments.opening
+@arguments.as_json
+def transform(**flags: Any) -> None:
+    """Project the rows of STORE, the same data or new, on the components of a saved result, in one pass."""
+    from .._transform import transform
+
+    result, matrix = open_for(flags)
+    with arguments.cluster(flags["scheduler"]) as client:
+        scores = transform(
+            result, matrix, None, flags["out"], flags["overwrite"], client=client, progress=on_terminal()
+        )
+    facts = {"shape": list(scores.shape), "access": asdict(matrix.access), "out": flags["out"]}
+    show(
+        flags["as_json"],
+        facts,
+        aligned([("scores", f"{scores.shape[0]} x {scores.shape[1]}"), ("saved", flags["out"])]),
+    )
+
+
+@click.command(short_help="Write an HTML page about a result.")
+@click.argument("result", metavar="OUT.zarr")
+@click.option("--out", metavar="FILE.html", required=True, help="The page to write.")
+@arguments.overwrite
+@click.option(
+    "--image-shape", metavar="H,W", callback=arguments.sizes, help="Show flat components as images of this shape."
+)
+@arguments.as_json
+def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] | None, as_json: bool) -> None:
+    """Write one self-contained page: the spectrum, convergence, chunks touched, error and leading components."""
+    from .._report import report_page
+    from .._result import as_result
+    from .._summary import summary_object
+
+    loaded = as_result(result)
+    save_file(out, report_page(loaded, image_shape).encode(errors="replace"), overwrite)
+    show(as_json, summary_object(loaded) | {"out": out}, aligned([("saved", out)]))

@@ -1,0 +1,31 @@
+"""A coarse picture of where a matrix was read: for each cell of a grid, how many times over its chunks were fetched."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from storage_adapters._internal import Array, Axis, Index, Layout, Rectangle
+
+_CELLS = 96
+
+
+def _coverage(axis: Axis, index: Index) -> Array:
+    """The share of each cell's strips that a selection touches."""
+    cells = min(_CELLS, axis.count)
+    sizes = np.diff(-(-np.arange(cells + 1) * axis.count // cells))
+    return np.bincount(axis.strips_of(index) * cells // axis.count, minlength=cells) / sizes
+
+
+def read_map(layout: Layout, rectangles: Iterable[Rectangle]) -> Array:
+    counts = np.zeros((min(_CELLS, layout.rows.count), min(_CELLS, layout.columns.count)))
+    for rows, columns in rectangles:
+        counts += np.outer(_coverage(layout.rows, rows), _coverage(layout.columns, columns))
+    return counts
+
+
+def strips_map(layout: Layout, lines: Sequence[list[Array]], passes: int) -> Array:
+    """For whole rows, whole columns and passes."""
+    rows = [(np.sort(index), layout.columns.whole) for index in lines[0]]
+    return passes + read_map(layout, [*rows, *((layout.rows.whole, np.sort(index)) for index in lines[1])])
