@@ -17,7 +17,7 @@ from ._errors import DamageError
 from ._reader import Layout, Reader
 
 # A header may claim any shape while storing nothing; past both figures a pass would only ever read fill values.
-_LARGE_BYTES, _MAX_EXPANSION = 2**36, 10**5
+_LARGE_BYTES, _MAX_EXPANSION = 2**32, 10**5
 
 Chunks = Generator[Array | None, None, None]
 

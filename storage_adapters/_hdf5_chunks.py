@@ -26,6 +26,7 @@ from ._reader import digest
 
 _SHUFFLE = 2
 _DIRECT_FILTERS = {1: "zlib", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
+_BUILT_IN_FILTERS = (1, 2, 3, 4, 5, 6, 32000)
 _JOINED_BYTES = 2**19
 
 
@@ -53,11 +54,13 @@ def _filters(dataset: Any) -> list[tuple[int, str]]:
 
 def load_filters(filters: list[tuple[int, str]], place: str) -> None:
     for code, name in filters:
-        if h5py.h5z.filter_avail(code):
+        if code in _BUILT_IN_FILTERS and h5py.h5z.filter_avail(code):
             continue
-        try:
+        try:  # first, because netCDF4 advertises plugins that were built for another copy of HDF5
             import hdf5plugin  # noqa: F401  (importing registers its filters)
         except ImportError:
+            if h5py.h5z.filter_avail(code):
+                continue
             raise MissingExtraError(
                 f"{place} uses the HDF5 filter {name!r} ({code}); install hdf5plugin with: {install_line('hdf5')}"
             ) from None

@@ -64,7 +64,7 @@ class ZarrChunks(ChunkSource):
         numbers: Any = range(count)
         if count > self._store.most_sizes:
             picks = min(self._store.most_sizes, 1024)
-            numbers = [int(count * ((i * 0.6180339887498949) % 1)) for i in range(picks)]
+            numbers = [int(count * ((i * 0.6180339887498949) % 1)) for i in range(1, picks + 1)]
         sizes = self._store.sizes([self._key(number) for number in numbers], tally)
         if sizes is None:
             return math.prod(self.grid) * self.chunk_bytes, False

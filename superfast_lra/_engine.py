@@ -99,13 +99,11 @@ class _Recipe:
         if job.state.stream is None:
             if not can_pass(job, shape):
                 raise ValueError(f"max_read={job.options.max_read:g} leaves too little for a pass; raise it a little")
-            known = (
-                starting_basis(job, shape.side, shape.width)
-                if self._start is None
-                else (self._start[1 - shape.side], 1.0)
-            )
+            known, outside = starting_basis(job, shape.side, shape.width)
+            if self._start and (earlier := self._start[1 - shape.side]) is not None:
+                known = earlier if known is None else np.hstack([earlier, known])
             job.consistent, job.state.sample = False, None
-            job.state.stream = begin(job, shape, *known)
+            job.state.stream = begin(job, shape, known, outside)
             del known
             job.pause()
         return stream(job, shape, self._widen)

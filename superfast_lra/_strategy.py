@@ -94,8 +94,8 @@ def choose_strategy(
             if obstacle != _ASKED
             else f"method='stream' reads everything, but max_read is {cap:g}; {remedy}"
         )
-    if not sampling and not started and stream.width < layout.axis(1 - stream.side).length:
-        sampling = _warm_start(budget, rank, stream, cap - passes)
+    if not sampling and stream.width < layout.axis(1 - stream.side).length:
+        sampling = _warm_start(budget, rank, stream, min(cap - passes, 1.2 * WARM_START_SHARE if started else 1))
     return _within(budget, Strategy(rank, 0, sampling, stream, obstacle))
 
 

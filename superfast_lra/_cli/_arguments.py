@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
@@ -136,6 +137,9 @@ def source_paths(flags: Flags) -> list[str]:
     from storage_adapters._internal import natural_order
 
     paths = list(flags["stores"])
+    for target in filter(None, (flags.get(name) for name in ("out", "checkpoint", "plot"))):
+        if any(Path(path).resolve() in Path(target).resolve().parents for path in paths):
+            raise ValueError(f"{target} is inside the input, which is never written to; choose another path")
     from_a_glob = paths == sorted(paths) and len({re.sub("[0-9]+", "0", path) for path in paths}) == 1
     return sorted(paths, key=natural_order) if from_a_glob else paths
 

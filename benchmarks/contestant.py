@@ -1,0 +1,84 @@
+"""One method on one store, as a whole process that imports only what it needs.
+
+Usage: python contestant.py JSON. The factors go to a file, and a line of facts to standard output.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+
+_DASK_BLOCK_ENTRIES = 2**24  # about the fastest of the sizes from 2**21 to 2**26
+
+
+def ours(store: str, rank: int, center: bool, **options: Any) -> dict[str, Any]:
+    from superfast_lra import approximate
+
+    result = approximate(store, rank, center=center, **options)
+    share = result.access.bytes / result.stored_bytes
+    return {"U": result.U, "s": result.s, "Vt": result.Vt, "mean": result.mean, "share": share}
+
+
+def _opened(store: str) -> Any:
+    if store.endswith(".npy"):
+        return np.load(store, mmap_mode="r")
+    if store.endswith(".h5"):
+        import h5py
+
+        return h5py.File(store)["matrix"]
+    import zarr
+
+    if store.startswith("http"):
+        zarr.config.set({"async.concurrency": 64})  # as many requests in flight as we have
+    return zarr.open_array(store, mode="r")
+
+
+def dask(store: str, rank: int, center: bool, power: int, seed: int = 0) -> dict[str, Any]:
+    import dask.array as da
+
+    array = _opened(store)
+    (m, n), (height, width) = array.shape, getattr(array, "chunks", None) or (1, array.shape[1])
+    entries = min(_DASK_BLOCK_ENTRIES, m * n // 8)  # small stores still keep every core busy
+    width *= max(1, min(n, max(4000, entries // m)) // width)
+    blocks = height * max(1, entries // width // height), width
+    x = da.from_zarr(array, chunks=blocks) if "zarr" in store else da.from_array(array, blocks, name=False, asarray=True)
+    x = x.astype("f4")
+    mean = x.mean(axis=0).compute() if center else None
+    factors = da.linalg.svd_compressed(x if mean is None else x - mean, rank, n_power_iter=power, iterator="QR", compute=True, seed=seed)
+    return dict(zip(("U", "s", "Vt"), da.compute(*factors), strict=True), mean=mean, share=2 + 2 * power + center)
+
+
+def sklearn(store: str, rank: int, center: bool, power: int, seed: int = 0) -> dict[str, Any]:
+    from sklearn.utils.extmath import randomized_svd
+
+    x = _opened(store)
+    mean = x.mean(axis=0, dtype="f4") if center else None
+    factors = randomized_svd(x if mean is None else x - mean, rank, n_iter=power, power_iteration_normalizer="QR", random_state=seed)
+    return dict(zip(("U", "s", "Vt"), factors, strict=True), mean=mean, share=1)
+
+
+def incremental(store: str, rank: int, center: bool, seed: int = 0) -> dict[str, Any]:
+    from sklearn.decomposition import IncrementalPCA
+
+    x, model = _opened(store), IncrementalPCA(rank)
+    bands = [slice(top, top + 1000) for top in range(0, x.shape[0], 1000)]
+    for band in bands:
+        model.partial_fit(x[band].astype("f4"))
+    scores = np.vstack([model.transform(x[band].astype("f4")) for band in bands])
+    return {"U": scores / model.singular_values_, "s": model.singular_values_, "Vt": model.components_, "mean": model.mean_, "share": 2}
+
+
+def peak_memory() -> int:
+    with open("/proc/self/status") as file:
+        return 1024 * int(next(line for line in file if line.startswith("VmHWM")).split()[1])
+
+
+if __name__ == "__main__":
+    request = json.loads(sys.argv[1])
+    out, method = request.pop("out"), globals()[request.pop("contestant")]
+    answer = method(**request)
+    print(json.dumps({"share": answer.pop("share"), "memory": peak_memory()}))
+    np.savez(out, **{name: value for name, value in answer.items() if value is not None})

@@ -1,0 +1,26 @@
+import os
+
+import hdf5plugin  # noqa: F401  (before netCDF4, whose own plugins do not work with h5py)
+import pytest
+from hypothesis import HealthCheck, settings
+
+from .support import noisy, write_zarr
+
+# Seeded, so that a failure repeats. HYPOTHESIS_PROFILE=explore searches further.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck))
+settings.register_profile("explore", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def tiled(tmp_path_factory):
+    """(values, store): easy to sample, and below the size that `auto` simply reads."""
+    values = noisy(2000, 1600)
+    return values, write_zarr(tmp_path_factory.mktemp("tiled") / "tiled.zarr", values, (50, 50))
+
+
+@pytest.fixture
+def no_loading(monkeypatch):
+    """Makes `auto` treat small stores as it does large ones."""
+    monkeypatch.setattr("superfast_lra._strategy.SMALL_STORE_BYTES", 0)

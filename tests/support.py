@@ -1,0 +1,99 @@
+"""Matrices with known spectra, writers for each format, and a dense reference."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import zarr
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="other people's files are not here")
+linux_only = pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counters")
+
+
+def with_spectrum(m, n, values, seed=0, dtype="f8"):
+    rng = np.random.default_rng(seed)
+
+    def basis(length):
+        x = rng.standard_normal((length, len(values)))
+        return np.linalg.qr(x + 1j * rng.standard_normal(x.shape) if np.dtype(dtype).kind == "c" else x)[0]
+
+    return (basis(m) * values @ basis(n).T).astype(dtype)
+
+
+def noisy(m, n, seed=0, dtype="f4", noise=0.1):
+    """Twenty components of strength 1/k, with entries of about unit size."""
+    signal = with_spectrum(m, n, np.sqrt(m * n) / np.arange(1, min(m, n, 20) + 1), seed, dtype)
+    return (signal + noise * np.random.default_rng(seed + 1).standard_normal((m, n))).astype(dtype)
+
+
+def write_zarr(path, values, chunks, **options):
+    zarr.create_array(str(path), shape=values.shape, chunks=chunks, dtype=values.dtype, **options)[...] = values
+    return str(path)
+
+
+def write_hdf5(path, values, chunks=None, **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("matrix", data=values, chunks=chunks, **options)
+    return str(path)
+
+
+def write_npy(path, values):
+    np.save(path, values)
+    return str(path)
+
+
+def standardised(values, center=False, scale=False, weights=None):
+    x = values.astype(np.result_type(values.dtype, "f8"))
+    spread = np.where(np.ptp(abs(x), axis=0) > 0, x.std(axis=0), 1) if scale else 1
+    return (x - center * x.mean(axis=0)) / spread * (1 if weights is None else weights)
+
+
+def truth(values, result):
+    """The true relative error and excess of a result, with its own mean and scale."""
+    x = values.astype(np.result_type(values.dtype, "f8"))
+    gain = (1 if result.weights is None else result.weights) / (1 if result.scale is None else result.scale)
+    ideal = (x - (result.mean is not None) * x.mean(axis=0)) * gain
+    x = (x - (0 if result.mean is None else result.mean)) * gain
+    if result.U is None:
+        model = x @ result.Vt.conj().T @ result.Vt
+    elif result.Vt is None:
+        model = result.U @ (result.U.conj().T @ x)
+    else:
+        model = result.U * result.s @ result.Vt
+    squares, error = np.linalg.svd(ideal, compute_uv=False) ** 2, np.linalg.norm(x - model) ** 2
+    best, total = squares[result.rank :].sum(), squares.sum()
+    floor = (100 * np.finfo((result.U if result.Vt is None else result.Vt).dtype).eps) ** 2 * total
+    return np.sqrt(error / total), max(0, error - best - floor) / max(min(best, total - best), floor)
+
+
+def assert_orthonormal(result):
+    for factor in (result.U, None if result.Vt is None else result.Vt.T):
+        if factor is not None:
+            live = factor[~np.isnan(factor[:, 0])]
+            np.testing.assert_allclose(live.conj().T @ live, np.eye(result.rank), atol=300 * np.finfo(live.dtype).eps)
+
+
+def share(result):
+    return result.access.bytes / result.stored_bytes
+
+
+def command(*arguments, **options):
+    return subprocess.run([sys.executable, "-m", "superfast_lra", *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+def command_json(*arguments):
+    done = command(*arguments, "--json")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def python(code, *arguments):
+    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
