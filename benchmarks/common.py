@@ -42,6 +42,10 @@ class Session:
         path.write_text(text if found else f"{text}\n{marked}\n")
 
 
+def size_text(size: float) -> str:
+    return f"{size / 1e6:.0f} MB"
+
+
 def real_matrix(name: str) -> Array | None:
     path = REAL_DATA / f"{name}.npz"
     return np.load(path)["matrix"] if path.exists() else None
@@ -49,4 +53,5 @@ def real_matrix(name: str) -> Array | None:
 
 def machine() -> str:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
-    return f"{usable_cores()} cores ({platform.machine()}), {memory:.0f} GiB, {platform.system()}, Python {platform.python_version()}"
+    system = f"{platform.system()} on {platform.machine()}, Python {platform.python_version()}"
+    return f"{usable_cores()} cores, {memory:.0f} GiB, {system}"

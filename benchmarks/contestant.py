@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-_DASK_BLOCK_ENTRIES = 2**24  # about the fastest of the sizes from 2**21 to 2**26
+# The fastest of 2**22, 2**24 and 2**26 entries, for chunked and for flat stores.
+_DASK_CHUNKED_BLOCK, _DASK_FLAT_BLOCK = 2**22, 2**26
 
 
 def ours(store: str, rank: int, center: bool, **options: Any) -> dict[str, Any]:
@@ -22,7 +23,7 @@ def ours(store: str, rank: int, center: bool, **options: Any) -> dict[str, Any]:
     return {"U": result.U, "s": result.s, "Vt": result.Vt, "mean": result.mean, "share": share}
 
 
-def _opened(store: str) -> Any:
+def _opened(store: str, in_flight: int = 10) -> Any:
     if store.endswith(".npy"):
         return np.load(store, mmap_mode="r")
     if store.endswith(".h5"):
@@ -32,22 +33,34 @@ def _opened(store: str) -> Any:
     import zarr
 
     if store.startswith("http"):
-        zarr.config.set({"async.concurrency": 64})  # as many requests in flight as we have
+        from obstore.store import HTTPStore
+
+        zarr.config.set({"async.concurrency": in_flight})
+        client = HTTPStore.from_url(store, client_options={"allow_http": True})
+        return zarr.open_array(zarr.storage.ObjectStore(client, read_only=True), mode="r")
     return zarr.open_array(store, mode="r")
 
 
-def dask(store: str, rank: int, center: bool, power: int, seed: int = 0) -> dict[str, Any]:
+def dask(store: str, rank: int, center: bool, power: int, seed: int = 0, in_flight: int = 10) -> dict[str, Any]:
     import dask.array as da
 
-    array = _opened(store)
+    array = _opened(store, in_flight)
     (m, n), (height, width) = array.shape, getattr(array, "chunks", None) or (1, array.shape[1])
-    entries = min(_DASK_BLOCK_ENTRIES, m * n // 8)  # small stores still keep every core busy
+    entries = min(
+        _DASK_FLAT_BLOCK if store.endswith(".npy") else _DASK_CHUNKED_BLOCK, m * n // 8
+    )  # small stores still keep every core busy
     width *= max(1, min(n, max(4000, entries // m)) // width)
     blocks = height * max(1, entries // width // height), width
-    x = da.from_zarr(array, chunks=blocks) if "zarr" in store else da.from_array(array, blocks, name=False, asarray=True)
+    x = (
+        da.from_zarr(array, chunks=blocks)
+        if "zarr" in store
+        else da.from_array(array, blocks, name=False, asarray=True)
+    )
     x = x.astype("f4")
     mean = x.mean(axis=0).compute() if center else None
-    factors = da.linalg.svd_compressed(x if mean is None else x - mean, rank, n_power_iter=power, iterator="QR", compute=True, seed=seed)
+    factors = da.linalg.svd_compressed(
+        x if mean is None else x - mean, rank, n_power_iter=power, iterator="QR", compute=True, seed=seed
+    )
     return dict(zip(("U", "s", "Vt"), da.compute(*factors), strict=True), mean=mean, share=2 + 2 * power + center)
 
 
@@ -56,7 +69,9 @@ def sklearn(store: str, rank: int, center: bool, power: int, seed: int = 0) -> d
 
     x = _opened(store)
     mean = x.mean(axis=0, dtype="f4") if center else None
-    factors = randomized_svd(x if mean is None else x - mean, rank, n_iter=power, power_iteration_normalizer="QR", random_state=seed)
+    factors = randomized_svd(
+        x if mean is None else x - mean, rank, n_iter=power, power_iteration_normalizer="QR", random_state=seed
+    )
     return dict(zip(("U", "s", "Vt"), factors, strict=True), mean=mean, share=1)
 
 
@@ -68,7 +83,53 @@ def incremental(store: str, rank: int, center: bool, seed: int = 0) -> dict[str,
     for band in bands:
         model.partial_fit(x[band].astype("f4"))
     scores = np.vstack([model.transform(x[band].astype("f4")) for band in bands])
-    return {"U": scores / model.singular_values_, "s": model.singular_values_, "Vt": model.components_, "mean": model.mean_, "share": 2}
+    return {
+        "U": scores / model.singular_values_,
+        "s": model.singular_values_,
+        "Vt": model.components_,
+        "mean": model.mean_,
+        "share": 2,
+    }
+
+
+def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any]:
+    """Fetch and decode everything on all cores, and do nothing with it."""
+    import glob
+    import os
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(cores := os.cpu_count() or 1)
+    if reader == "files and zstd":
+        from pathlib import Path
+
+        from numcodecs import Zstd
+
+        any(
+            ThreadPoolExecutor(2 * cores).map(
+                lambda name: Zstd().decode(Path(name).read_bytes()) is None, glob.glob(f"{store}/c/*/*")
+            )
+        )
+    elif reader == "read calls":
+        with open(store, "rb", buffering=0) as file:
+            buffer = bytearray(2**22)
+            while file.readinto(buffer):
+                pass
+    elif reader == "our adapter":
+        from storage_adapters import open_matrix
+        from storage_adapters._internal import tiles_of
+
+        tiles = tiles_of(open_matrix(store))
+        pieces = tiles.pieces(tiles.layout.rows.whole, tiles.layout.columns.whole, 2**18)
+        any(
+            pool.map(
+                lambda at: any(block is None for block in tiles.read(pieces[at : at + 40], True)),
+                range(0, len(pieces), 40),
+            )
+        )
+    else:
+        array = _opened(store)
+        any(pool.map(lambda top: array[top : top + 400] is None, range(0, array.shape[0], 400)))
+    return {"share": 1}
 
 
 def peak_memory() -> int:

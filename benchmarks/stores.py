@@ -20,7 +20,9 @@ from .common import SCRATCH
 VIDEO = Path("/usr/share/doc/opencv-doc/examples/data/vtest.avi")
 
 
-def write(name: str, format: str, shape: tuple[int, int], dtype: Any, chunks: tuple[int, int], fill: Callable[[Any], object]) -> str:
+def write(
+    name: str, format: str, shape: tuple[int, int], dtype: Any, chunks: tuple[int, int], fill: Callable[[Any], object]
+) -> str:
     """`format` is "zarr" (zstd), "h5", "gzip.h5" or "npy"."""
     path = SCRATCH / f"{name}-{shape[0]}x{shape[1]}-{chunks[0]}x{chunks[1]}.{format}"
     if not path.exists():
@@ -35,7 +37,11 @@ def write(name: str, format: str, shape: tuple[int, int], dtype: Any, chunks: tu
             fill(np.lib.format.open_memmap(partial, "w+", dtype, shape))
         else:
             with h5py.File(partial, "w") as file:
-                fill(file.create_dataset("matrix", shape, dtype, chunks=chunks, compression=1 if "gzip" in format else None))
+                fill(
+                    file.create_dataset(
+                        "matrix", shape, dtype, chunks=chunks, compression=1 if "gzip" in format else None
+                    )
+                )
         partial.rename(path)
     return str(path)
 
@@ -45,14 +51,20 @@ def planted(format: str, shape: tuple[int, int], chunks: tuple[int, int] = (400,
 
 
 def of_array(name: str, format: str, values: Array, chunks: tuple[int, int]) -> str:
-    return write(name, format, values.shape, values.dtype, chunks, lambda target: target.__setitem__(slice(None), values))
+    return write(
+        name, format, values.shape, values.dtype, chunks, lambda target: target.__setitem__(slice(None), values)
+    )
 
 
 def video() -> Array | None:
     """Frames by RGB pixels, of the street scene in Debian's opencv-doc."""
     if not (VIDEO.exists() and shutil.which("ffmpeg")):
         return None
-    frames = subprocess.run(["ffmpeg", "-v", "error", "-i", VIDEO, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"], capture_output=True, check=True)
+    frames = subprocess.run(
+        ["ffmpeg", "-v", "error", "-i", VIDEO, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"],
+        capture_output=True,
+        check=True,
+    )
     return np.frombuffer(frames.stdout, "u1").reshape(-1, 576 * 768 * 3)
 
 

@@ -36,6 +36,7 @@ class Tally:
     """The counts of one read, kept by one thread. A detailed tally also lists what they were made of."""
 
     detailed: bool = False
+    scanning: bool = False  # the read is part of a pass, so whatever follows it will be wanted too
     entries: int = 0
     bytes: int = 0
     chunks: int = 0

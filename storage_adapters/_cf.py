@@ -25,11 +25,11 @@ _DEFAULT_FILL = {
 
 @dataclass(frozen=True)
 class Unpacking:
-    missing: tuple[Any, ...]
-    default_fill: bool
-    signedness: str  # "u" or "i" to reinterpret integers, or empty
-    scale: Any
-    offset: Any
+    missing: tuple[Any, ...] = ()
+    default_fill: bool = False
+    signedness: str = ""  # "u" or "i" to reinterpret integers
+    scale: Any = None
+    offset: Any = None
 
     def __call__(self, packed: Array) -> Array:
         stored = packed

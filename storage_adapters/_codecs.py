@@ -19,7 +19,29 @@ Step = Callable[[Any], Any]
 
 # Only codecs that do arithmetic on numbers: numcodecs also registers some that unpickle or build objects.
 SAFE_CODECS = frozenset(
-    ["adler32", "astype", "bitround", "blosc", "bz2", "crc32", "crc32c", "delta", "fixedscaleoffset", "fletcher32", "gzip", "jenkins_lookup3", "lz4", "lzma", "packbits", "pcodec", "quantize", "shuffle", "zfpy", "zlib", "zstd"]
+    [
+        "adler32",
+        "astype",
+        "bitround",
+        "blosc",
+        "bz2",
+        "crc32",
+        "crc32c",
+        "delta",
+        "fixedscaleoffset",
+        "fletcher32",
+        "gzip",
+        "jenkins_lookup3",
+        "lz4",
+        "lzma",
+        "packbits",
+        "pcodec",
+        "quantize",
+        "shuffle",
+        "zfpy",
+        "zlib",
+        "zstd",
+    ]
 )
 
 
@@ -65,7 +87,7 @@ def unshuffle(width: int, data: Any) -> Array:
     return result
 
 
-def strip_crc32c(data: Any) -> bytes:
+def strip_crc32c(data: Any) -> Any:
     import google_crc32c
 
     view = memoryview(data)

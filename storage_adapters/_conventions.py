@@ -28,7 +28,7 @@ def find_matrix(root: Node, dataset: str | None, tally: Tally) -> StoredArray:
         if _is_array(root):
             raise ValueError(f"{root.place} is a single array, with no {path!r} inside; leave out dataset")
         problem = f"has no dataset {path!r}" if node is None else f"has a group, not an array, at {path!r}"
-        raise ValueError(f"{root.place} {problem}; {_choices(_matrices(root))}")
+        raise ValueError(f"{root.place} {problem}; {_choices(_matrices(dict(root.walk())))}")
     if _sparse_format(node):
         return _sparse(node, tally)
     if "MATLAB_class" in node.attributes:
@@ -45,21 +45,22 @@ def _is_array(node: Node) -> bool:
     return node.shape is not None or bool(_sparse_format(node))
 
 
-def _matrices(root: Node) -> dict[str, Node]:
+def _matrices(nodes: dict[str, Node]) -> dict[str, Node]:
     def is_matrix(node: Node) -> bool:
         numbers = node.is_numeric and (node.text("MATLAB_class") or "double").startswith(_MATLAB_NUMBERS)
         return bool(_sparse_format(node)) or (numbers and len(node.shape or ()) >= 2)
 
-    return {path: node for path, node in root.walk() if is_matrix(node)}
+    return {path: node for path, node in nodes.items() if is_matrix(node)}
 
 
 def _only_matrix(root: Node) -> str:
     for main, companions in (("X", ("obs", "var")), ("matrix", ("row_attrs", "col_attrs"))):  # anndata, loom
         if all(root.child(name) for name in (main, *companions)):
             return main
-    found = _matrices(root)
+    nodes = dict(root.walk())
+    found = _matrices(nodes)
     # netCDF keeps cell bounds and 2-d coordinates beside the data; they are not what anybody means.
-    helpers = {name for _, node in root.walk() for key in ("bounds", "coordinates") for name in node.text(key).split()}
+    helpers = {name for node in nodes.values() for key in ("bounds", "coordinates") for name in node.text(key).split()}
     wanted = [path for path in found if path not in helpers]
     if len(wanted) != 1:
         problem = f"holds {len(found)} matrices" if found else "holds no numeric matrix that can be listed"

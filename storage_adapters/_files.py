@@ -7,8 +7,11 @@ No descriptor outlives a read, so any number of files can be open at once.
 from __future__ import annotations
 
 import os
+from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, repeat
 
 import numpy as np
 
@@ -17,7 +20,7 @@ from ._axis import Array
 from ._errors import DamageError, changed
 
 PAGE = 4096
-_AHEAD_BYTES = 8 * 2**20
+_AHEAD_BYTES = 4 * 2**20
 _HINT_BYTES = 2**20  # Linux cuts a longer hint down to the device's own limit
 
 
@@ -94,7 +97,6 @@ class LocalFile:
         self.check()
         descriptor = open_readonly(self.path)
         try:
-            stop_readahead(descriptor)
             yield Session(self.path, descriptor, offsets, sizes, tally)
         finally:
             os.close(descriptor)
@@ -110,26 +112,48 @@ class Session:
 
     def __init__(self, path: str, descriptor: int, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> None:
         self._path, self._descriptor, self._offsets, self._sizes, self._tally = path, descriptor, offsets, sizes, tally
-        self._taken = self._hinted = self._bytes_ahead = 0
+        self._ends = list(accumulate(sizes, initial=0))
+        self._taken = self._hinted = 0
+        span = offsets[-1] + sizes[-1] - offsets[0] if offsets else 0
+        if tally.scanning and 0.9 * span < self._ends[-1] <= span:
+            self._hinted = len(offsets)  # the system's own read-ahead is cheaper, and in a scan it wastes nothing
+        else:
+            stop_readahead(descriptor)
 
     def take(self, count: int) -> Array:
         """The next `count` ranges, joined."""
         first, self._taken = self._taken, self._taken + count
-        data = np.empty(sum(self._sizes[first : self._taken]), "u1")
-        view, at = data.data, 0
-        for number in range(first, self._taken):
-            if self._bytes_ahead <= _AHEAD_BYTES // 2:
-                self._look_ahead()
-            offset, size = self._offsets[number], self._sizes[number]
-            read_into(self._descriptor, view[at : at + size], offset, self._path)
-            self._tally.fetched(self._path, offset, size)
-            self._bytes_ahead -= size
+        offsets, sizes = self._offsets[first : self._taken], self._sizes[first : self._taken]
+        self._look_ahead()
+        data = self._read(offsets, sizes, self._ends[self._taken] - self._ends[first])
+        if self._tally.detailed:
+            for offset, size in zip(offsets, sizes, strict=True):
+                self._tally.fetched(self._path, offset, size)
+        else:
+            self._tally.fetched(self._path, -1, len(data), count)
+        return data
+
+    def _read(self, offsets: Sequence[int], sizes: Sequence[int], total: int) -> Array:
+        # A column of a flat file is a page for each row; `map` keeps Python's loop out of so many small calls.
+        if total < 4 * PAGE * len(sizes) and hasattr(os, "pread"):
+            joined = b"".join(map(os.pread, repeat(self._descriptor), sizes, offsets))
+            if len(joined) == total:
+                return np.frombuffer(joined, "u1")
+        data, at = np.empty(total, "u1"), 0
+        for offset, size in zip(offsets, sizes, strict=True):
+            read_into(self._descriptor, data.data[at : at + size], offset, self._path)
             at += size
         return data
 
     def _look_ahead(self) -> None:
-        while self._hinted < len(self._offsets) and self._bytes_ahead < _AHEAD_BYTES:
-            size = self._sizes[self._hinted]
-            hint(self._descriptor, self._offsets[self._hinted], size)
-            self._hinted += 1
-            self._bytes_ahead += size
+        if self._hinted >= len(self._offsets) or not hasattr(os, "posix_fadvise"):
+            return
+        first, self._hinted = (
+            self._hinted,
+            max(self._hinted, bisect_left(self._ends, self._ends[self._taken] + _AHEAD_BYTES)),
+        )
+        offsets, sizes = self._offsets[first : self._hinted], self._sizes[first : self._hinted]
+        if max(sizes, default=0) <= _HINT_BYTES:
+            deque(map(os.posix_fadvise, repeat(self._descriptor), offsets, sizes, repeat(os.POSIX_FADV_WILLNEED)), 0)
+        else:
+            deque(map(hint, repeat(self._descriptor), offsets, sizes), 0)

@@ -13,12 +13,14 @@ import numpy as np
 
 from ._access import Tally
 from ._array import Coordinate, StoredArray
+from ._cf import Unpacking
 from ._conventions import find_matrix
 from ._files import LocalFile
+from ._foreign_store import ForeignStore
 from ._memory import memory_array, sliced_array, unmasked
 from ._npy import flat_array
 from ._sparse import sparse_in_memory
-from ._stores import FolderStore, ForeignStore, Store
+from ._stores import FolderStore, Store
 from ._zarr import find_node
 
 
@@ -64,7 +66,7 @@ def _mapped_file(values: np.memmap[Any, Any]) -> StoredArray | None:
 
 
 def _zarr(source: Any, dataset: str | None, tally: Tally, strict: bool) -> StoredArray:
-    import zarr
+    import zarr.abc.store
 
     inner, path = (source, "") if isinstance(source, zarr.abc.store.Store) else (source.store, source.path)
     store: Store = FolderStore(os.fspath(inner.root)) if type(inner) is zarr.storage.LocalStore else ForeignStore(inner)
@@ -89,6 +91,8 @@ def _xarray(source: Any, dataset: str | None) -> StoredArray:
         chunks = variable.encoding.get("preferred_chunks") or {}
         sizes = [int(np.max(chunks.get(name, size))) for name, size in variable.sizes.items()] if chunks else None
         array = sliced_array(variable, sizes, "xarray variable")
+    if variable.dtype.kind == "f" and "source" in variable.encoding and "_FillValue" not in variable.encoding:
+        array = replace(array, decode=Unpacking(default_fill=True))  # xarray leaves netCDF's default fill as a number
     labels = getattr(source, "coords", {})
     coordinates: dict[str, Any] = {str(d): partial(_coordinate, labels[d].variable) for d in source.dims if d in labels}
     return replace(array, names=tuple(map(str, source.dims)), coordinates=coordinates)

@@ -26,9 +26,10 @@ from ._npy import open_npy, open_raw
 from ._objects import library_of, object_array
 from ._reader import Reader
 from ._stack import StackedReader
-from ._stores import FolderStore, ZipStore
+from ._stores import FolderStore
 from ._tiles import Origin, Tiles
 from ._zarr import ZarrNode, find_node, zip_root
+from ._zip_store import ZipStore
 
 
 @dataclass(frozen=True)

@@ -116,5 +116,7 @@ def dense(block: Any) -> Array:
 def digest(*parts: object) -> str:
     total = hashlib.sha256()
     for part in parts:
-        total.update(np.ascontiguousarray(part).view("u1") if isinstance(part, np.ndarray) else repr(part).encode())
+        total.update(
+            np.ascontiguousarray(part).view("u1").data if isinstance(part, np.ndarray) else repr(part).encode()
+        )
     return total.hexdigest()

@@ -46,7 +46,8 @@ class RemoteStore(Store):
         stores = require("obstore.store", "remote", "reading a URL")
         self.name, self._lists = public_url(url), not url.startswith("http")
         plain = any(
-            str(value).startswith("http://") for value in (url, *options.values(), os.getenv("AWS_ENDPOINT_URL"))
+            str(value).startswith("http://")
+            for value in (url, *options.values(), os.getenv("AWS_ENDPOINT_URL"), os.getenv("AWS_ENDPOINT"))
         )
         options = {"retry_config": _RETRIES, **options}
         options["client_options"] = {"allow_http": plain, "timeout": "120s", **options.get("client_options", {})}

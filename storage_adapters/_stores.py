@@ -1,19 +1,17 @@
-"""Key-value stores of bytes that hold a Zarr hierarchy: a folder, a zip, or one of zarr-python's own."""
+"""Key-value stores of bytes that hold a Zarr hierarchy, and the plainest of them: a folder."""
 
 from __future__ import annotations
 
 import os
 import time
-import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Generator, Iterable, Sequence
-from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
-from ._access import Tally, library_reads
+from ._access import Tally
 from ._errors import DamageError, changed
-from ._files import LocalFile, hint, open_readonly, read_range, stop_readahead
+from ._files import hint, open_readonly, read_range, stop_readahead
 from ._reader import digest
 
 Payloads = Generator[Any, None, None]  # each a buffer of bytes, or None where the key is absent
@@ -46,6 +44,10 @@ class Store(ABC):
 
     def fingerprint(self, prefix: str) -> str | None:
         return None
+
+    def serves_ranges(self, prefix: str) -> bool:
+        """Whether part of an object costs only itself."""
+        return True
 
     def ahead_bytes(self, typical: int) -> int:
         """The memory that fetching ahead holds."""
@@ -152,131 +154,3 @@ class FolderStore(Store):
                 self._check_date(path, status)
                 total ^= int(digest(path, status.st_size, status.st_mtime_ns), 16)
         return f"{total:x}"
-
-
-class ZipStore(Store):
-    """Stored members are read in place, so a range costs only itself; deflated ones are inflated whole."""
-
-    def __init__(self, file: LocalFile, tally: Tally) -> None:
-        import zipfile
-
-        self.name, self._file = file.path, file
-        try:
-            with library_reads(tally, file.path), zipfile.ZipFile(file.path) as archive:
-                self.members = {info.filename: info for info in archive.infolist() if not info.is_dir()}
-        except zipfile.BadZipFile as error:
-            raise DamageError(file.path, f"the zip is cut short or corrupt ({error})") from error
-        self._data_offsets: dict[str, int] = {}
-
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
-        inflate = lru_cache(maxsize=2)(lambda key: self._whole(key, tally))
-        for request in requests:
-            info = self.members.get(request.key)
-            if info is None:
-                yield None
-                continue
-            start, size = self.span(request, info.file_size)
-            if info.compress_type == 0 and request.size is not None:
-                yield self._file.read(self._data_offset(request.key, tally) + start, size, tally)
-            else:
-                yield memoryview(inflate(request.key))[start : start + size]
-
-    def _data_offset(self, key: str, tally: Tally) -> int:
-        if key not in self._data_offsets:
-            at = self.members[key].header_offset
-            lengths = self._file.read(at + 26, 4, tally).view("<u2")  # of the name and the extra field
-            self._data_offsets[key] = at + 30 + int(lengths[0]) + int(lengths[1])
-        return self._data_offsets[key]
-
-    def _whole(self, key: str, tally: Tally) -> Any:
-        info = self.members[key]
-        if info.compress_type not in (0, 8) or info.flag_bits & 1 or info.file_size > 2**31:
-            raise ValueError(f"{self.place(key)} is encrypted, too large, or packed by an unusual method; unzip it")
-        data: Any = self._file.read(self._data_offset(key, tally), info.compress_size, tally)
-        try:
-            data = zlib.decompressobj(-15).decompress(data, info.file_size + 1) if info.compress_type else data
-        except zlib.error as error:
-            raise DamageError(self.place(key), f"the zip member is corrupt ({error})") from error
-        if zlib.crc32(data) != info.CRC:
-            raise DamageError(self.place(key), "the zip member fails its checksum")
-        return data
-
-    def sizes(self, keys: Sequence[str], tally: Tally) -> list[int]:
-        return [self.members[key].compress_size + 4 if key in self.members else 0 for key in keys]
-
-    def children(self, prefix: str) -> list[str]:
-        below = (key[len(prefix) :] for key in self.members if key.startswith(prefix))
-        return sorted({key.partition("/")[0] for key in below if "/" in key})
-
-    def fingerprint(self, prefix: str) -> str:
-        return digest(self._file.stamp)
-
-
-class ForeignStore(Store):
-    """Whatever store a zarr-python array came with."""
-
-    most_sizes = 256
-    _BATCH = 16
-
-    def __init__(self, store: Any) -> None:
-        self._store, self.name = store, f"<{type(store).__name__}>"
-
-    def _batch(self, typical: int) -> int:
-        return max(1, min(self._BATCH, 2**23 // max(typical, 1)))
-
-    def ahead_bytes(self, typical: int) -> int:
-        return self._batch(typical) * typical
-
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
-        from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-        from zarr.core.buffer import default_buffer_prototype
-
-        def call(key: str, start: int, size: int | None) -> Any:
-            part = size and (SuffixByteRequest(size) if start < 0 else RangeByteRequest(start, start + size))
-            return self._store.get(key, default_buffer_prototype(), part or None)
-
-        wanted, step = list(requests), self._batch(typical)
-        for batch in (wanted[i : i + step] for i in range(0, len(wanted), step)):
-            for request, buffer in zip(batch, _wait([call(*request) for request in batch]), strict=True):
-                if buffer is not None:
-                    tally.fetched(self.place(request.key), max(request.start, -1), len(buffer))
-                    self.span(request._replace(start=0), len(buffer))
-                yield None if buffer is None else buffer.as_numpy_array()
-
-    def sizes(self, keys: Sequence[str], tally: Tally) -> list[int] | None:
-        from zarr.abc.store import Store as ZarrStore
-
-        async def size(key: str) -> int:
-            try:
-                return int(await self._store.getsize(key))
-            except FileNotFoundError:
-                return 0
-
-        # The inherited `getsize` downloads the object, and a wrapper may be hiding that one.
-        inner = self._store
-        while (
-            type(inner).__name__ != "MemoryStore" and hasattr(inner, "_store") and isinstance(inner._store, ZarrStore)
-        ):
-            if type(inner).getsize is ZarrStore.getsize:
-                return None
-            inner = inner._store
-        if type(inner).getsize is ZarrStore.getsize and type(inner).__name__ != "MemoryStore":
-            return None
-        return _wait([size(key) for key in keys])
-
-    def children(self, prefix: str) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self._store.list_dir(prefix)]
-
-        return sorted(_wait([names()])[0])
-
-
-def _wait(calls: list[Any]) -> list[Any]:
-    import asyncio
-
-    from zarr.core.sync import sync
-
-    async def together() -> list[Any]:
-        return await asyncio.gather(*calls)
-
-    return sync(together())

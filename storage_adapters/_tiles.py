@@ -29,11 +29,14 @@ class Tiles:
         self._reader, self.origin, self.meter, self.dtype = reader, origin, meter, reader.dtype
         self.opening = meter.access
         # Metadata is stored and fetched too; with it, opening and reading everything once is a share of 1.
-        self.layout: Layout = replace(reader.layout, stored_bytes=reader.layout.stored_bytes + self.opening.bytes)
+        self.layout: Layout = replace(
+            reader.layout, stored_bytes=max(1, reader.layout.stored_bytes + self.opening.bytes)
+        )
 
-    def read(self, rectangles: Sequence[Rectangle]) -> Iterator[Any]:
+    def read(self, rectangles: Sequence[Rectangle], scanning: bool = False) -> Iterator[Any]:
         """One block for each rectangle. Run it to its end: the counts and the last checks come then."""
         with self.meter.tally() as tally:
+            tally.scanning = scanning
             for rectangle, block in zip(rectangles, self._reader.read(rectangles, tally), strict=True):
                 tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
                 if tally.detailed:

@@ -13,10 +13,11 @@ from ._array import Folding, StoredArray
 from ._chunked import ChunkedReader
 from ._errors import DamageError
 from ._reader import Reader
-from ._stores import Request, Store, ZipStore
+from ._stores import Request, Store
 from ._tree import Node
 from ._zarr_chunks import ShardedChunks, ZarrChunks
 from ._zarr_metadata import data_type, fill_value, parse
+from ._zip_store import ZipStore
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -60,7 +61,7 @@ class ZarrNode(Node):
         return tuple(map(str, names)) if names and all(names) else None
 
     def array(self) -> StoredArray:
-        metadata = parse(self._document, self.place)
+        metadata = parse(self._document, self.place, self._store.serves_ranges(self._prefix))
 
         def open(folding: Folding) -> Reader:
             kind = ShardedChunks if metadata.sharding else ZarrChunks

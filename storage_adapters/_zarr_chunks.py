@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 import threading
+import warnings
 from contextlib import closing
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -132,11 +135,14 @@ class ShardedChunks(ZarrChunks):
         )
 
 
+@cache
+def _quiet_zarr() -> None:
+    """Its advice to writers would come with every chunk, and a temporary filter is not safe in threads."""
+    warnings.filterwarnings("ignore", "Numcodecs codecs are not in the Zarr|Combining a `sharding_indexed` codec")
+
+
 def _decode_with_zarr(document: dict[str, Any], payload: Any, shape: tuple[int, ...], place: str) -> Array:
     """Present the fetched bytes to zarr-python as an array of one chunk, so that the counting stays ours."""
-    import json
-    import warnings
-
     import zarr
     from zarr.core.buffer import cpu
 
@@ -145,9 +151,8 @@ def _decode_with_zarr(document: dict[str, Any], payload: Any, shape: tuple[int, 
     try:
         if not len(payload):
             raise ValueError("it is empty")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*not in the Zarr version 3 specification")
-            store = zarr.storage.MemoryStore({key: cpu.Buffer.from_bytes(data) for key, data in contents.items()})
-            return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
+        _quiet_zarr()
+        store = zarr.storage.MemoryStore({key: cpu.Buffer.from_bytes(data) for key, data in contents.items()})
+        return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
     except Exception as error:
         raise DamageError(place, f"zarr cannot decode it ({error})", "restore it, or upgrade zarr") from error

@@ -57,11 +57,14 @@ def data_type(document: dict[str, Any]) -> np.dtype[Any]:
         return np.dtype(object)
 
 
-def parse(document: dict[str, Any], place: str) -> ArrayMetadata:
+def parse(document: dict[str, Any], place: str, ranges: bool) -> ArrayMetadata:
+    """Without cheap `ranges`, a shard is what storage delivers, so it counts as the chunk."""
     dtype = data_type(document)
     numeric(dtype, place)
     try:
-        return (_parse_v3 if document["zarr_format"] == 3 else _parse_v2)(document, dtype, place)
+        if document["zarr_format"] == 3:
+            return _parse_v3(document, dtype, place, ranges)
+        return _parse_v2(document, dtype, place)
     except (KeyError, TypeError, IndexError, AttributeError, OverflowError) as error:
         raise DamageError(place, f"its Zarr metadata is not valid ({error!r})") from error
 
@@ -89,7 +92,7 @@ def _parse_v2(document: dict[str, Any], dtype: np.dtype[Any], place: str) -> Arr
     return ArrayMetadata(shape, chunks, dtype, fill_value(document, dtype), "", separator, encoding)
 
 
-def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str) -> ArrayMetadata:
+def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str, ranges: bool) -> ArrayMetadata:
     shape, grid, keys = _sizes(document["shape"]), document["chunk_grid"], document["chunk_key_encoding"]
     if grid["name"] != "regular" or keys["name"] not in ("default", "v2") or document.get("storage_transformers"):
         raise ValueError(f"{place} has irregular chunks or a storage extension; rewrite it with regular chunks")
@@ -98,7 +101,7 @@ def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str) -> Arr
     separator = keys.get("configuration", {}).get("separator", "/" if keys["name"] == "default" else ".")
     prefix = "c" + separator if keys["name"] == "default" else ""
     common = dtype, fill_value(document, dtype), prefix, separator
-    if [codec["name"] for codec in codecs] == ["sharding_indexed"]:
+    if ranges and [codec["name"] for codec in codecs] == ["sharding_indexed"]:
         config = codecs[0]["configuration"]
         inner = _sizes(config["chunk_shape"], len(shape))
         encoding = _encoding(config["codecs"], inner, dtype, place)
@@ -123,7 +126,8 @@ def _encoding(
     codecs: list[dict[str, Any]], chunks: tuple[int, ...], dtype: np.dtype[Any], place: str
 ) -> Encoding | None:
     limit = _limit(chunks, dtype, place)
-    axes, steps = tuple(range(len(chunks))), []
+    axes = tuple(range(len(chunks)))
+    steps: list[Step] = []
     for codec in codecs:
         name, config = codec["name"].removeprefix("numcodecs."), codec.get("configuration") or {}
         if name == "transpose":

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from ._cur import CUR, canonical_cur
     from ._plan import Plan, plan
     from ._refine import Refinement, refine
-    from ._result import Result
-    from ._saved import load
+    from ._results.result import Result
+    from ._results.saved import load
     from ._scaling import audit_scaling
     from ._verify import Verification, verify
     from ._warnings import AccuracyWarning
@@ -45,8 +45,8 @@ _HOMES = {
     "_cur": ("CUR", "canonical_cur"),
     "_plan": ("Plan", "plan"),
     "_refine": ("Refinement", "refine"),
-    "_result": ("Result",),
-    "_saved": ("load",),
+    "_results.result": ("Result",),
+    "_results.saved": ("load",),
     "_scaling": ("audit_scaling",),
     "_verify": ("Verification", "verify"),
     "_warnings": ("AccuracyWarning",),

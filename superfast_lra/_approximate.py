@@ -9,12 +9,12 @@ from typing import Any
 from storage_adapters import Access, Matrix, open_matrix
 from storage_adapters._internal import Tiles, tiles_of
 
-from ._checkpoint import Checkpoint
-from ._engine import solve
-from ._finish import finish
-from ._job import Job
-from ._options import Options, positive
-from ._result import Result, as_result
+from ._engine.checkpoint import Checkpoint
+from ._engine.job import Job
+from ._engine.recipe import first_strategy, solve
+from ._planner.options import Options, positive
+from ._results.finish import finish
+from ._results.result import Result, as_result
 from ._warnings import AccuracyWarning, warn_of_absent_chunks
 
 
@@ -95,6 +95,7 @@ def opened(source: Any, dataset: str | None, **options: Any) -> tuple[Tiles, Acc
 
 def run_job(job: Job, start: Result | None, checkpoint: Checkpoint) -> Result:
     """Leaves the checkpoint in place, for the caller to discard once the result is safe."""
+    first_strategy(job, start is not None)  # refuses, if it must, before anything is read
     factors = None if start is None else start._factors(job)
     if start is not None:
         job.state.columns = start._columns(job, exact=False)

@@ -12,11 +12,11 @@ from storage_adapters import Access, Matrix
 from storage_adapters._internal import Array, Tally, system_counts
 
 from ._approximate import approximate, opened
-from ._budget import readable
 from ._distinct import Distinct
-from ._options import one_of, positive
-from ._read_map import read_map
+from ._planner.options import one_of, positive
 from ._refine import refine
+from ._results.read_map import read_map
+from ._sizes import readable
 
 _COUNTS = ("entries", "bytes", "chunks", "requests")
 
@@ -63,7 +63,7 @@ class Audit:
     @property
     def share(self) -> float:
         """Bytes read over bytes stored."""
-        return self.access.bytes / max(self.stored_bytes, 1)
+        return self.access.bytes / self.stored_bytes
 
     @property
     def within_limit(self) -> bool:
@@ -97,15 +97,18 @@ class Audit:
         lines += [
             "",
             f"entries  {access.entries / (m * n):.2%} of {m} x {n}, {self.distinct.entries / (m * n):.2%} distinct",
-            f"bytes    {self.share:.2%} of the {readable(self.stored_bytes)} stored, {readable(self.distinct.bytes)} distinct",
+            f"bytes    {self.share:.2%} of the {readable(self.stored_bytes)} stored, "
+            f"{readable(self.distinct.bytes)} distinct",
         ]
         if self.paper_bound:
             lines.append(
-                f"paper    l (m + n) = {self.paper_bound:,} entries an iteration; this job read {access.entries / self.paper_bound:.2f} times that"
+                f"paper    l (m + n) = {self.paper_bound:,} entries an iteration; "
+                f"this job read {access.entries / self.paper_bound:.2f} times that"
             )
         if self.system:
             lines.append(
-                f"system   {readable(self.system['read_calls'])} through read calls (imports too), {readable(self.system['from_disk'])} from disk"
+                f"system   {readable(self.system['read_calls'])} through read calls (imports too), "
+                f"{readable(self.system['from_disk'])} from disk"
             )
         if self.limit is not None:
             lines.append(f"limit    {self.limit:.2%}: {'kept' if self.within_limit else 'EXCEEDED'}")

@@ -65,7 +65,7 @@ def compare(stores: list[str], opening: dict[str, Any], rank: int, center: bool,
             facts = json.loads(run.stdout)
             with np.load(f"{folder}/out.npz") as file:
                 factors = baselines.Factors(file["U"], file["s"], file["Vt"], file.get("mean"), Access())
-        share = facts["access"]["bytes"] / max(matrix.stored_bytes, 1)
+        share = facts["access"]["bytes"] / matrix.stored_bytes
         yield {
             "method": name,
             "seconds": seconds,

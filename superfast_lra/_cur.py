@@ -12,11 +12,11 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, dense
 
 from ._approximate import opened
-from ._lines import pivots, read_lines
-from ._options import whole_number
-from ._result import Result
+from ._engine.lines import pivots, read_lines
+from ._linalg.tall import epsilon, product_svd, wide
+from ._planner.options import whole_number
+from ._results.result import Result
 from ._reuse import reopened
-from ._tall import epsilon, product_svd, wide
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,12 +32,13 @@ class CUR:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group, atomically, for `load`."""
-        from ._saved import save
+        from ._results.saved import save
 
         save(self, path, overwrite)
 
     def __repr__(self) -> str:
-        return f"<CUR of a {self.C.shape[0]} x {self.R.shape[1]} matrix from {self.U.shape[0]} columns and {self.U.shape[1]} rows>"
+        (m, columns), (rows, n) = self.C.shape, self.R.shape
+        return f"<CUR of a {m} x {n} matrix from {columns} columns and {rows} rows>"
 
 
 def canonical_cur(source: Any, rows: Any, columns: Any, rank: int | None = None, *, dataset: str | None = None) -> CUR:

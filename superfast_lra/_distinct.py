@@ -61,7 +61,7 @@ class Distinct:
         self._located = Access()
 
     def add(self, tallies: list[Tally]) -> Access:
-        """The part of these reads that is new. Bytes whose place is unknown are new as far as their chunks or entries are."""
+        """The part of these reads that is new. Bytes of unknown place are as new as their chunks or entries."""
         total, known_chunks = sum((tally.access for tally in tallies), Access()), len(self._chunks)
         entries = sum(self._coverage.add(rectangle) for tally in tallies for rectangle in tally.rectangles)
         self._chunks.update(chunk for tally in tallies for chunk in tally.chunk_ids)

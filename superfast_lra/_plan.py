@@ -10,15 +10,18 @@ from storage_adapters import Access
 from storage_adapters._internal import Layout
 
 from ._approximate import opened
-from ._budget import memory_limit, readable
-from ._options import Options
-from ._strategy import Strategy, choose_strategy, least_passes
+from ._planner.budget import memory_limit
+from ._planner.options import Options
+from ._planner.strategy import Strategy, choose_strategy, least_passes
+from ._sizes import readable
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """`method` is "load", "sample" or "stream". `bytes` are read if the first attempt is good enough; only the data
-    can tell whether it is. `bytes_if_hard` allows for the largest sample and two passes. `access` is what planning read.
+    """`method` is "load", "sample" or "stream", and `access` is what planning read.
+
+    `bytes` are read if the first attempt is good enough, which only the data can tell. `bytes_if_hard` allows for
+    the largest sample and two passes.
     """
 
     shape: tuple[int, int]
@@ -34,7 +37,7 @@ class Plan:
 
     def __repr__(self) -> str:
         def share(size: int) -> str:
-            return f"{readable(size)} ({size / max(self.stored_bytes, 1):.1%})"
+            return f"{readable(size)} ({size / self.stored_bytes:.1%})"
 
         hard = f"; about {share(self.bytes_if_hard)} if the data is hard" if self.bytes_if_hard > self.bytes else ""
         return "\n".join(
@@ -110,7 +113,8 @@ def _outline(layout: Layout, options: Options, strategy: Strategy) -> tuple[str,
     passes = least_passes(options, stream)
     steps = [f"read {strips} for a warm start"] if sampling else []
     steps.append(
-        f"pass over the data{f' ({passes} reads of it)' if passes > 1 else ''}, since {strategy.obstacle}; the error is measured"
+        f"pass over the data{f' ({passes} reads of it)' if passes > 1 else ''}, "
+        f"since {strategy.obstacle}; the error is measured"
     )
     return (
         "stream",
@@ -151,6 +155,7 @@ def _one_sided_advice(tiles: Any, options: Options) -> list[str]:
             continue
         if sampling and sampling.can_finish:
             return [
-                f"factors='{factors}' (--factors {factors}) could do with {sampling.share(tiles.layout):.1%} of the bytes"
+                f"factors='{factors}' (--factors {factors}) "
+                f"could do with {sampling.share(tiles.layout):.1%} of the bytes"
             ]
     return []

@@ -15,15 +15,15 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, Layout
 
 from ._approximate import opened
-from ._budget import Budget
 from ._cur import CUR
-from ._finish import fix_signs
-from ._half_steps import HalfStep, Solver
-from ._job import Job
-from ._options import Options, one_of, positive, whole_number
-from ._result import Result, as_result
-from ._tall import product_svd, wide
-from ._threads import thread_pool
+from ._engine.half_steps import HalfStep, Solver
+from ._engine.job import Job
+from ._linalg.tall import product_svd, wide
+from ._linalg.threads import thread_pool
+from ._planner.budget import Budget
+from ._planner.options import Options, one_of, positive, whole_number
+from ._results.finish import fix_signs
+from ._results.result import Result, as_result
 from ._warnings import warn_of_absent_chunks
 from .theory import principal_angle_distance
 
@@ -68,7 +68,7 @@ class Refinement:
 
     def __repr__(self) -> str:
         (m, rank), n = self.A.shape, self.B.shape[1]
-        return f"<Refinement: rank {rank} of a {m} x {n} matrix after {len(self.history)} steps, {self.access.entries} entries read>"
+        return f"<Refinement: rank {rank} of a {m} x {n} matrix after {len(self.history)} steps>"
 
 
 def refine(
@@ -177,7 +177,7 @@ def _warn_if_scattered(layout: Layout, samples: int) -> None:
         touched = 1 - (1 - layout.strip_share(side)) ** samples
         if layout.medium in ("disk", "remote") and touched > 0.5 and touched > 2 * samples / axis.length:
             warnings.warn(
-                f"{samples} scattered {name} touch about {touched:.0%} of this store ({layout.description}) at each step; "
+                f"each step's {samples} scattered {name} touch {touched:.0%} of this store ({layout.description}); "
                 "`approximate` (`superfast-lra run`) samples whole strips and reads far less",
                 stacklevel=3,
             )

@@ -12,11 +12,11 @@ from storage_adapters import Access, Matrix, open_matrix
 from storage_adapters._internal import Tiles, tiles_of
 
 from ._approximate import opened, run_job
-from ._checkpoint import Checkpoint
-from ._job import Job
-from ._options import Options
-from ._result import Result
-from ._view import Filling
+from ._engine.checkpoint import Checkpoint
+from ._engine.job import Job
+from ._engine.view import Filling
+from ._planner.options import Options
+from ._results.result import Result
 
 
 def reopened(result: Result, source: Any, dataset: str | None, **options: Any) -> tuple[Tiles, Access]:
@@ -25,7 +25,8 @@ def reopened(result: Result, source: Any, dataset: str | None, **options: Any) -
         return opened(source, dataset)
     has_groups = isinstance(source, str | os.PathLike | list) or hasattr(source, "keys")
     recorded = result.provenance.get("dataset") if dataset is None and has_groups else None
-    if options.get("row_axes") is None and getattr(source, "ndim", None) != 2:
+    ndim = len(result._labels.rows.shape + result._labels.columns.shape)
+    if options.get("row_axes") is None and getattr(source, "ndim", ndim) == ndim:
         options["row_axes"] = result.provenance.get("row_axes")
     try:
         matrix = open_matrix(source, recorded or dataset, **options)
@@ -38,9 +39,16 @@ def reopened(result: Result, source: Any, dataset: str | None, **options: Any) -
 
 def options_of(result: Result, tiles: Tiles) -> Options:
     """Those that define M, for a source with the result's columns."""
-    if tiles.layout.shape[1] != result.shape[1]:
+    ours, theirs = result._labels.columns, tiles.origin.columns
+    if len(ours.shape) > 1 and len(theirs.shape) > 1:  # equal counts could hide swapped dimensions
+        reordered = ours.names != theirs.names and set(ours.names or ()) == set(theirs.names or ())
+        fits = ours.shape == theirs.shape and not reordered
+    else:
+        fits = result.shape[1] == tiles.layout.shape[1]
+    if not fits:
         raise ValueError(
-            f"the result is of {result.shape[1]} columns, but the source has {tiles.layout.shape[1]}; check the dataset and row_axes"
+            f"the result is of {result.shape[1]} columns, {ours.names or ''}{ours.shape}, but the source's are "
+            f"{theirs.names or ''}{theirs.shape}; check the dataset, row_axes and the order of the dimensions"
         )
     recorded = result.provenance["options"]
     return Options(

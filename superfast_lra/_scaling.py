@@ -12,7 +12,7 @@ import numpy as np
 from storage_adapters import Access
 
 from ._approximate import approximate
-from ._options import whole_number
+from ._planner.options import whole_number
 from ._planted import Planted
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from ._budget import Budget
-from ._job import Job
-from ._products import product_bands
-from ._result import Result
+from ._engine.job import Job
+from ._engine.products import product_bands
+from ._linalg.threads import thread_pool
+from ._planner.budget import Budget
+from ._results.result import Result
+from ._results.saved import SCORES_KEY, replacing
 from ._reuse import fixed_job, reopened
-from ._saved import SCORES_KEY, replacing
-from ._threads import thread_pool
 from ._warnings import warn_of_absent_chunks
 
 
@@ -35,7 +35,7 @@ def transform(
     if out is None:
         scores = _fill(np.empty(shape, dtype), job, components)
         if hasattr(source, "dims"):
-            from ._labelled import scores_array
+            from ._results.labelled import scores_array
 
             return scores_array(scores, job.source)
         return scores

@@ -11,22 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from storage_adapters import Access, Matrix
-from storage_adapters._internal import Array, Rectangle, tiles_of
+from storage_adapters._internal import Array, tiles_of
 
-from ._blocks import Block
-from ._budget import Budget, PassShape, readable
-from ._finish import provenance
-from ._job import Job
-from ._options import Options, parse_bytes
-from ._outcome import Error, excess_of
-from ._pass import Iterate, finish_pass, run_pass
-from ._result import Labels, Result, as_result
+from ._engine.job import Job
+from ._engine.one_pass import Iterate, finish_pass, run_pass
+from ._engine.residuals import Residuals
+from ._engine.state import Stage
+from ._engine.stream import begin, remaining_loss
+from ._engine.view import OutOfRangeError, unit_for
+from ._linalg.outcome import Error, excess_of
+from ._linalg.tall import epsilon
+from ._linalg.threads import thread_pool
+from ._planner.budget import Budget, PassShape
+from ._planner.options import Options, parse_bytes
+from ._results.finish import provenance
+from ._results.result import Labels, Result, as_result
 from ._reuse import fixed_job, reopened
-from ._state import Stage
-from ._stream import begin, remaining_loss
-from ._tall import epsilon
-from ._threads import thread_pool
-from ._view import OutOfRangeError, unit_for
+from ._sizes import readable
 from ._warnings import AccuracyWarning, warn_of_absent_chunks
 
 _CELLS, _WORST = 32, 5
@@ -73,49 +74,13 @@ class Verification:
         ]
         return "\n".join(
             [
-                f"relative error   {self.error}, {'inside' if self.agrees else 'OUTSIDE'} the interval that the result states",
+                f"relative error   {self.error}, {'inside' if self.agrees else 'OUTSIDE'} the result's interval",
                 f"excess           at least {self.excess_at_least:.3g} (measured), about {self.excess:.3g} (estimated)",
                 *(f"{'' if i else 'worst blocks':17}{line}" for i, line in enumerate(blocks)),
                 *(f"{'' if i else 'worst entries':17}{line}" for i, line in enumerate(entries)),
                 f"read             {readable(self.access.bytes)}",
             ]
         )
-
-
-class _Finding(NamedTuple):
-    cells: tuple[slice, slice]
-    energies: Array
-    peak: tuple[float, int, int]
-
-
-@dataclass(frozen=True)
-class _Inspector:
-    """Forms the residual of each piece outright. Without `along`, the model is the projection on `across`."""
-
-    along: Array | None
-    across: Array
-    edges: tuple[Array, Array]
-
-    def __call__(self, piece: Rectangle, block: Block, product: Array) -> list[_Finding]:
-        rows, columns = piece
-        assert isinstance(rows, slice) and isinstance(columns, slice)
-        along = product[:, : self.across.shape[1]] if self.along is None else self.along[rows]
-        step, findings = max(1, 2**18 // block.shape[1]), []
-        for top in range(0, block.shape[0], step):
-            squares = abs(block.dense(slice(top, top + step)) - along[top : top + step] @ self.across[columns].T) ** 2
-            corner = rows.start + top, columns.start
-            i, j = np.unravel_index(squares.argmax(), squares.shape)
-            peak, cells = (float(squares[i, j]), corner[0] + int(i), corner[1] + int(j)), []
-            for axis in (1, 0):
-                first, last = (
-                    self.edges[axis].searchsorted([corner[axis], corner[axis] + squares.shape[axis] - 1], "right") - 1
-                )
-                squares = np.add.reduceat(
-                    squares, np.maximum(self.edges[axis][first : last + 1] - corner[axis], 0), axis, "f8"
-                )
-                cells.append(slice(first, last + 1))
-            findings.append(_Finding((cells[1], cells[0]), squares, peak))
-        return findings
 
 
 def verify(
@@ -182,7 +147,7 @@ def _measure(job: Job, result: Result, shape: PassShape) -> Verification:
         )
         for axis in job.axes
     ]
-    inspector = _Inspector(None if along is None else along * s, model, (edges[side], edges[1 - side]))
+    inspector = Residuals(None if along is None else along * s, model, (edges[side], edges[1 - side]))
     findings = [finding for found in run_pass(job, shape, stream, "verify", inspector) for finding in found]
     cells = np.zeros((len(edges[side]) - 1, len(edges[1 - side]) - 1))
     for finding in findings:
@@ -241,7 +206,7 @@ def verified(result: Result, check: Verification) -> Result:
     options = result.provenance["options"]
     met = check.excess_at_least <= options["excess"] and check.error.low <= (options.get("tolerance") or math.inf)
     if result.converged and not met:
-        message = f"the full pass found an error of {check.error.relative:.3g} and an excess of at least {check.excess_at_least:.2g}"
+        message = f"a pass found error {check.error.relative:.3g} and excess of at least {check.excess_at_least:.2g}"
         warnings.warn(
             f"not converged: {message}; improve the result with --start, or use --method stream",
             AccuracyWarning,

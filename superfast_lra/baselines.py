@@ -14,12 +14,11 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, Tiles, assemble, dense, require, size_of
 
 from ._approximate import opened
-from ._finish import fix_signs
-from ._gaps import first_in
-from ._lines import not_finite
-from ._options import whole_number
-from ._tall import energy, product_svd, wide
-from ._view import working_type
+from ._engine.gaps import first_in
+from ._engine.lines import not_finite
+from ._linalg.tall import energy, product_svd, wide
+from ._planner.options import whole_number, working_type
+from ._results.finish import fix_signs
 
 __all__ = ["Factors", "exact_als", "exact_residual", "randomized_svd", "tall_skinny_svd"]
 

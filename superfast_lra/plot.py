@@ -11,8 +11,8 @@ import numpy as np
 from storage_adapters._internal import Array, Dimensions, require
 
 from ._audit import Audit
-from ._labelled import names_of
-from ._result import Result
+from ._results.labelled import names_of
+from ._results.result import Result
 from ._scaling import Scaling
 
 __all__ = ["components", "convergence", "read_map", "scaling", "spectrum"]
@@ -46,7 +46,7 @@ def spectrum(result: Result, ax: Any = None) -> Any:
 def convergence(result: Result, ax: Any = None) -> Any:
     """The estimated excess after each round or pass, against the bytes read by then."""
     ax = _axes(ax, title="Convergence", xlabel="bytes read, % of those stored", ylabel="estimated excess", yscale="log")
-    shares = [100 * stage.bytes / max(result.stored_bytes, 1) for stage in result._stages]
+    shares = [100 * stage.bytes / result.stored_bytes for stage in result._stages]
     values = [min(max(stage.excess, 1e-12), 1e3) for stage in result._stages]
     ax.plot(shares, values, "o-", color=_INK)
     for stage, x, y in list(zip(result._stages, shares, values, strict=True))[:: -(-len(shares) // 8) or 1]:

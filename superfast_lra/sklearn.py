@@ -1,4 +1,4 @@
-"""scikit-learn estimators that take a path, a URL or an on-disk array as well as one in memory. Needs the `sklearn` extra."""
+"""scikit-learn estimators that also take a path, a URL or an on-disk array. Needs the `sklearn` extra."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from storage_adapters import Matrix, open_matrix
 from storage_adapters._internal import Array, require
 
 from ._approximate import approximate
-from ._result import Result
+from ._results.result import Result
 
 require("sklearn", "sklearn", "superfast_lra.sklearn")
 

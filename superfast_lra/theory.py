@@ -14,8 +14,8 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from ._options import positive, whole_number
-from ._tall import column_space, row_energies
+from ._linalg.tall import column_space, row_energies
+from ._planner.options import positive, whole_number
 
 __all__ = [
     "Assumptions",
@@ -37,7 +37,7 @@ def _tall_matrix(name: str, given: Any) -> Array:
 
 
 def leverage_scores(factor: Any) -> Array:
-    """Definition 4.1: the squared row norms of an orthonormal basis of the factor's columns. They add up to its rank."""
+    """The squared row norms of an orthonormal basis of the factor's columns. They add up to its rank."""
     return row_energies(column_space(_tall_matrix("factor", factor)))
 
 

@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 from .support import noisy, write_zarr
 
 # Seeded, so that a failure repeats. HYPOTHESIS_PROFILE=explore searches further.
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
+)
 settings.register_profile("explore", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 os.environ["MPLBACKEND"] = "Agg"
@@ -23,4 +25,4 @@ def tiled(tmp_path_factory):
 @pytest.fixture
 def no_loading(monkeypatch):
     """Makes `auto` treat small stores as it does large ones."""
-    monkeypatch.setattr("superfast_lra._strategy.SMALL_STORE_BYTES", 0)
+    monkeypatch.setattr("superfast_lra._planner.strategy.SMALL_STORE_BYTES", 0)

@@ -31,8 +31,16 @@ class Handler(BaseHTTPRequestHandler):
         if status == 200:
             body = file.read_bytes()
             headers = {"ETag": f'"{file.stat().st_mtime_ns}"', "Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT"}
-        if status == 200 and fault != "whole" and (wanted := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))):
-            start, stop = (int(wanted[1]), int(wanted[2] or len(body) - 1) + 1) if wanted[1] else (len(body) - int(wanted[2]), len(body))
+        if (
+            status == 200
+            and fault != "whole"
+            and (wanted := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "")))
+        ):
+            start, stop = (
+                (int(wanted[1]), int(wanted[2] or len(body) - 1) + 1)
+                if wanted[1]
+                else (len(body) - int(wanted[2]), len(body))
+            )
             status, headers["Content-Range"], body = 206, f"bytes {start}-{stop - 1}/{len(body)}", body[start:stop]
         sent = b"" if self.command == "HEAD" else body[: len(body) // 2] if fault == "cut" else body
         server.log.append((key, len(sent)))

@@ -84,7 +84,9 @@ def share(result):
 
 
 def command(*arguments, **options):
-    return subprocess.run([sys.executable, "-m", "superfast_lra", *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [sys.executable, "-m", "superfast_lra", *map(str, arguments)], capture_output=True, text=True, **options
+    )
 
 
 def command_json(*arguments):

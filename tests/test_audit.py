@@ -20,7 +20,11 @@ def test_phases_add_up_and_crossings_count_as_repeats(tiled):
     crossings = rows.access.chunks // 32 * (columns.access.chunks // 40)
     assert (opening.name, rows.name, columns.name) == ("open", "sample 1, rows", "sample 1, columns")
     assert report.access == opening.access + report.result.access and rows.repeated.bytes == 0
-    assert (columns.repeated.chunks, columns.repeated.requests, columns.repeated.entries) == (crossings, crossings, crossings * 2500)
+    assert (columns.repeated.chunks, columns.repeated.requests, columns.repeated.entries) == (
+        crossings,
+        crossings,
+        crossings * 2500,
+    )
     assert (report.read_map == 2).sum() == crossings and not report.within_limit and "EXCEEDED" in str(report)
     assert json.loads(json.dumps(report.to_dict()))["paper_bound"] == 75 * 3600
 
@@ -29,11 +33,18 @@ def test_the_papers_iterations_keep_within_their_bound(tmp_path):
     with pytest.warns(UserWarning, match="scattered columns"):
         report = audit(write_npy(tmp_path / "a.npy", noisy(900, 700)), 3, job="refine", steps=2)
     for step in ("step 1", "step 2"):
-        assert 0 < sum(p.access.entries for p in report.phases if p.name.startswith(step)) <= report.paper_bound == 45 * 1600
+        assert (
+            0
+            < sum(p.access.entries for p in report.phases if p.name.startswith(step))
+            <= report.paper_bound
+            == 45 * 1600
+        )
     assert report.distinct.bytes <= report.stored_bytes < report.access.bytes
 
 
-@given(st.lists(st.tuples(st.lists(st.integers(0, 11), min_size=1), st.lists(st.integers(0, 8), min_size=1)), max_size=8))
+@given(
+    st.lists(st.tuples(st.lists(st.integers(0, 11), min_size=1), st.lists(st.integers(0, 8), min_size=1)), max_size=8)
+)
 def test_users_own_code_is_counted(requests):
     seen = np.zeros((12, 9), int)
     for rows, columns in requests:
@@ -46,7 +57,9 @@ def test_users_own_code_is_counted(requests):
 def test_the_systems_count_stands_beside_ours(tiled):
     approximate(tiled[1], 5, method="stream")  # imports read files too
     report = audit(tiled[1], 5, method="stream")
-    assert report.system["read_calls"] == pytest.approx(report.access.bytes, abs=5e5)  # BLAS is found in /proc/self/maps
+    assert report.system["read_calls"] == pytest.approx(
+        report.access.bytes, abs=5e5
+    )  # BLAS is found in /proc/self/maps
 
 
 def test_reads_grow_with_the_root_of_the_size_when_sampling():
@@ -69,7 +82,16 @@ def test_verify_finds_the_spike_that_sampling_missed(tmp_path):
     assert check.access.bytes == result.stored_bytes
 
 
-@pytest.mark.parametrize("options", [{}, {"center": True}, {"center": True, "scale": True, "weights": np.linspace(1, 9, 1600)}, {"factors": "right", "center": True}, {"factors": "left"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"center": True},
+        {"center": True, "scale": True, "weights": np.linspace(1, 9, 1600)},
+        {"factors": "right", "center": True},
+        {"factors": "left"},
+    ],
+)
 def test_verify_measures_the_error_and_brackets_the_excess(tiled, options):
     values, store = tiled
     result = approximate(store, 5, method="sample", excess=1, **options)
@@ -83,7 +105,9 @@ def test_verify_measures_the_error_and_brackets_the_excess(tiled, options):
 def test_verify_is_right_near_rounding_level(tmp_path, dtype, size, shape):
     values = with_spectrum(*shape, size * np.array([3, 2, 1]), dtype=dtype)
     result = approximate(store := write_hdf5(tmp_path / "a.h5", values, (25, 10)), 3)
-    assert verify(store, result).error.relative == pytest.approx(truth(values, result)[0], rel=1e-3 if dtype == "f4" else 0.5)
+    assert verify(store, result).error.relative == pytest.approx(
+        truth(values, result)[0], rel=1e-3 if dtype == "f4" else 0.5
+    )
 
 
 def test_verify_takes_sparse_data_and_refuses_another_matrix():

@@ -58,12 +58,16 @@ def test_every_command_that_takes_a_result(call):
     assert call("run a.zarr --rank 3 --cur --verify --out out.zarr")[0] == 0
     result, cur = load("out.zarr"), load("out.zarr/cur")
     assert_allclose(cur.R, VALUES[cur.row_indices])
-    assert json.loads(call("verify a.zarr out.zarr --json")[1])["error"]["relative"] == pytest.approx(result.error.relative)
+    assert json.loads(call("verify a.zarr out.zarr --json")[1])["error"]["relative"] == pytest.approx(
+        result.error.relative
+    )
     assert call("transform a.zarr out.zarr --out scores.zarr")[0] == 0
     assert_allclose(zarr.open_array("scores.zarr", mode="r")[:], result.U * result.s, atol=0.02)
     assert json.loads(call("run a.zarr --start out.zarr --out out.zarr --overwrite --json")[1])["rank"] == 3
     assert "step 2" in call("refine a.zarr --start out.zarr --steps 2 --out refined.zarr")[1]
-    assert 1 < load("refined.zarr").error.relative / result.error.relative < 1.3 and load("refined.zarr/cur").U.ndim == 2
+    assert (
+        1 < load("refined.zarr").error.relative / result.error.relative < 1.3 and load("refined.zarr/cur").U.ndim == 2
+    )
     assert call("report refined.zarr --out refined.html")[0] == 0
 
 
@@ -88,7 +92,8 @@ def test_stacks_raw_files_and_weights(call):
     for number in range(8, 12):
         VALUES[number].tofile(f"t{number}.bin")
     np.save("w.npy", weights := np.linspace(1, 2, 10)[:, None])
-    line = "run t10.bin t11.bin t8.bin t9.bin --shape '10 x 20' --dtype float32 --row-axes none --rank 4 --weights w.npy --out o"
+    line = "run t10.bin t11.bin t8.bin t9.bin --shape '10 x 20' --dtype float32 --row-axes none"
+    line += " --rank 4 --weights w.npy --out o"
     assert call(line)[0] == 0
     assert_allclose(load("o").block(), VALUES[8:12], atol=1e-4)
     assert_allclose(load("o").weights, np.repeat(weights, 20))
@@ -132,13 +137,21 @@ def test_names_from_files_cannot_drive_the_terminal(call):
 def test_the_report_is_self_contained_and_escaped(call, options):
     evil = "<script>alert(1)$\\bad{$"
     group = zarr.open_group("b.zarr", mode="w")
-    group.create_array("<script>", data=VALUES.reshape(300, 10, 20), chunks=(10, 1, 10), dimension_names=("t", evil, "x"))
+    group.create_array(
+        "<script>", data=VALUES.reshape(300, 10, 20), chunks=(10, 1, 10), dimension_names=("t", evil, "x")
+    )
     assert call(f"run b.zarr --rank 4 --out out.zarr {options}")[0] == call("report out.zarr --out page.html")[0] == 0
     with open("page.html", encoding="utf-8") as file:
         page = file.read()
     images = re.findall('src="data:image/png;base64,(.*?)"', page)
-    assert "<script" not in page and "&lt;script&gt;" in page and ("estimated from" if "sample" in options else "measured on") in page
-    assert len(images) == page.count("src=") == 2 and all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and ("estimated from" if "sample" in options else "measured on") in page
+    )
+    assert len(images) == page.count("src=") == 2 and all(
+        base64.b64decode(image).startswith(b"\x89PNG") for image in images
+    )
     assert call("report out.zarr --out page.html")[0] == 2
 
 
@@ -147,7 +160,9 @@ def test_plots_are_callable_from_python():
 
     from superfast_lra import plot
 
-    result = approximate(xr.DataArray(VALUES.reshape(300, 10, 20), {"y": np.arange(10), "x": np.arange(20)}, ("t", "y", "x")), 4)
+    result = approximate(
+        xr.DataArray(VALUES.reshape(300, 10, 20), {"y": np.arange(10), "x": np.arange(20)}, ("t", "y", "x")), 4
+    )
     assert_allclose(plot.spectrum(result).lines[0].get_ydata(), result.s)
     assert plot.convergence(result).lines and plot.read_map(result).images
     assert plot.components(result).axes[0].get_ylabel() == "y"
@@ -161,7 +176,8 @@ def test_the_demo_shows_the_estimate_beside_the_truth(call):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys\nfrom superfast_lra._cli import main\ntry: main(['run', '--help'])\nexcept SystemExit: print('numpy' in sys.modules)"
+    code = "import sys\nfrom superfast_lra._cli import main\n"
+    code += "try: main(['run', '--help'])\nexcept SystemExit: print('numpy' in sys.modules)"
     assert python(code).endswith("False\n") and command("--version").stdout == f"superfast-lra {__version__}\n"
 
 
@@ -173,12 +189,23 @@ def test_progress_bars_show_on_a_terminal(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     store = write_zarr(tmp_path / "a", VALUES, (50, 50))
-    subprocess.run([sys.executable, "-m", "superfast_lra", "run", store, "--rank", "2", "--method", "stream"], stderr=theirs, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "superfast_lra", "run", store, "--rank", "2", "--method", "stream"],
+        stderr=theirs,
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
     assert b"pass 1" in os.read(ours, 10**5)
     os.close(ours), os.close(theirs)
 
 
 def test_every_flag_is_in_the_reference():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    flags = {name for sub in group.commands.values() for parameter in sub.params for name in parameter.opts if name.startswith("--")}
+    flags = {
+        name
+        for sub in group.commands.values()
+        for parameter in sub.params
+        for name in parameter.opts
+        if name.startswith("--")
+    }
     assert sorted(flag for flag in flags if f"`{flag}" not in reference) == []

@@ -54,7 +54,9 @@ def sparse_file(path, kind):
         group = file.create_group("X")
         group.attrs.update({"encoding-type": f"{matrix.format}_matrix", "shape": VALUES.shape})
         for name in ("data", "indices", "indptr"):
-            group.create_dataset(name, data=getattr(matrix, name), chunks=(50,) if name == "indptr" else (3000,), compression="gzip")
+            group.create_dataset(
+                name, data=getattr(matrix, name), chunks=(50,) if name == "indptr" else (3000,), compression="gzip"
+            )
     return path / "a.h5ad"
 
 
@@ -82,7 +84,9 @@ FILES = {
     "zarr zip stored": lambda p: zipped(p, 0),
     "zarr zip deflated": lambda p: zipped(p, 8),
     "hdf5 chunked": lambda p: write_hdf5(p / "a.h5", VALUES, (7, 333)),
-    "hdf5 gzip 3-d": lambda p: write_hdf5(p / "a.h5", CUBE, (8, 7, 50), compression="gzip", shuffle=True, fletcher32=True),
+    "hdf5 gzip 3-d": lambda p: write_hdf5(
+        p / "a.h5", CUBE, (8, 7, 50), compression="gzip", shuffle=True, fletcher32=True
+    ),
     "hdf5 lzf": lambda p: write_hdf5(p / "a.h5", VALUES, (7, 333), compression="lzf"),
     "hdf5 contiguous": lambda p: write_hdf5(p / "a.h5", VALUES.astype(">f4")),
     "hdf5 virtual": virtual,
@@ -184,7 +188,17 @@ def test_a_source_with_an_address_is_pickled_without_its_data(on_disk):
 
 @pytest.mark.parametrize(
     "key",
-    [3, -1, (3, 4), slice(2, 9, 3), (slice(None, None, -7), 5), ([1, 1, 0], [4, 2, 2]), np.ix_([5, 1], [9, 3, 3]), (..., [7, 2]), VALUES[:, 0] > 0],
+    [
+        3,
+        -1,
+        (3, 4),
+        slice(2, 9, 3),
+        (slice(None, None, -7), 5),
+        ([1, 1, 0], [4, 2, 2]),
+        np.ix_([5, 1], [9, 3, 3]),
+        (..., [7, 2]),
+        VALUES[:, 0] > 0,
+    ],
 )
 def test_indexing_follows_numpy(key):
     assert_array_equal(open_matrix(VALUES)[key], VALUES[key], strict=True)
@@ -220,6 +234,12 @@ def test_any_axes_fold_as_numpy_folds_them(tmp_path_factory, data, kind):
     if kind == "zarr":
         source = write_zarr(folder / "a", values, tuple(data.draw(st.integers(1, n)) for n in shape))
     else:
-        source = values if kind == "memory" else write_npy(folder / "a.npy", np.asfortranarray(values) if kind == "fortran" else values)
-    expected = values.transpose(rows + sorted(set(order) - set(rows))).reshape(int(np.prod([shape[a] for a in rows])), -1)
+        source = (
+            values
+            if kind == "memory"
+            else write_npy(folder / "a.npy", np.asfortranarray(values) if kind == "fortran" else values)
+        )
+    expected = values.transpose(rows + sorted(set(order) - set(rows))).reshape(
+        int(np.prod([shape[a] for a in rows])), -1
+    )
     assert_array_equal(open_matrix(source, row_axes=rows)[:, :], expected)

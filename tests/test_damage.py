@@ -54,7 +54,9 @@ def test_a_short_file_is_refused_and_untouched(tmp_path, kind):
 
 
 @pytest.mark.parametrize("keep", [0, 0.01, 0.5, 0.99])
-@pytest.mark.parametrize("codec", [numcodecs.Zstd(), numcodecs.Blosc(), numcodecs.Zlib(), numcodecs.LZ4(), numcodecs.BZ2(), None])
+@pytest.mark.parametrize(
+    "codec", [numcodecs.Zstd(), numcodecs.Blosc(), numcodecs.Zlib(), numcodecs.LZ4(), numcodecs.BZ2(), None]
+)
 def test_a_cut_chunk_is_named(tmp_path, codec, keep):
     store = write_zarr(tmp_path / "a", VALUES, (20, 20), zarr_format=2, compressors=codec)
     cut(tmp_path / "a" / "1.1", keep)
@@ -68,7 +70,9 @@ def test_an_empty_or_cut_shard_is_named(tmp_path, keep):
     refused(store, "c/1/1")
 
 
-@pytest.mark.parametrize("filters", [{"compression": "gzip"}, {"fletcher32": True}, {"compression": "lzf", "fletcher32": True}])
+@pytest.mark.parametrize(
+    "filters", [{"compression": "gzip"}, {"fletcher32": True}, {"compression": "lzf", "fletcher32": True}]
+)
 def test_a_corrupt_hdf5_chunk_is_named(tmp_path, filters):
     path = write_hdf5(tmp_path / "a.h5", VALUES, (20, 20), **filters)
     with h5py.File(path) as file:
@@ -100,7 +104,12 @@ def test_data_in_other_files_must_be_there(tmp_path):
         file["link"] = h5py.ExternalLink("gone.h5", "matrix")
         file.create_dataset("outside", (60, 40), "f4", external=[("raw.bin", 0, 9600)])
         file.create_dataset("blank", (60, 40), "f4")
-    for name, words in (("virtual", "part.h5 is missing"), ("link", "gone.h5"), ("outside", "raw.bin.*cut short"), ("blank", "never written")):
+    for name, words in (
+        ("virtual", "part.h5 is missing"),
+        ("link", "gone.h5"),
+        ("outside", "raw.bin.*cut short"),
+        ("blank", "never written"),
+    ):
         refused(tmp_path / "a.h5", words, dataset=name)
     write_hdf5(tmp_path / "part.h5", VALUES[:10])
     refused(tmp_path / "a.h5", "too small", dataset="virtual")
@@ -108,7 +117,13 @@ def test_data_in_other_files_must_be_there(tmp_path):
 
 @pytest.mark.parametrize(
     ("pointers", "indices", "words"),
-    [([0, 2, 1, 3], [0, 1, 2], "falls at line 1"), ([0, 1, 2, 9], [0, 1, 2], "does not run"), ([0, 1, 2, 3], [0, 99, 2], "99"), ([0, 1, 2, 3], [0, -1, 2], "-1"), ([0, 3], [0, 1, 2], "do not fit")],
+    [
+        ([0, 2, 1, 3], [0, 1, 2], "falls at line 1"),
+        ([0, 1, 2, 9], [0, 1, 2], "does not run"),
+        ([0, 1, 2, 3], [0, 99, 2], "99"),
+        ([0, 1, 2, 3], [0, -1, 2], "-1"),
+        ([0, 3], [0, 1, 2], "do not fit"),
+    ],
 )
 def test_a_broken_sparse_index_is_named(tmp_path, pointers, indices, words):
     with h5py.File(tmp_path / "a.h5", "w") as file:
@@ -153,7 +168,16 @@ def test_nothing_is_unpickled(tmp_path):
     assert not trap.path.exists()
 
 
-@pytest.mark.parametrize("claims", [{"shape": [10**15, 10**15]}, {"shape": [10**7, 10**7]}, {"chunks": [10**6, 10**6]}, {"chunks": [0, 5]}, {"shape": [-1, 5]}])
+@pytest.mark.parametrize(
+    "claims",
+    [
+        {"shape": [10**15, 10**15]},
+        {"shape": [10**7, 10**7]},
+        {"chunks": [10**6, 10**6]},
+        {"chunks": [0, 5]},
+        {"shape": [-1, 5]},
+    ],
+)
 def test_absurd_zarr_headers_are_refused(tmp_path, claims):
     store = write_zarr(tmp_path / "a", VALUES, (20, 20), zarr_format=2)
     edit_metadata(tmp_path / "a/.zarray", **claims)
@@ -193,7 +217,14 @@ def test_other_unsupported_files_are_named_with_a_way_to_convert(tmp_path):
     np.savez(tmp_path / "a.npz", VALUES)
     VALUES.tofile(tmp_path / "a.bin")
     (tmp_path / "empty").touch()
-    for name, words in (("old.mat", "-v7.3"), ("a.npz", "unzip"), ("a.bin", "--shape"), ("empty", "is empty"), ("", "glob"), ("typo", "does not exist")):
+    for name, words in (
+        ("old.mat", "-v7.3"),
+        ("a.npz", "unzip"),
+        ("a.bin", "--shape"),
+        ("empty", "is empty"),
+        ("", "glob"),
+        ("typo", "does not exist"),
+    ):
         refused(tmp_path / name, words)
     refused(tmp_path / "a.bin", "9600 bytes", shape=(50, 40), dtype="f4")
     refused(VALUES[0], "two dimensions")

@@ -15,7 +15,10 @@ from .support import command_json, noisy, truth, with_spectrum, write_hdf5, writ
 
 
 @pytest.mark.parametrize("shape", [(300, 8, 5), (40, 20, 15)])
-@pytest.mark.parametrize(("method", "options", "passes"), [("randomized_svd", {"power_iterations": 2}, 7), ("tall_skinny_svd", {}, 3), ("exact_als", {"steps": 12}, 25)])
+@pytest.mark.parametrize(
+    ("method", "options", "passes"),
+    [("randomized_svd", {"power_iterations": 2}, 7), ("tall_skinny_svd", {}, 3), ("exact_als", {"steps": 12}, 25)],
+)
 def test_baselines_agree_with_numpy_and_are_counted(tmp_path, monkeypatch, shape, method, options, passes):
     monkeypatch.setattr(baselines, "_BLOCK_ENTRIES", 3000)
     values = noisy(shape[0], shape[1] * shape[2], dtype="f8", noise=0.01) + 1
@@ -36,12 +39,24 @@ def test_exact_baselines_take_complex_data():
 def test_compare_puts_the_methods_side_by_side(tmp_path):
     rows = command_json("compare", write_zarr(tmp_path / "a", noisy(300, 200), (100, 100)), "--rank", 3)["methods"]
     assert len(rows) == 6 and all(row["seconds"] > 0 and row["share"] >= 1 and row["memory"] > 10**7 for row in rows)
-    assert rows[0]["true_error"] == pytest.approx(rows[-1]["true_error"], rel=1e-4) and rows[2]["true_error"] > rows[-1]["true_error"]
+    assert (
+        rows[0]["true_error"] == pytest.approx(rows[-1]["true_error"], rel=1e-4)
+        and rows[2]["true_error"] > rows[-1]["true_error"]
+    )
 
 
 @pytest.fixture(scope="module")
 def client():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster, set_as_default=False) as connection:
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connection,
+    ):
         yield connection
 
 
@@ -50,7 +65,9 @@ def test_a_cluster_gives_the_same_answer_and_the_same_counts(client, tiled, opti
     local, remote = (audit(tiled[1], 5, center=True, client=c, **options) for c in (None, client))
     assert_allclose(remote.result.U, local.result.U, atol=1e-5)
     assert remote.phases == local.phases
-    assert verify(tiled[1], remote.result, client=client).error.relative == pytest.approx(truth(tiled[0], local.result)[0], rel=1e-4)
+    assert verify(tiled[1], remote.result, client=client).error.relative == pytest.approx(
+        truth(tiled[0], local.result)[0], rel=1e-4
+    )
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):
@@ -81,7 +98,10 @@ def test_a_worker_killed_in_the_middle_of_a_pass_changes_nothing(client, tmp_pat
             os.kill(os.getpid(), signal.SIGKILL)
         return 1 / (1 + 50 * (x[rows, None] - x[columns]) ** 2)
 
-    local, remote = (approximate(from_function(block, (4000, 4000), dtype="f8"), 4, method="stream", client=c) for c in (None, client))
+    local, remote = (
+        approximate(from_function(block, (4000, 4000), dtype="f8"), 4, method="stream", client=c)
+        for c in (None, client)
+    )
     assert os.path.exists(marker)
     assert_allclose(remote.U, local.U, atol=1e-10)
     assert remote.access == local.access

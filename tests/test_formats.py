@@ -28,11 +28,18 @@ def read(*arguments, **options):
 
 @pytest.mark.parametrize("compressor", ["Blosc", "Zstd", "Zlib", "GZip", "BZ2", "LZ4", "LZMA", None])
 @pytest.mark.parametrize(
-    "filters", [None, [numcodecs.Delta("<f4"), numcodecs.Shuffle(4)], [numcodecs.FixedScaleOffset(0, 1, "<f4", "<i2"), numcodecs.CRC32()]]
+    "filters",
+    [
+        None,
+        [numcodecs.Delta("<f4"), numcodecs.Shuffle(4)],
+        [numcodecs.FixedScaleOffset(0, 1, "<f4", "<i2"), numcodecs.CRC32()],
+    ],
 )
 def test_zarr_v2_codecs_and_filters(tmp_path, compressor, filters):
     codec = compressor and getattr(numcodecs, compressor)()
-    assert_array_equal(read(write_zarr(tmp_path / "a", VALUES, (7, 9), zarr_format=2, compressors=codec, filters=filters)), VALUES)
+    assert_array_equal(
+        read(write_zarr(tmp_path / "a", VALUES, (7, 9), zarr_format=2, compressors=codec, filters=filters)), VALUES
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*(specification|disables partial)")
@@ -41,9 +48,16 @@ def test_zarr_v3_codecs_fall_back_by_themselves(tmp_path, kind):
     from zarr import codecs
 
     options = {
-        "transposed": lambda: {"filters": codecs.TransposeCodec(order=(1, 0)), "serializer": codecs.BytesCodec(endian="big"), "compressors": [codecs.BloscCodec(), codecs.Crc32cCodec()]},
+        "transposed": lambda: {
+            "filters": codecs.TransposeCodec(order=(1, 0)),
+            "serializer": codecs.BytesCodec(endian="big"),
+            "compressors": [codecs.BloscCodec(), codecs.Crc32cCodec()],
+        },
         "delta": lambda: {"filters": codecs.Delta(dtype="<f4")},
-        "nested shards": lambda: {"serializer": codecs.ShardingCodec(chunk_shape=(10, 5), codecs=[codecs.ShardingCodec(chunk_shape=(5, 5))]), "compressors": None},
+        "nested shards": lambda: {
+            "serializer": codecs.ShardingCodec(chunk_shape=(10, 5), codecs=[codecs.ShardingCodec(chunk_shape=(5, 5))]),
+            "compressors": None,
+        },
         "compressed shards": lambda: {"serializer": codecs.ShardingCodec(chunk_shape=(5, 5))},
     }[kind]()
     matrix = open_matrix(write_zarr(tmp_path / "a", VALUES, (20, 10), **options))
@@ -105,7 +119,9 @@ def test_hdf5_links_and_external_storage(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["link"] = h5py.ExternalLink("target.h5", "matrix")
         file.create_dataset("outside", VALUES.shape, "f4", external=[("raw.bin", 0, VALUES.nbytes)])
-        file.create_dataset("halves", VALUES.shape, "f4", external=[(str(tmp_path / "raw.bin"), at, 1200) for at in (0, 1200)])
+        file.create_dataset(
+            "halves", VALUES.shape, "f4", external=[(str(tmp_path / "raw.bin"), at, 1200) for at in (0, 1200)]
+        )
     for dataset in ("link", "outside", "halves"):
         assert_array_equal(read(tmp_path / "a.h5", dataset), VALUES)
 
@@ -124,7 +140,9 @@ def test_an_hdf5_file_in_memory(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Consolidated")
 @pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC", 2, 3])
-@pytest.mark.parametrize("encoding", [{"dtype": "i2", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -99}, {"_FillValue": 1e20}])
+@pytest.mark.parametrize(
+    "encoding", [{"dtype": "i2", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -99}, {"_FillValue": 1e20}]
+)
 def test_packed_and_missing_values_decode_as_in_xarray(tmp_path, format, encoding):
     data, path = xr.Dataset({"v": (("y", "x"), np.where(VALUES % 7, VALUES, np.nan))}), tmp_path / "a"
     if format in (2, 3):
@@ -151,8 +169,16 @@ def test_matlab_is_read_in_its_own_orientation(tmp_path):
     values, sparse = (VALUES * (1 + 2j)).astype("c16"), scipy.sparse.csc_array(np.triu(VALUES))
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         file["z"] = np.ascontiguousarray(values.T).view([("real", "f8"), ("imag", "f8")])
-        file["cube"], file["text"], file["none"] = VALUES.reshape(30, 4, 5).T, np.ones((5, 2), "u2"), np.zeros((2, 2), "u8")
-        file["s/data"], file["s/ir"], file["s/jc"] = sparse.data, sparse.indices.astype("u8"), sparse.indptr.astype("u8")
+        file["cube"], file["text"], file["none"] = (
+            VALUES.reshape(30, 4, 5).T,
+            np.ones((5, 2), "u2"),
+            np.zeros((2, 2), "u8"),
+        )
+        file["s/data"], file["s/ir"], file["s/jc"] = (
+            sparse.data,
+            sparse.indices.astype("u8"),
+            sparse.indptr.astype("u8"),
+        )
         for name in file:
             file[name].attrs["MATLAB_class"] = np.bytes_("char" if name == "text" else "double")
         file["s"].attrs["MATLAB_sparse"], file["none"].attrs["MATLAB_empty"] = np.uint64(30), 1

@@ -25,15 +25,21 @@ def test_wholly_missing_lines_are_left_out(tmp_path, options, center, shape):
     assert_orthonormal(result)
     assert_array_equal(np.isnan(result.block()), np.isnan(values))
     assert_allclose(result.s, np.linalg.svd(live - center * live.mean(0), compute_uv=False)[:3], rtol=0.01)
-    assert verify(store, result).error.relative == pytest.approx(np.linalg.norm(np.nan_to_num(values - result.block())) / np.linalg.norm(live - center * live.mean(0)), rel=1e-3)
+    assert verify(store, result).error.relative == pytest.approx(
+        np.linalg.norm(np.nan_to_num(values - result.block())) / np.linalg.norm(live - center * live.mean(0)), rel=1e-3
+    )
 
 
-@pytest.mark.parametrize("gap", [np.s_[123, 77], np.s_[123, 60:80], np.s_[120:130, 77], np.s_[120:130, 60:80], np.s_[:200, 77]])
+@pytest.mark.parametrize(
+    "gap", [np.s_[123, 77], np.s_[123, 60:80], np.s_[120:130, 77], np.s_[120:130, 60:80], np.s_[:200, 77]]
+)
 @pytest.mark.parametrize("method", ["auto", "stream"])
 def test_a_scattered_gap_is_refused_with_a_position_in_it(tmp_path, gap, method, monkeypatch):
     import re
 
-    monkeypatch.setattr("superfast_lra._bands.PASS_PIECE_BYTES", 800)  # a chunk at a time, so that no block sees it all
+    monkeypatch.setattr(
+        "superfast_lra._engine.bands.piece_span", lambda *_: 1
+    )  # a chunk at a time, so that no block sees it all
     values = noisy(300, 200)
     values[gap] = np.nan
     with pytest.raises(ValueError, match="missing='mean'") as caught:
@@ -45,7 +51,11 @@ def test_a_scattered_gap_is_refused_with_a_position_in_it(tmp_path, gap, method,
 def test_infinity_is_refused_with_its_position(tmp_path, kind):
     values = noisy(300, 200)
     values[123, 77] = -np.inf
-    source = scipy.sparse.csr_array(values) if kind == "sparse" else write_zarr(tmp_path / "a", values.reshape(300, 10, 20), (100, 3, 7))
+    source = (
+        scipy.sparse.csr_array(values)
+        if kind == "sparse"
+        else write_zarr(tmp_path / "a", values.reshape(300, 10, 20), (100, 3, 7))
+    )
     with pytest.raises(ValueError, match="row 123, column 77 is infinite"):
         approximate(source, 3, missing="mean")
 

@@ -7,7 +7,7 @@ from .support import ROOT, noisy, python, write_hdf5, write_npy, write_zarr
 ELSEWHERE = """
 import builtins, os, sys, types
 import h5py, numpy, zarr
-for name in ("posix_fadvise", "preadv", "pread", "sched_getaffinity") + (("sysconf",) if sys.argv[1] == "windows" else ()):
+for name in ["posix_fadvise", "preadv", "pread", "sched_getaffinity"] + ["sysconf"] * (sys.argv[1] == "windows"):
     delattr(os, name)
 real_open = builtins.open
 def without_proc(path, *arguments, **options):
@@ -32,24 +32,35 @@ for store in sys.argv[3:]:
 @pytest.mark.parametrize("system", ["macos", "windows"])
 def test_linux_only_calls_have_fallbacks(tmp_path, system):
     values = noisy(100, 5000, noise=0.01)
-    stores = write_npy(tmp_path / "a.npy", values), write_zarr(tmp_path / "a", values, (5, 250)), write_hdf5(tmp_path / "a.h5", values, (5, 250), compression="lzf")
+    stores = (
+        write_npy(tmp_path / "a.npy", values),
+        write_zarr(tmp_path / "a", values, (5, 250)),
+        write_hdf5(tmp_path / "a.h5", values, (5, 250), compression="lzf"),
+    )
     printed = python(ELSEWHERE, system, tmp_path / "out.zarr", *stores).split()
     assert list(map(float, printed)) == pytest.approx([(100 * 5000) ** 0.5] * 3, rel=0.02)
 
 
 def test_a_missing_extra_gives_its_install_line():
     code = """import sys
-sys.modules.update(dict.fromkeys(["obstore", "dask", "distributed", "xarray", "sklearn", "matplotlib", "isal", "hdf5plugin"]))
+sys.modules.update(dict.fromkeys("obstore dask distributed xarray sklearn matplotlib isal hdf5plugin".split()))
 import numpy, superfast_lra as lra
 from superfast_lra import baselines, plot
 result = lra.approximate(numpy.eye(5), 2)
-calls = [lambda: lra.approximate("http://127.0.0.1:9/a", 2), lambda: baselines.exact_als(numpy.eye(5), 2), result.to_xarray,
+calls = [lambda: lra.approximate("http://127.0.0.1:9/a", 2), lambda: baselines.exact_als(numpy.eye(5), 2),
+         result.to_xarray,
          lambda: __import__("superfast_lra.sklearn"), lambda: plot.spectrum(result)]
 for call in calls:
     try: call()
     except ImportError as error: print(str(error).partition(": ")[2])"""
-    assert python(code).splitlines() == [f'pip install "superfast-lra[{extra}]"' for extra in ("remote", "dask", "xarray", "sklearn", "plot")]
+    assert python(code).splitlines() == [
+        f'pip install "superfast-lra[{extra}]"' for extra in ("remote", "dask", "xarray", "sklearn", "plot")
+    ]
 
 
 def test_imports_run_one_way():
-    assert not [path for path in (ROOT / "storage_adapters").glob("*.py") if "import superfast_lra" in path.read_text() or "from superfast_lra" in path.read_text()]
+    assert not [
+        path
+        for path in (ROOT / "storage_adapters").glob("*.py")
+        if "import superfast_lra" in path.read_text() or "from superfast_lra" in path.read_text()
+    ]

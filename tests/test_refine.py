@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function
 from superfast_lra import approximate, canonical_cur, gallery, load, refine, theory
-from superfast_lra._half_steps import draw, probabilities
+from superfast_lra._engine.half_steps import draw, probabilities
 
 from .support import noisy, with_spectrum, write_zarr
 
@@ -23,7 +23,15 @@ def ratio(steps):
 
 
 @pytest.mark.parametrize("start", ["range", "cross", "columns"])
-@pytest.mark.parametrize(("solver", "sampling", "low", "high"), [("leverage", "exactly", 1.04, 1.11), ("leverage", "expected", 1.03, 1.1), ("gaussian", "exactly", 1.04, 1.11), ("exact", "exactly", 1, 1.001)])
+@pytest.mark.parametrize(
+    ("solver", "sampling", "low", "high"),
+    [
+        ("leverage", "exactly", 1.04, 1.11),
+        ("leverage", "expected", 1.03, 1.1),
+        ("gaussian", "exactly", 1.04, 1.11),
+        ("exact", "exactly", 1, 1.001),
+    ],
+)
 def test_the_error_settles_where_the_paper_says(start, solver, sampling, low, high):
     ratios = [ratio(refine(VALUES, start, rank=5, solver=solver, sampling=sampling, seed=seed)) for seed in range(6)]
     assert low <= np.mean(ratios) <= high
@@ -63,11 +71,19 @@ def test_each_half_step_asks_for_each_sampled_line_once():
 
     steps = refine(from_function(block, VALUES.shape, dtype="f8"), VALUES[:, :5], steps=1, callback=states.append)
     cur = steps.cur()
-    assert_array_equal(asked, np.isin(np.arange(400), cur.row_indices)[:, None] * 1 + np.isin(np.arange(300), cur.column_indices))
+    assert_array_equal(
+        asked, np.isin(np.arange(400), cur.row_indices)[:, None] * 1 + np.isin(np.arange(300), cur.column_indices)
+    )
     assert steps.access.entries == steps.history[0].access.entries == asked.sum() <= 75 * 700 and states == [steps]
 
 
-@given(rank=st.integers(1, 6), true_rank=st.integers(0, 8), samples=st.integers(1, 40), dtype=st.sampled_from(["f8", "c16"]), seed=st.integers(0, 99))
+@given(
+    rank=st.integers(1, 6),
+    true_rank=st.integers(0, 8),
+    samples=st.integers(1, 40),
+    dtype=st.sampled_from(["f8", "c16"]),
+    seed=st.integers(0, 99),
+)
 def test_cur_and_svd_equal_the_product_whatever_the_ranks(rank, true_rank, samples, dtype, seed):
     values = with_spectrum(50, 40, np.ones(true_rank), seed, dtype) if true_rank else np.zeros((50, 40))
     steps = refine(values, np.ones((50, rank)), samples=samples, steps=2, seed=seed)
@@ -122,7 +138,9 @@ def test_the_canonical_cur_inverts_the_truncated_generator():
     values, rows, columns = with_spectrum(40, 30, [3, 2, 1], dtype="c16"), [4, 1, 9, 30], [7, 2, 11, 0, 5]
     cur = canonical_cur(values, rows, columns)
     assert_allclose(cur.C @ cur.U @ cur.R, values, atol=1e-12)
-    assert np.linalg.matrix_rank(canonical_cur(values, rows, columns, 2).U) == 2 and cur.access.entries == 4 * 30 + 5 * 40
+    assert (
+        np.linalg.matrix_rank(canonical_cur(values, rows, columns, 2).U) == 2 and cur.access.entries == 4 * 30 + 5 * 40
+    )
 
 
 @pytest.mark.parametrize("angle", [1e-13, 1e-8, 0.3, np.pi / 2])
@@ -130,7 +148,9 @@ def test_the_distance_is_the_sine_of_the_angle_on_tall_bases(angle):
     first, second = np.zeros((2, 200_000, 2))
     first[0, 0] = first[1, 1] = second[0, 0] = 1
     second[1:3, 1] = np.cos(angle), np.sin(angle)
-    assert theory.principal_angle_distance(first, second @ [[2, 1], [0, 3]]) == pytest.approx(np.sin(angle), rel=1e-2 if angle < 1e-10 else 1e-6)
+    assert theory.principal_angle_distance(first, second @ [[2, 1], [0, 3]]) == pytest.approx(
+        np.sin(angle), rel=1e-2 if angle < 1e-10 else 1e-6
+    )
     assert theory.principal_angle_distance(first, second[:, :1]) == 1
 
 
@@ -148,7 +168,10 @@ def test_the_sampled_solve_nears_the_best_as_the_sample_grows():
     start = VALUES[:, :5]
     best = np.linalg.norm(VALUES - start @ np.linalg.pinv(start) @ VALUES)
     for samples in (75, 750):
-        errors = [np.linalg.norm(VALUES - start @ refine(VALUES, start, steps=1, samples=samples, seed=seed).B) for seed in range(20)]
+        errors = [
+            np.linalg.norm(VALUES - start @ refine(VALUES, start, steps=1, samples=samples, seed=seed).B)
+            for seed in range(20)
+        ]
         assert best <= min(errors) and np.quantile(errors, 0.9) <= (1 + 2 * 5 / samples) * best
 
 

@@ -89,7 +89,13 @@ def test_secrets_in_a_url_are_not_recorded(server):
 
 
 def test_google_cloud_storage(server):
-    account = {"gcs_base_url": server.url, "disable_oauth": True, "client_email": "", "private_key": "", "private_key_id": ""}
+    account = {
+        "gcs_base_url": server.url,
+        "disable_oauth": True,
+        "client_email": "",
+        "private_key": "",
+        "private_key_id": "",
+    }
     options = {"service_account_key": json.dumps(account), "client_options": {"allow_http": True}}
     (server.root / "bucket").symlink_to(server.root)
     assert_array_equal(open_matrix("gs://bucket/a.zarr", anonymous=True, storage_options=options)[:, :], VALUES)
@@ -103,7 +109,13 @@ def test_s3_with_credentials_and_anonymously(tmp_path, monkeypatch):
     server.start()
     try:
         endpoint = "http://{}:{}".format(*server.get_host_and_port())
-        settings = {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy", "DEFAULT_REGION": "us-east-1", "ENDPOINT_URL": endpoint, "EC2_METADATA_DISABLED": "true"}
+        settings = {
+            "ACCESS_KEY_ID": "dummy",
+            "SECRET_ACCESS_KEY": "dummy",
+            "DEFAULT_REGION": "us-east-1",
+            "ENDPOINT_URL": endpoint,
+            "EC2_METADATA_DISABLED": "true",
+        }
         for name, value in settings.items():
             monkeypatch.setenv(f"AWS_{name}", value)
         zarr.open_group(tmp_path / "g", mode="w").create_array("x", data=VALUES, chunks=(20, 50), shards=(60, 200))
@@ -111,7 +123,9 @@ def test_s3_with_credentials_and_anonymously(tmp_path, monkeypatch):
         for bucket, access in (("public", "public-read"), ("private", "private")):
             client.create_bucket(Bucket=bucket)
             for file in filter(lambda path: path.is_file(), (tmp_path / "g").rglob("*")):
-                client.put_object(Bucket=bucket, Key=str(file.relative_to(tmp_path)), Body=file.read_bytes(), ACL=access)
+                client.put_object(
+                    Bucket=bucket, Key=str(file.relative_to(tmp_path)), Body=file.read_bytes(), ACL=access
+                )
         assert_array_equal(open_matrix("s3://private/g")[:, :], VALUES)
         facts = command_json("run", "s3://public/g", "--dataset", "x", "--anonymous", "--rank", 3)
         assert_allclose(facts["singular_values"], approximate(VALUES, 3).s, rtol=1e-5)

@@ -23,11 +23,17 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def field():
-    coordinates = {"time": pd.date_range("2001-01-01", periods=90), "lat": ("lat", np.linspace(-5, 5, 6), {"units": "degrees_north"}), "band": list("abcdefghij")}
+    coordinates = {
+        "time": pd.date_range("2001-01-01", periods=90),
+        "lat": ("lat", np.linspace(-5, 5, 6), {"units": "degrees_north"}),
+        "band": list("abcdefghij"),
+    }
     return xr.DataArray(VALUES.reshape(90, 6, 10), coordinates, ("time", "lat", "band"), "v")
 
 
-@pytest.mark.parametrize("options", [{}, {"center": True}, {"center": True, "scale": True, "weights": np.linspace(2, 9, 60)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"center": True}, {"center": True, "scale": True, "weights": np.linspace(2, 9, 60)}]
+)
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_transform_and_its_inverse(tmp_path, options, dtype):
     values = with_spectrum(90, 60, [3, 2, 1], dtype=dtype) + bool(options)
@@ -86,7 +92,9 @@ def test_labelled_input_gives_labelled_output(tmp_path, via):
     data = result.to_xarray()
     assert data.components.dims == ("component", "lat", "band") and data.lat.units == "degrees_north"
     assert_array_equal(data.scores.time, field().time)
-    assert_allclose(xr.dot(data.scores, data.components, dim="component") + data.column_mean, result.block().reshape(90, 6, 10))
+    assert_allclose(
+        xr.dot(data.scores, data.components, dim="component") + data.column_mean, result.block().reshape(90, 6, 10)
+    )
     assert via == "netcdf" or data.band.values.tolist() == list("abcdefghij")
     xr.testing.assert_allclose(result.transform(field()), data.scores)
 
@@ -102,7 +110,11 @@ def test_a_saved_result_opens_with_plain_zarr_and_xarray(tmp_path):
     result.save(tmp_path / "out.zarr")
     assert_array_equal(zarr.open_group(tmp_path / "out.zarr", mode="r")["Vt"][:], result.Vt)
     data = xr.open_zarr(tmp_path / "out.zarr")
-    assert data.U.dims == ("time", "component") and data.time[0] == np.datetime64("2001-01-01") and data.format_version == 1
+    assert (
+        data.U.dims == ("time", "component")
+        and data.time[0] == np.datetime64("2001-01-01")
+        and data.format_version == 1
+    )
     again = load(tmp_path / "out.zarr")
     for name, value in vars(result).items():
         if name != "_labels":
@@ -153,5 +165,7 @@ def test_the_public_surface_is_the_documented_one():
     reference = (ROOT / "docs" / "reference.md").read_text()
     for module in (superfast_lra, storage_adapters, baselines, gallery, plot, sklearn, theory):
         assert [name for name in module.__all__ if f"`{name}" not in reference or not hasattr(module, name)] == []
-    public = {path.stem for package in ("superfast_lra", "storage_adapters") for path in (ROOT / package).glob("[a-z]*.py")}
+    public = {
+        path.stem for package in ("superfast_lra", "storage_adapters") for path in (ROOT / package).glob("[a-z]*.py")
+    }
     assert public == {"baselines", "gallery", "plot", "sklearn", "theory"}

@@ -21,7 +21,11 @@ def test_check_estimator(estimator):
 
 @pytest.mark.parametrize(
     ("ours", "theirs"),
-    [(PCA(4), decomposition.PCA(4)), (PCA(0.9, whiten=True), decomposition.PCA(0.9, whiten=True)), (TruncatedSVD(4), decomposition.TruncatedSVD(4, algorithm="arpack"))],
+    [
+        (PCA(4), decomposition.PCA(4)),
+        (PCA(0.9, whiten=True), decomposition.PCA(0.9, whiten=True)),
+        (TruncatedSVD(4), decomposition.TruncatedSVD(4, algorithm="arpack")),
+    ],
 )
 def test_a_path_gives_what_scikit_learn_gives_on_the_array(tmp_path, ours, theirs):
     scores = ours.fit_transform(write_zarr(tmp_path / "a", VALUES, (50, 20)))

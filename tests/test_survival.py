@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from superfast_lra import approximate, load
-from superfast_lra._checkpoint import Checkpoint, read_header, read_state
-from superfast_lra._job import Job
+from superfast_lra._engine.checkpoint import Checkpoint, read_header, read_state
+from superfast_lra._engine.job import Job
 
 from .servers import serving
 from .support import ROOT, command, command_json, noisy, write_hdf5, write_zarr
@@ -23,7 +23,7 @@ VALUES = noisy(1200, 500) + 2
 
 @pytest.fixture
 def small_tasks(monkeypatch):
-    monkeypatch.setattr("superfast_lra._budget.PASS_PIECE_BYTES", 2**14)
+    monkeypatch.setattr("superfast_lra._planner.budget.PASS_PIECE_BYTES", 2**14)
 
 
 def interrupted(monkeypatch, after, *arguments, **options):
@@ -73,7 +73,10 @@ def test_a_run_stopped_at_any_point_goes_on_to_the_same_answer(tmp_path, monkeyp
 @pytest.mark.usefixtures("small_tasks")
 @pytest.mark.parametrize("change", ["options", "input"])
 def test_a_checkpoint_of_something_else_is_noticed(tmp_path, monkeypatch, change):
-    store, options = write_zarr(tmp_path / "a", VALUES, (100, 250)), {"method": "stream", "checkpoint": tmp_path / "state"}
+    store, options = (
+        write_zarr(tmp_path / "a", VALUES, (100, 250)),
+        {"method": "stream", "checkpoint": tmp_path / "state"},
+    )
     assert interrupted(monkeypatch, 3, store, 3, **options)
     if change == "input":
         write_zarr(tmp_path / "a", VALUES[::-1], (100, 250), overwrite=True)
@@ -93,7 +96,12 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
 def test_checkpoint_format_1_keeps_opening():
     path = ROOT / "tests" / "fixtures" / "checkpoint-1.npz"
     state = read_state(path, read_header(path))
-    assert state.rank == 1 and state.stream.sums.tasks == 1 and state.stream.basis.shape == (4, 4) and state.gaps.live[1].all()
+    assert (
+        state.rank == 1
+        and state.stream.sums.tasks == 1
+        and state.stream.basis.shape == (4, 4)
+        and state.gaps.live[1].all()
+    )
 
 
 @pytest.fixture
@@ -101,10 +109,29 @@ def slow_run(tmp_path):
     """Starts a pass over a slow server, and returns once it has saved some of it."""
     write_zarr(tmp_path / "a.zarr", noisy(6000, 1500), (100, 1500))
     with serving(tmp_path, delay=0.1) as server:
-        arguments = ["run", f"{server.url}/a.zarr", "--rank", 3, "--method", "stream", "--threads", 1, "--out", tmp_path / "out.zarr", "--checkpoint-every", 0.01, "--overwrite"]
+        arguments = [
+            "run",
+            f"{server.url}/a.zarr",
+            "--rank",
+            3,
+            "--method",
+            "stream",
+            "--threads",
+            1,
+            "--out",
+            tmp_path / "out.zarr",
+            "--checkpoint-every",
+            0.01,
+            "--overwrite",
+        ]
         approximate(VALUES, 2).save(tmp_path / "out.zarr")
         file, deadline = tmp_path / "out.zarr.checkpoint", time.monotonic() + 60
-        with subprocess.Popen([sys.executable, "-m", "superfast_lra", *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            [sys.executable, "-m", "superfast_lra", *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        ) as process:
             while not (file.exists() and (sums := read_state_safely(file)) and sums.tasks >= 8):
                 assert process.poll() is None and time.monotonic() < deadline
                 time.sleep(0.005)
@@ -148,9 +175,26 @@ def test_a_full_disk_loses_neither_the_old_result_nor_the_run(tmp_path):
 
     store, out = write_zarr(tmp_path / "a", VALUES, (100, 250)), tmp_path / "out.zarr"
     approximate(VALUES, 2).save(out)
-    arguments = ["run", store, "--rank", 9, "--method", "stream", "--out", out, "--overwrite", "--checkpoint-every", 1e-9]
+    arguments = [
+        "run",
+        store,
+        "--rank",
+        9,
+        "--method",
+        "stream",
+        "--out",
+        out,
+        "--overwrite",
+        "--checkpoint-every",
+        1e-9,
+    ]
     full = command(*arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000)))
-    assert full.returncode == 2 and "could not be written" in full.stderr and "no room" in full.stderr and load(out).rank == 2
+    assert (
+        full.returncode == 2
+        and "could not be written" in full.stderr
+        and "no room" in full.stderr
+        and load(out).rank == 2
+    )
     assert json.loads(command(*arguments, "--json").stdout)["rank"] == load(out).rank == 9
 
 
@@ -181,7 +225,8 @@ if not {exchange}: _atomic._exchange = lambda a, b: False
 owner = {{'flush': _atomic, 'rename': os, 'rmtree': shutil}}['{moment}']
 real = getattr(owner, '{moment}')
 def dying(path, *arguments, **options):
-    if 'partial' in str(path) and (os.path.exists(path) and os.listdir(path) or os.path.exists(str(path).replace('partial', 'previous'))): os.kill(os.getpid(), 9)
+    written = os.path.exists(path) and os.listdir(path) or os.path.exists(str(path).replace('partial', 'previous'))
+    if 'partial' in str(path) and written: os.kill(os.getpid(), 9)
     return real(path, *arguments, **options)
 setattr(owner, '{moment}', dying)
 approximate(numpy.eye(9), 3).save(sys.argv[1], overwrite=True)"""

@@ -1,4 +1,4 @@
-"""The `superfast-lra` command. Its modules import NumPy and the engines only inside a command, so that help is instant."""
+"""The `superfast-lra` command. NumPy and the engines are imported inside each command, so that help is instant."""
 
 from __future__ import annotations
 
@@ -49,9 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             sys.exit(command.main(arguments, "superfast-lra", standalone_mode=False) or 0)
         except click.UsageError as error:
-            _fail(
-                f"{' '.join(error.format_message().split())} See '{error.ctx.command_path if error.ctx else 'superfast-lra'} --help'."
-            )
+            place = error.ctx.command_path if error.ctx else "superfast-lra"
+            _fail(f"{' '.join(error.format_message().split())} See '{place} --help'.")
         except click.Abort:
             _fail("interrupted", 130)
         except MemoryError:

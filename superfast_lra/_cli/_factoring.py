@@ -22,7 +22,7 @@ def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
         yield None
         return
     from .._atomic import claim
-    from .._saved import check_target, resolved
+    from .._results.saved import check_target, resolved
 
     with claim(path := resolved(out)):
         check_target(path, overwrite)
@@ -32,7 +32,7 @@ def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
 def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> None:
     if path is not None:
         from .._atomic import new_folder
-        from .._saved import check_target, write
+        from .._results.saved import check_target, write
 
         check_target(path, overwrite)
         with new_folder(path) as folder:
@@ -64,10 +64,10 @@ def run(**flags: Any) -> None:
     from storage_adapters._internal import tiles_of
 
     from .._approximate import run_job
-    from .._checkpoint import Checkpoint
-    from .._job import Job
-    from .._options import Options, positive
-    from .._result import as_result
+    from .._engine.checkpoint import Checkpoint
+    from .._engine.job import Job
+    from .._planner.options import Options, positive
+    from .._results.result import as_result
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
@@ -92,7 +92,7 @@ def run(**flags: Any) -> None:
 
 def _follow_up(result: Any, matrix: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
     """What --verify and --cur add: the result to save, the CUR, and the summary as JSON and as text."""
-    from .._summary import summary_object, summary_rows
+    from .._results.summary import summary_object, summary_rows
 
     cur, facts, lines = None, {}, []
     if flags["verify"]:
@@ -147,7 +147,7 @@ def refine(**flags: Any) -> None:
     It makes no estimate of its error, so --out adds one pass to measure it. On chunked stores `run` reads far less.
     """
     from .._refine import refine
-    from .._summary import reads_text, values_text
+    from .._results.summary import reads_text, values_text
     from .._verify import measured_result
 
     matrix = arguments.open_source(flags)

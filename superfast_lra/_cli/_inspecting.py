@@ -29,7 +29,7 @@ def verification_object(check: Any) -> Flags:
 @arguments.opening
 @arguments.as_json
 def verify(**flags: Any) -> None:
-    """Pass over STORE once, for the measured error of a saved result, its worst places, and its distance from optimal."""
+    """Pass over STORE once: the measured error of a saved result, its worst places, and its distance from optimal."""
     from .._verify import verify
 
     result, matrix = open_for(flags)
@@ -64,9 +64,9 @@ def audit(context: click.Context, **flags: Any) -> int:
     if flags["scaling"]:
         return _audit_scaling(flags)
     from .._audit import audit_opening
-    from .._summary import summary_object
+    from .._results.summary import summary_object
 
-    own, other = (arguments.FACTORING + ("scheduler",), arguments.REFINING)[:: 1 if flags["job"] == "run" else -1]
+    own, other = ((*arguments.FACTORING, "scheduler"), arguments.REFINING)[:: 1 if flags["job"] == "run" else -1]
     for name in set(other) - set(own):
         if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
             raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --job {flags['job']}.")
@@ -111,7 +111,7 @@ def _draw(flags: Flags, draw: Any) -> None:
         import io
 
         from .. import plot
-        from .._report import new_figure
+        from .._results.report import new_figure
 
         figure, data = new_figure(9 if flags["scaling"] else 6, 4.2), io.BytesIO()
         draw(plot, figure)
@@ -133,9 +133,9 @@ def compare(**flags: Any) -> None:
     """
     from storage_adapters._internal import require
 
-    from .._budget import readable
     from .._compare import compare
-    from .._options import whole_number
+    from .._planner.options import whole_number
+    from .._sizes import readable
 
     require("dask.array", "dask", "compare")
     whole_number("rank", flags["rank"], 1, min(arguments.open_source(flags).shape))
@@ -165,9 +165,9 @@ def compare(**flags: Any) -> None:
 def demo(size: int, as_json: bool) -> None:
     """Write a Zarr store to a temporary folder, factor it, then read all of it to show the true error."""
     from .._approximate import approximate
-    from .._budget import readable
     from .._planted import Planted
-    from .._summary import summary_object, summary_rows
+    from .._results.summary import summary_object, summary_rows
+    from .._sizes import readable
     from .._verify import verify
 
     with tempfile.TemporaryDirectory(prefix="superfast-lra-") as folder:

@@ -17,7 +17,7 @@ def open_for(flags: Flags) -> tuple[Any, Any]:
     """The saved result, and the source opened as it was for that result unless the flags say otherwise."""
     from storage_adapters import Matrix
 
-    from .._result import as_result
+    from .._results.result import as_result
     from .._reuse import reopened
 
     result = as_result(flags["result"])
@@ -26,7 +26,7 @@ def open_for(flags: Flags) -> tuple[Any, Any]:
 
 def save_file(path: str, data: bytes, overwrite: bool) -> None:
     from .._atomic import claim, new_file
-    from .._saved import resolved
+    from .._results.saved import resolved
 
     with claim(target := resolved(path)):
         if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
@@ -70,9 +70,9 @@ def transform(**flags: Any) -> None:
 @arguments.as_json
 def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] | None, as_json: bool) -> None:
     """Write one self-contained page: the spectrum, convergence, chunks touched, error and leading components."""
-    from .._report import report_page
-    from .._result import as_result
-    from .._summary import summary_object
+    from .._results.report import report_page
+    from .._results.result import as_result
+    from .._results.summary import summary_object
 
     loaded = as_result(result)
     save_file(out, report_page(loaded, image_shape).encode(errors="replace"), overwrite)

@@ -1,0 +1,41 @@
+"""Reruns benchmarks, and rewrites their tables and plots in docs/."""
+
+from __future__ import annotations
+
+import shutil
+
+import click
+
+from . import calibration, costs, huge, paper, speed
+from .common import SCRATCH, Session, machine
+
+BENCHMARKS = {
+    "speed": speed.main,
+    "passes": costs.passes,
+    "growth": costs.growth,
+    "huge": huge.main,
+    "beyond-memory": speed.beyond_memory,
+    "scaling": costs.scaling,
+    "calibration": calibration.main,
+    "table": paper.table,
+    "figure": paper.figure,
+}
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
+@click.option("--quick", is_flag=True, help="Small sizes; tables and plots go to the temporary folder, not to docs/.")
+@click.option("--keep", is_flag=True, help="Keep the generated stores for the next run.")
+def main(names: tuple[str, ...], quick: bool, keep: bool) -> None:
+    """Run the named benchmarks, or all of them. A full run needs Linux, 45 GB of free disk and about an hour."""
+    session = Session(quick)
+    print(f"{machine()}; writing to {session.docs}")
+    try:
+        for name in names or BENCHMARKS:
+            BENCHMARKS[name](session)
+    finally:
+        for store in () if keep else SCRATCH.glob("*x*"):
+            shutil.rmtree(store) if store.is_dir() else store.unlink()
+
+
+main()

@@ -1,0 +1,1 @@
+"""Linear algebra on arrays in memory. Nothing here reads a matrix."""

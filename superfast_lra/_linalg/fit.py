@@ -1,0 +1,130 @@
+"""Fits a low-rank model to sketches of sampled lines. All arithmetic is on small matrices, within the sketches' bases.
+
+With rows and columns both sampled, the fit is the paper's half-step B = (S A)⁺ S M: A comes from the sampled
+columns, and S weights every row read so far by its inclusion probability.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .sketch import Sketch
+from .tall import energy, epsilon, qr, right_svd, row_energies, svd, transform
+
+_RIDGE = 0.3
+
+
+@dataclass(frozen=True)
+class Model:
+    """Rows of M are mean + (left diag(s) rightᵀ), in coordinates. One side alone gives no `left`."""
+
+    left: Array | None
+    s: Array
+    right: Array
+    mean: Array
+
+    def truncated(self, rank: int) -> Model:
+        return Model(None if self.left is None else self.left[:, :rank], self.s[:rank], self.right[:, :rank], self.mean)
+
+
+class OneSided:
+    """The lines of one side give the factor across them. The model of a line is its projection."""
+
+    def __init__(self, sketch: Sketch, live: Array | None) -> None:
+        """`live` marks the rows that have values, if the mean is to be taken out."""
+        self.sketches = [sketch]
+        self._ones = np.zeros(len(sketch.lines)) if live is None else live[sketch.lines].astype(float)
+
+    def _deviations(self, mean: Array) -> Array:
+        return self.sketches[0].coordinates - np.outer(self._ones, mean)
+
+    def fit(self, weights: list[Array]) -> Model:
+        mean = _weighted_mean(self.sketches[0].coordinates, weights[0] * self._ones)
+        return Model(None, *right_svd(self._deviations(mean) * np.sqrt(weights[0])[:, None]), mean)
+
+    def residuals(self, model: Model) -> list[Array]:
+        """The squared error of each sampled line."""
+        deviations = self._deviations(model.mean)
+        return [row_energies(deviations - deviations @ model.right.conj() @ model.right.T) + self.sketches[0].lost]
+
+    def regret(self, own: Model, other: Model, rank: int, weights: list[Array]) -> float:
+        """How much more error `other` leaves than `own`, on the data that `own` was fitted to."""
+        return float(weights[0] @ (self.residuals(other.truncated(rank))[0] - self.residuals(own.truncated(rank))[0]))
+
+    def misfit(self, model: Model, rank: int, weights: list[Array]) -> float:
+        return 0.0
+
+    def factors(self, model: Model) -> tuple[Array | None, Array]:
+        return None, transform(self.sketches[0].basis, model.right)
+
+
+class TwoSided:
+    def __init__(self, rows: Sketch, columns: Sketch, live: Array | None, width: int) -> None:
+        self._width, self._ones = width, np.zeros(columns.basis.shape[1])
+        if live is not None:  # the mean is a rank-one term, whose left vector has to lie in the basis
+            basis, triangle = qr(np.column_stack([columns.basis, live.astype(columns.basis.dtype)]))
+            columns = replace(columns, basis=basis, coordinates=columns.coordinates @ triangle[:, :-1].T)
+            self._ones = triangle[:, -1]
+        self.sketches = [rows, columns]
+        self._live = np.zeros(len(rows.lines)) if live is None else live[rows.lines].astype(float)
+        self._at = [columns.basis[rows.lines], rows.basis[columns.lines]]  # each basis where the other side crosses it
+
+    def fit(self, weights: list[Array]) -> Model:
+        rows, columns = self.sketches
+        sampled = columns.coordinates * np.sqrt(weights[1])[:, None]
+        if self._ones.any():
+            sampled -= np.outer(sampled @ self._ones.conj(), self._ones) / np.vdot(self._ones, self._ones).real
+        s, directions = right_svd(sampled)
+        count = np.count_nonzero(weights[0])
+        width = min(self._width, max(self._width // 2, 2 * count // 3))
+        left = directions[:, :width] * s[:width]
+        design, root = self._at[0] @ left, np.sqrt(weights[0])[:, None]
+        centers = [_weighted_mean(x, weights[0] * self._live) for x in (design, rows.coordinates)]
+        x, strengths, y = svd((design - np.outer(self._live, centers[0])) * root)
+        # What A leaves unexplained acts as noise; the ridge keeps directions that the rows barely see from blowing up.
+        ridge = _RIDGE * (weights[1] @ columns.lost + (s[width:] ** 2).sum()) / count
+        ridge += (8 * epsilon(rows.basis.dtype) * s[0]) ** 2 + 1e-300
+        targets = (rows.coordinates - np.outer(self._live, centers[1])) * root
+        solution = y.conj() * (strengths / (strengths**2 + ridge)) @ (x.conj().T @ targets)
+        return Model(*svd(left @ solution), centers[1] - centers[0] @ solution)
+
+    def _core(self, model: Model) -> Array:
+        assert model.left is not None
+        return model.left * model.s @ model.right.T + np.outer(self._ones, model.mean)
+
+    def _differences(self, model: Model) -> list[Array]:
+        core = self._core(model)
+        return [
+            sketch.coordinates - at @ c for sketch, at, c in zip(self.sketches, self._at, (core, core.T), strict=True)
+        ]
+
+    def residuals(self, model: Model) -> list[Array]:
+        return [
+            row_energies(d) + sketch.lost for d, sketch in zip(self._differences(model), self.sketches, strict=True)
+        ]
+
+    def regret(self, own: Model, other: Model, rank: int, weights: list[Array]) -> float:
+        return energy(self._core(own) - self._core(other.truncated(rank))) - float((own.s[rank:] ** 2).sum())
+
+    def misfit(self, model: Model, rank: int, weights: list[Array]) -> float:
+        """The error along each side's own leading directions: large if one side sees what the other has missed."""
+        total = 0.0
+        for sketch, weight, difference in zip(self.sketches, weights, self._differences(model), strict=True):
+            leading = sketch.principal(weight)[1][:, : rank + bool(self._ones.any())]
+            total += float(weight @ row_energies(difference @ leading.conj()))
+        return total
+
+    def factors(self, model: Model) -> tuple[Array | None, Array]:
+        assert model.left is not None
+        return transform(self.sketches[1].basis, model.left), transform(self.sketches[0].basis, model.right)
+
+
+Problem = OneSided | TwoSided
+
+
+def _weighted_mean(values: Array, weights: Array) -> Array:
+    return weights @ values / (weights.sum() or 1)

@@ -1,0 +1,192 @@
+"""Linear algebra on tall arrays in memory, block by block, so that temporaries stay small.
+
+Throughout the package a factorization is M ≈ L diag(s) Rᵀ with orthonormal L and R and a plain transpose,
+so that transposing M only swaps the two.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .threads import each
+
+_BLOCK_ENTRIES = 2**17
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def wide(x: Array) -> Array:
+    """In double precision."""
+    return x.astype(np.result_type(x.dtype, "f8"), copy=False)
+
+
+def row_energies(x: Array) -> Array:
+    """Squared norms of the rows."""
+    if x.dtype.kind == "c":
+        return row_energies(x.real) + row_energies(x.imag)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return wide(np.vecdot(x, x) if x.flags.c_contiguous and x.shape[1] >= 64 else np.einsum("ij,ij->i", x, x))
+
+
+def energy(x: Array) -> float:
+    """The squared Frobenius norm."""
+    return float(row_energies(x.T if x.flags.f_contiguous else x).sum())
+
+
+def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: Any) -> Array:
+    return rng.standard_normal(shape, dtype=np.finfo(dtype).dtype).astype(dtype, copy=False)
+
+
+def row_blocks(x: Array, least: int = 1) -> list[slice]:
+    count = max(1, len(x) // max(least, _BLOCK_ENTRIES // max(x.shape[1], 1)))
+    return [slice(a, b) for a, b in itertools.pairwise(len(x) * i // count for i in range(count + 1))]
+
+
+def for_blocks(action: Callable[[slice], object], x: Array) -> None:
+    deque(each(action, row_blocks(x)), 0)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """aᴴ b in double precision."""
+
+    def part(rows: slice) -> Array:
+        left = wide(a[rows])
+        return left.conj().T @ (left if b is a else wide(b[rows]))
+
+    return np.asarray(sum(each(part, row_blocks(a))))
+
+
+def transform(x: Array, small: Array, *, overwrite: bool = False, precise: bool = False) -> Array:
+    """x @ small, in the type of x. With `overwrite`, a square `small` is applied in place."""
+    out = x if overwrite and small.shape[1] == x.shape[1] else np.empty((len(x), small.shape[1]), x.dtype)
+    small = wide(small) if precise else small.astype(x.dtype)
+
+    def apply(rows: slice) -> None:
+        out[rows] = x[rows] @ small
+
+    for_blocks(apply, x)
+    return out
+
+
+def add_product(target: Array, x: Array, small: Array) -> None:
+    """target += x @ small."""
+    small = small.astype(target.dtype)
+
+    def add(rows: slice) -> None:
+        target[rows] += x[rows] @ small
+
+    for_blocks(add, target)
+
+
+def qr(x: Array) -> tuple[Array, Array]:
+    """Q, orthonormal whatever the rank of x, and R in double precision. Overwrites x.
+
+    Cholesky QR is several times faster than Householder's, and is used where the conditioning allows.
+    """
+    if len(x) < 4 * x.shape[1] or x.size < 4096:
+        q, r = np.linalg.qr(wide(x))
+        return q.astype(x.dtype, copy=False), r
+    single = epsilon(x.dtype) > 1e-10
+    triangle: Array = np.eye(x.shape[1])
+    for _ in range(2):
+        gram = inner(x, x)
+        norms = np.sqrt(gram.diagonal().real)
+        try:
+            if norms.min() < 1e-140:
+                break
+            factor = np.linalg.cholesky(gram / np.outer(norms, norms), upper=True)
+        except np.linalg.LinAlgError:
+            break
+        inverse = np.linalg.inv(factor)
+        condition = np.sqrt(row_energies(inverse).max())
+        if not condition < (1e5 if single else 1e3):
+            break
+        transform(x, inverse / norms[:, None], overwrite=True, precise=condition > 4)
+        triangle = factor * norms @ triangle
+        if condition < (1e4 if single else 4):
+            return x, triangle
+    q, r = _householder(x)
+    return q, r @ triangle
+
+
+def _householder(x: Array) -> tuple[Array, Array]:
+    blocks, width = row_blocks(x, 8 * x.shape[1]), x.shape[1]
+
+    def factor(rows: slice) -> Array:
+        x[rows], r = np.linalg.qr(wide(x[rows]))
+        return r
+
+    stacked = np.vstack(list(each(factor, blocks)))
+    if len(blocks) == 1:
+        return x, stacked
+    top, triangle = _householder(stacked)
+
+    def apply(number: int) -> None:
+        x[blocks[number]] = x[blocks[number]] @ top[number * width : (number + 1) * width]
+
+    deque(each(apply, range(len(blocks))), 0)
+    return x, triangle
+
+
+def svd(x: Array) -> tuple[Array, Array, Array]:
+    """(L, s, R) of a small matrix."""
+    left, s, right = np.linalg.svd(x, full_matrices=False)
+    return left, s, right.T
+
+
+def right_svd(x: Array) -> tuple[Array, Array]:
+    """(s, R) alone, of a matrix with few columns. Overwrites x."""
+    return svd(qr(x)[1] if len(x) > 4 * x.shape[1] else x)[1:]
+
+
+def product_svd(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """(L, s, R) of a bᵀ, without forming it."""
+    (left, left_triangle), (right, right_triangle) = qr(np.array(a)), qr(np.array(b))
+    x, s, y = svd(left_triangle @ right_triangle.T)
+    return transform(left, x, overwrite=True), s, transform(right, y, overwrite=True)
+
+
+def completed(basis: Array | None, shape: tuple[int, int], dtype: Any, rng: np.random.Generator) -> Array:
+    """An orthonormal basis of this shape that starts with the span of `basis` and goes on at random."""
+    known = 0 if basis is None else min(basis.shape[1], shape[1])
+    result = np.empty(shape, dtype)
+    if basis is not None:
+        result[:, :known] = basis[:, :known]
+    for rows in row_blocks(result):
+        result[rows, known:] = rng.random((rows.stop - rows.start, shape[1] - known), np.float32) - 0.5
+    return qr(result)[0]
+
+
+def phases(factor: Array) -> Array:
+    """The unit number by which each column is to be divided to get its standard sign.
+
+    The sum of w v |v|² is made positive, for fixed scattered weights w in [1, 2). Large entries decide, as in the
+    rule "largest entry positive", but ties and small perturbations do not flip it.
+    """
+
+    def part(rows: slice) -> Array:
+        bits = np.arange(rows.start + 1, rows.stop + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ bits >> np.uint64(29)) * np.uint64(0x94D049BB133111EB)
+        values = wide(factor[rows])
+        return (1 + (bits >> np.uint64(40)) / 2**24) @ (values * abs(values) ** 2)
+
+    sums = np.asarray(sum(each(part, row_blocks(factor))))
+    sums[sums == 0] = 1
+    return (sums / abs(sums)).astype(factor.dtype)
+
+
+def column_space(x: Array) -> Array:
+    """An orthonormal basis, in double precision, with as many columns as x has numerical rank."""
+    basis, triangle = qr(wide(x) / (abs(x).max() or 1))
+    directions, s, _ = svd(triangle)
+    return transform(basis, directions[:, s > 8 * len(s) * epsilon("f8") * s[0]])

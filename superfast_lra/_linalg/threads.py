@@ -1,0 +1,78 @@
+"""One pool of threads for a job, each running single-threaded BLAS.
+
+BLAS's own threads would fight the decoders for cores, and would make sums depend on how many there are.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class _SingleThreadedBlas:
+    """The limit belongs to the process, so the last job to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limits: Any = None
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, "blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+_current = threading.local()
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[None]:
+    """Within this, `each` on the calling thread is parallel."""
+    before = getattr(_current, "pool", None)
+    with single_threaded_blas, ThreadPoolExecutor(threads, thread_name_prefix="lra") as pool:
+        _current.pool = (pool, threads)
+        try:
+            yield
+        finally:
+            _current.pool = before
+            pool.shutdown(cancel_futures=True)
+
+
+def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int | None = None) -> Iterator[Value]:
+    """Results in order, with at most `workers` being computed and one more waiting to be taken."""
+    pool, threads = getattr(_current, "pool", None) or (None, 1)
+    workers = min(workers or threads, threads)
+    if pool is None or workers == 1:
+        yield from map(function, items)
+        return
+    # With every thread allowed, one item may queue: the pool itself keeps it from running early.
+    window = workers + (workers == threads)
+    running: deque[Future[Value]] = deque()
+    try:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) == window:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            if not future.cancel():
+                future.exception()

@@ -1,0 +1,1 @@
+"""A result: how it is finished, saved, labelled and shown."""
