@@ -204,7 +204,9 @@ def _next_round(
     """How many strips each side should have next, or None and the limit that stands in the way."""
     layout, have = job.tiles.layout, {side: draws.count for side, draws in drawn.draws.items()}
     # Excess falls as 1 / lines once the sample has found what matters. Before that it can drop far faster.
-    step = _grown(layout, have, 1.5 if shortfall > 20 else min(max(1.15 * shortfall, 1.3), 4))
+    # An estimate from few strips carries a caution that more strips lift, so there it needs no margin of its own.
+    aim = shortfall * (1.15 - 0.5 / math.sqrt(sum(have.values())))
+    step = _grown(layout, have, 1.5 if shortfall > 20 else min(max(aim, 1.3), 4))
     room = plan.most_share - (job.access.bytes / job.stored_bytes - share_of(layout, have)) * may_give_way
     if may_give_way:
         hopeless = share_of(layout, _grown(layout, have, min(shortfall, 1e6))) > room or shortfall > 1e6
