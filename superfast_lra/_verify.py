@@ -173,7 +173,7 @@ def _summary(
     squared, total, rank = float(cells.sum()), best.energy, result.rank
     relative, rounding = math.sqrt(squared / total) if total else float(squared > 0), 4 * epsilon(job.dtype)
     optimum = min(squared, best.error(rank) + best.doubt)
-    proven, further = squared - optimum, remaining_loss(best, rank)
+    proven, further = squared - optimum, remaining_loss(best, rank, max(1, len(best.s) - rank))
     precision = (result._need("Vt") if result.U is None else result.U).dtype
     at_least = excess_of(proven, optimum, total - optimum + further, total, precision)
     likely = excess_of(proven + further, max(optimum - further, optimum / 2), total - optimum, total, precision)

@@ -9,6 +9,7 @@ import builtins, os, sys, types
 import h5py, numpy, zarr
 for name in ["posix_fadvise", "preadv", "pread", "sched_getaffinity"] + ["sysconf"] * (sys.argv[1] == "windows"):
     delattr(os, name)
+os.process_cpu_count = os.cpu_count
 real_open = builtins.open
 def without_proc(path, *arguments, **options):
     if str(path).startswith(("/proc", "/sys")) and path != "/proc/self/maps": raise FileNotFoundError(path)

@@ -115,7 +115,7 @@ def run_pass(job: Job, shape: PassShape, stream: Stream, name: str, inspect: Ins
 class Iterate:
     """M ≈ (along rotation) diag(s) acrossᵀ, which leaves the energy `outside`, give or take `doubt`.
 
-    `before` are the singular values, and `gained` the energy, that M V̄ alone would have had and lacked.
+    `gains` is the part of each component's energy that lay outside the basis.
     """
 
     along: Array
@@ -125,16 +125,11 @@ class Iterate:
     energy: float
     outside: float
     doubt: float
-    before: Array
-    gained: float
+    gains: Array
 
     def error(self, rank: int) -> float:
         """Squared."""
         return self.outside + float((self.s[rank:] ** 2).sum())
-
-    def gain(self, rank: int) -> float:
-        """What the second half-step took off the squared error. Only small terms are summed, so it is accurate."""
-        return max(0.0, self.gained + float((self.before[rank:] ** 2).sum() - (self.s[rank:] ** 2).sum()))
 
     def along_factor(self, rank: int) -> Array:
         return transform(self.along, self.rotation[:, :rank])
@@ -163,14 +158,14 @@ def finish_pass(job: Job, shape: PassShape, stream: Stream) -> Iterate:
     back = transform(back, np.linalg.pinv(triangle.conj() / norms, rtol=3 * eps**0.5) / norms[:, None], overwrite=True)
     if spans_all:
         back[...] = 0
-    gained = energy(back)
+    beyond = inner(back, back)
     add_product(back, basis, triangle.T)
     across, small = qr(back)
     rotation, s, turn = svd(small.T)
-    before = np.linalg.svd(triangle, compute_uv=False)
-    residual = 0.0 if spans_all else sums.residual if direct else total - float((before**2).sum())
+    gains = np.maximum(np.einsum("ij,ik,kj->j", rotation, beyond, rotation.conj(), optimize=True).real, 0)
+    residual = 0.0 if spans_all else sums.residual if direct else total - energy(triangle)
     across = transform(across, turn, overwrite=True)
-    return Iterate(along, rotation, s, across, total, max(0.0, residual - gained), doubt, before, gained)
+    return Iterate(along, rotation, s, across, total, max(0.0, residual - float(beyond.trace().real)), doubt, gains)
 
 
 def _standardise(job: Job, shape: PassShape, sums: Sums, basis: Array) -> tuple[Array, float, float]:

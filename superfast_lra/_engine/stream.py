@@ -93,30 +93,38 @@ def _rank(job: Job, iterate: Iterate) -> int:
     return min(int(meets[0]) + 1, most) if len(meets) else most
 
 
-def rising_energy(iterate: Iterate, rank: int) -> float:
-    """The last half-step's gain in the kept components, and in those near enough to overtake one of them."""
-    contenders = int((iterate.s[: 2 * rank + 2] > 0.7 * iterate.s[rank - 1]).sum())
-    return max(iterate.gain(rank), iterate.gain(contenders))
-
-
-def remaining_loss(iterate: Iterate, rank: int, earlier_gain: float | None = None) -> float:
+def remaining_loss(iterate: Iterate, rank: int, random_columns: int = 0, earlier_gain: float | None = None) -> float:
     """An estimate of the squared error that further passes could still remove.
 
-    Each half-step shrinks it by about (first singular value beyond the basis / last one kept)².
+    A component at angle θ to the basis still lacks about s² tan²θ ρ / (1 − ρ), where ρ is the squared ratio of the
+    first singular value beyond the basis to its own. One that only the random columns caught lacks at most what it
+    takes to stand out of the noise that far. With those amounts added, weaker components may overtake kept ones.
     """
-    s, gain = iterate.s, rising_energy(iterate, rank)
-    beyond = s[min(len(s) - 1, (rank + 2 * len(s)) // 3)]
-    rate = (beyond / s[rank - 1]) ** 2 if s[rank - 1] > 0 else 0.0
-    if earlier_gain:
-        rate = max(rate, math.sqrt(gain / earlier_gain)) if gain < earlier_gain else rate
-    rate = min(rate, 0.98)
-    return min(gain * max(0.25, 2 * rate / (1 - rate)), iterate.outside + iterate.doubt)
+    squares, gains = iterate.s**2, iterate.gains
+    if not squares[0]:
+        return 0.0
+    beyond = squares[min(len(squares) - 1, (rank + 2 * len(squares)) // 3)]
+    rates = beyond / np.maximum(np.maximum(squares, squares[rank - 1]), 1e-300)
+    if earlier_gain and gains[:rank].sum() < earlier_gain:
+        rates = np.maximum(rates, math.sqrt(gains[:rank].sum() / earlier_gain))
+    rates = rates.clip(0.02, 0.98)
+    lacking = 2 * rates / (1 - rates) * gains * squares / np.maximum(squares - gains, 1e-9 * squares + 1e-300)
+    if random_columns:
+        hidden = np.sqrt(squares) * np.sqrt(squares / 4 + 2 * iterate.outside / random_columns) - squares / 2
+        lacking = np.minimum(lacking, hidden)
+    leaders = np.argsort(-(squares + lacking), kind="stable")[:rank]
+    overtaken = np.setdiff1d(np.arange(rank), leaders)
+    loss = lacking[leaders].sum() + (squares[leaders[leaders >= rank]].sum() - squares[overtaken].sum())
+    return float(min(loss, iterate.outside + iterate.doubt))
 
 
 def _judge(job: Job, current: Stream, iterate: Iterate, rank: int) -> tuple[Error, float]:
     squared, total = iterate.error(rank), iterate.energy
-    loss = remaining_loss(iterate, rank, current.gains[-1] if current.gains else None)
-    current.gains.append(rising_energy(iterate, rank))
+    if current.gains:
+        loss = remaining_loss(iterate, rank, earlier_gain=current.gains[-1])
+    else:
+        loss = remaining_loss(iterate, rank, random_width(len(iterate.s)))
+    current.gains.append(float(iterate.gains[:rank].sum()))
     current.errors.append(squared)
     if job.state.columns.filling and job.options.missing == "impute":
         loss += _imputation_loss(current.errors, total)

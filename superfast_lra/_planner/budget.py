@@ -88,7 +88,7 @@ class Budget:
     def sample_shape(self, rank: int, sides: tuple[int, ...], lines: float, whole_lines: bool = False) -> SampleShape:
         """`lines` is the most that a side may come to hold."""
         widths = (2 * rank + 10, 7 * rank // 4 + 8, 3 * rank // 2 + 5)
-        options = [(width, entries) for width in widths for entries in (2**21, 2**19)]
+        options = [(width, entries) for width in widths for entries in (2**21, 2**19, 2**17)]
         if self.layout.nonzeros is not None:  # pieces are as large as their non-zeros
             options = [(width, max(entries, int(entries / self._density))) for width, entries in options]
         return self._choose([self._sample_shape(*option, rank, sides, lines, whole_lines) for option in options])
@@ -159,8 +159,12 @@ class Budget:
         self, width: int, entries: int, rank: int, sides: tuple[int, ...], lines: float, whole_lines: bool
     ) -> SampleShape:
         lengths = [self.layout.axis(1 - side).length for side in sides]
-        # Each side keeps two halves; taking in a batch needs the batch and a joint basis besides.
-        bases = (2 * sum(lengths) + (4 + 2 * self.options.center) * max(lengths)) * width * self.itemsize
+        # Each side keeps two halves. A new batch and its joint basis come on top, and for centring a copy.
+        bases = (
+            (2 * sum(lengths) + (4 + 2 * (self.options.center and len(sides) == 2)) * max(lengths))
+            * width
+            * self.itemsize
+        )
         shared = self._fixed + bases + rank * sum(lengths) * self.itemsize
         worker = 0
         for side in sides:
