@@ -41,9 +41,9 @@ def timed(command: list[str], store: str) -> tuple[float, str]:
 
 
 def median_run(command: list[str], store: str) -> tuple[float, str]:
-    """Of five runs, or of as many as start within half a minute."""
+    """Of five runs, or of as many as start within fifteen seconds."""
     runs = [timed(command, store)]
-    while len(runs) < 5 and sum(seconds for seconds, _ in runs) < 30:
+    while len(runs) < 5 and sum(seconds for seconds, _ in runs) < 15:
         runs.append(timed(command, store))
     return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
 
@@ -65,30 +65,30 @@ class Race:
     def __init__(self, store: str, rank: int = 10, center: bool = False, url: str | None = None) -> None:
         self._store, self._request = store, {"url": url, "rank": rank, "center": center}
         best = approximate(store, rank, center=center, method="stream", excess=1e-3)
-        self._best, self._total = self._energies({"U": best.U, "s": best.s, "Vt": best.Vt, "mean": best.mean})
+        self._best, self._total = (best.error.relative * best.norm) ** 2, best.norm**2
 
-    def _energies(self, factors: Any) -> tuple[float, float]:
-        """‖M − U s Vt‖² and ‖M‖², by plain NumPy."""
+    def _squared_error(self, factors: Any) -> float:
+        """‖M − U s Vt‖², by plain NumPy."""
         matrix, left, right, mean = (
             open_matrix(self._store),
             factors["U"] * factors["s"],
             factors["Vt"].astype("f4"),
             factors.get("mean"),
         )
-        error = total = 0.0
+        error = 0.0
         for top in range(
             0, len(left), step := matrix.strip_shape[0] * max(1, 2**23 // (matrix.strip_shape[0] * right.shape[1]))
         ):
             band = matrix[top : top + step].astype("f4", copy=False)
-            band -= 0 if mean is None else mean.astype("f4")
-            total += float(np.vecdot(band, band).sum(dtype="f8"))
+            if mean is not None:
+                band -= mean.astype("f4")
             band -= left[top : top + step].astype("f4") @ right
             error += float(np.vecdot(band, band).sum(dtype="f8"))
-        return error, total
+        return error
 
     def run(self, label: str, contestant: str, **options: Any) -> Entry:
         seconds, facts, factors = contest(self._store, contestant, **self._request, **options)
-        error = self._energies(factors)[0]
+        error = self._squared_error(factors)
         excess = (error - self._best) / min(self._best, self._total - self._best)
         entry = Entry(label, seconds, facts["memory"], facts["share"], (error / self._total) ** 0.5, max(excess, 0))
         print(entry, flush=True)
