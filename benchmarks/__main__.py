@@ -11,6 +11,7 @@ from .common import SCRATCH, Session, machine
 
 BENCHMARKS = {
     "speed": speed.main,
+    "real": speed.real,
     "passes": costs.passes,
     "growth": costs.growth,
     "huge": huge.main,

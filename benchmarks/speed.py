@@ -96,9 +96,13 @@ def _draw(session: Session, cases: list[Case]) -> None:
 
 
 def main(session: Session) -> None:
-    cases = [*(_planted(8000, 6000) if session.quick else _planted(32000, 16000)), *_real(session.quick)]
+    cases = list(_planted(8000, 6000) if session.quick else _planted(32000, 16000))
     session.publish("benchmarks.md", "speed", HEADER, _rows(cases))
     _draw(session, cases)
+
+
+def real(session: Session) -> None:
+    session.publish("benchmarks.md", "real", HEADER, _rows(list(_real(session.quick))))
 
 
 def beyond_memory(session: Session) -> None:

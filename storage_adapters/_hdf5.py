@@ -40,7 +40,7 @@ def hdf5_root(source: Any, tally: Tally, strict: bool) -> Iterator[Node]:
             raise DamageError(place, f"HDF5 cannot open it ({error})") from error
         try:
             yield Hdf5Node(handle, strict, sources)
-        except (KeyError, RuntimeError) as error:
+        except (KeyError, RuntimeError, TypeError) as error:
             raise DamageError(place, f"its HDF5 structure is corrupt ({error})") from error
         finally:
             if isinstance(source, str):

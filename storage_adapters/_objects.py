@@ -106,6 +106,7 @@ def _coordinate(variable: Any, tally: Tally) -> Coordinate:
     plain = Variable(variable.dims, variable.values, variable.attrs)
     if plain.dtype.kind in "mM" or hasattr(plain.values[0], "calendar"):
         plain = encode_cf_variable(plain)
-    values = plain.values.astype(str) if plain.dtype.kind in "OST" else plain.values
+    plain = plain.astype(str) if plain.dtype.kind == "S" else plain
+    values = np.array([str(label) for label in plain.values]) if plain.dtype.kind in "OT" else plain.values
     simple = {key: value for key, value in plain.attrs.items() if isinstance(value, str | int | float)}
     return Coordinate(values, json.loads(json.dumps(simple)))

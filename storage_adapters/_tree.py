@@ -44,7 +44,7 @@ class Node(ABC):
         for name in self.names() if prefix.count("/") < _MAX_DEPTH else []:
             try:
                 node = self.child(name)
-            except OSError:  # a dead link elsewhere in the file is no reason to refuse this one
+            except (OSError, TypeError):  # a dead link or a strange type is no reason to refuse the rest
                 continue
             if node:
                 yield prefix + name, node

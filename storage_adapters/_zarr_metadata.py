@@ -53,7 +53,7 @@ def data_type(document: dict[str, Any]) -> np.dtype[Any]:
     name = document.get("data_type", document.get("dtype"))
     try:
         return np.dtype(name) if isinstance(name, str) else np.dtype(object)
-    except TypeError:
+    except (TypeError, ValueError, SyntaxError):
         return np.dtype(object)
 
 

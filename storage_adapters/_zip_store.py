@@ -23,7 +23,7 @@ class ZipStore(Store):
         try:
             with library_reads(tally, file.path), zipfile.ZipFile(file.path) as archive:
                 self.members = {info.filename: info for info in archive.infolist() if not info.is_dir()}
-        except zipfile.BadZipFile as error:
+        except (zipfile.BadZipFile, NotImplementedError) as error:
             raise DamageError(file.path, f"the zip is cut short or corrupt ({error})") from error
         self._data_offsets: dict[str, int] = {}
 

@@ -12,7 +12,7 @@ from storage_adapters._internal import Tiles, tiles_of
 from ._engine.checkpoint import Checkpoint
 from ._engine.job import Job
 from ._engine.recipe import first_strategy, solve
-from ._planner.options import Options, positive
+from ._planner.options import Options
 from ._results.finish import finish
 from ._results.result import Result, as_result
 from ._warnings import AccuracyWarning, warn_of_absent_chunks
@@ -58,14 +58,17 @@ def approximate(
     memory: a cap on what the call allocates, in bytes or as text such as "2GB".
     missing: for scattered NaN, "refuse", "mean" or "impute". Wholly missing rows and columns are always left out.
     weights: a factor for each column, or an array that broadcasts to the columns' dimensions.
-    start: an earlier result, or its path, to improve by passes.
+    start: an earlier result, or its path, to improve by passes. Its centring, scaling, weights and filling carry
+        over, and its rank if none is given.
     checkpoint: a file that gets the state every `checkpoint_every` seconds; the same call then goes on from it.
     threads, client: the number of local threads, or a dask.distributed Client to read on.
     progress: show progress bars on standard error.
     """
     tiles, since = opened(source, dataset)
-    options = Options.checked(
+    start = None if start is None else as_result(start)
+    options = checked_options(
         tiles,
+        start,
         rank=rank,
         tolerance=tolerance,
         excess=excess,
@@ -81,10 +84,21 @@ def approximate(
         threads=threads,
     )
     job = Job(tiles, options, since=since, client=client, progress=progress)
-    saver = Checkpoint(checkpoint, positive("checkpoint_every", checkpoint_every))
-    result = run_job(job, None if start is None else as_result(start), saver)
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    result = run_job(job, start, saver)
     saver.discard()
     return result
+
+
+def checked_options(tiles: Tiles, start: Result | None, **given: Any) -> Options:
+    """Improving a result means the same M, so what defined it carries over."""
+    if start is not None:
+        recorded = start.provenance["options"]
+        given["center"], given["scale"] = given["center"] or recorded["center"], given["scale"] or recorded["scale"]
+        given["weights"] = start.weights if given["weights"] is None else given["weights"]
+        given["missing"] = recorded["missing"] if given["missing"] == "refuse" else given["missing"]
+        given["rank"] = start.rank if given["rank"] is None and given["tolerance"] is None else given["rank"]
+    return Options.checked(tiles, **given)
 
 
 def opened(source: Any, dataset: str | None, **options: Any) -> tuple[Tiles, Access]:

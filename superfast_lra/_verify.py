@@ -4,31 +4,28 @@ from __future__ import annotations
 
 import heapq
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from storage_adapters import Access, Matrix
-from storage_adapters._internal import Array, tiles_of
+from storage_adapters import Access
+from storage_adapters._internal import Array
 
 from ._engine.job import Job
 from ._engine.one_pass import Iterate, finish_pass, run_pass
 from ._engine.residuals import Residuals
-from ._engine.state import Stage
 from ._engine.stream import begin, remaining_loss
-from ._engine.view import OutOfRangeError, unit_for
+from ._engine.view import OutOfRangeError, next_unit, unit_for
 from ._linalg.outcome import Error, excess_of
 from ._linalg.tall import epsilon
 from ._linalg.threads import thread_pool
 from ._planner.budget import Budget, PassShape
-from ._planner.options import Options, parse_bytes
-from ._results.finish import provenance
-from ._results.result import Labels, Result, as_result
+from ._planner.options import parse_bytes
+from ._results.result import Result, as_result
 from ._reuse import fixed_job, reopened
 from ._sizes import readable
-from ._warnings import AccuracyWarning, warn_of_absent_chunks
+from ._warnings import warn_of_absent_chunks
 
 _CELLS, _WORST = 32, 5
 
@@ -109,11 +106,7 @@ def verify(
             try:
                 return _measure(job, result, shape)
             except OutOfRangeError as error:
-                if (unit := unit_for(error.args[0], job.dtype)) == job.state.unit:
-                    raise ValueError(
-                        f"values as large as {error.args[0]:g} cannot be worked with; rescale the data"
-                    ) from None
-                job.state.unit, job.state.moments = unit, None
+                job.state.unit, job.state.moments = next_unit(error.args[0], job.state.unit, job.dtype), None
 
 
 def _shape(job: Job, result: Result, memory: int | None) -> PassShape:
@@ -185,13 +178,15 @@ def _summary(
     def line(side: int, position: int) -> int:
         return int(job.axes[side].identify(np.array([position]))[0])
 
+    # Passes measure the error of both factors, and the projection onto one of them may leave less.
+    low = 0 if result.error.measured and (result.U is None or result.Vt is None) else result.error.low
     worst = zip(*np.unravel_index(np.argsort(-cells, axis=None)[:_WORST], cells.shape), strict=True)
     units = job.weight_unit / job.state.unit
     return Verification(
         Error(relative, max(0.0, relative - rounding), relative + rounding, True),
         likely,
         at_least,
-        result.error.low - rounding <= relative <= result.error.high + rounding,
+        low - rounding <= relative <= result.error.high + rounding,
         tuple(WorstBlock(span(0, i), span(1, j), float(cells[i, j]) / squared) for i, j in worst if cells[i, j]),
         tuple(
             WorstEntry(line(0, i), line(1, j), math.sqrt(size) * units, size / squared) for size, i, j in peaks if size
@@ -199,49 +194,3 @@ def _summary(
         math.sqrt(total) * units,
         job.access,
     )
-
-
-def verified(result: Result, check: Verification) -> Result:
-    """The result with its measured error. It stays converged unless the pass has shown otherwise."""
-    options = result.provenance["options"]
-    met = check.excess_at_least <= options["excess"] and check.error.low <= (options.get("tolerance") or math.inf)
-    if result.converged and not met:
-        message = f"a pass found error {check.error.relative:.3g} and excess of at least {check.excess_at_least:.2g}"
-        warnings.warn(
-            f"not converged: {message}; improve the result with --start, or use --method stream",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    access = result.access + check.access
-    return replace(
-        result,
-        error=check.error,
-        excess=check.excess,
-        converged=result.converged and met,
-        norm=check.norm,
-        access=access,
-        _stages=(*result._stages, Stage("verify", access.bytes, check.error.relative, min(check.excess, 1e9))),
-        _read_map=result._read_map + 1,
-    )
-
-
-def measured_result(matrix: Matrix, U: Array, s: Array, Vt: Array, access: Access, record: dict[str, Any]) -> Result:
-    """A result from bare factors, by one pass to measure their error. `record` is what made them."""
-    origin = tiles_of(matrix).origin
-    bare = Result(
-        U=U,
-        s=s,
-        Vt=Vt,
-        error=Error(0.0, 0.0, math.inf, False),
-        excess=math.inf,
-        converged=False,
-        norm=float(np.linalg.norm(s)),
-        access=access,
-        stored_bytes=matrix.stored_bytes,
-        provenance=provenance(origin, Options().record() | record),
-        _labels=Labels(origin.rows, origin.columns, tiles_of(matrix).coordinates()),
-        _live_rows=len(U),
-        _read_map=np.zeros((1, 1)),
-    )
-    check = verify(matrix, bare)
-    return replace(verified(bare, check), converged=check.excess <= Options().excess)

@@ -116,3 +116,7 @@ def test_verify_takes_sparse_data_and_refuses_another_matrix():
     assert verify(values, result).error.relative == pytest.approx(result.error.relative)
     with pytest.raises(ValueError, match="shape"):
         verify(open_matrix(np.ones((10, 200))), result)
+
+
+def test_a_lone_factor_from_passes_agrees_with_its_verification(tiled):
+    assert verify(tiled[1], approximate(tiled[1], 5, method="stream", factors="right")).agrees

@@ -209,3 +209,10 @@ def test_every_flag_is_in_the_reference():
         if name.startswith("--")
     }
     assert sorted(flag for flag in flags if f"`{flag}" not in reference) == []
+
+
+def test_a_start_brings_what_defined_its_matrix(call):
+    write_zarr("b.zarr", VALUES.reshape(30, 10, 200) + 5, (7, 4, 50))
+    call("run b.zarr --row-axes 0,1 --rank 3 --center --scale --out old.zarr")
+    again = json.loads(call("run b.zarr --start old.zarr --json")[1])
+    assert_allclose(again["singular_values"], load("old.zarr").s, rtol=1e-4)

@@ -104,3 +104,9 @@ def test_the_figure_in_a_refusal_is_enough(tiled):
 )
 def test_sizes_are_read_as_people_type_them(text, size):
     assert parse_bytes(text) == size
+
+
+def test_auto_samples_when_only_a_sample_fits():
+    matrix = np.broadcast_to(np.arange(100, dtype="f4"), (10**6, 100))
+    assert plan(matrix, 3, factors="right", memory="90MB").bytes_if_hard <= 4 * 10**8
+    assert not approximate(matrix, 3, factors="right", memory="90MB").error.measured

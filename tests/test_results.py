@@ -169,3 +169,10 @@ def test_the_public_surface_is_the_documented_one():
         path.stem for package in ("superfast_lra", "storage_adapters") for path in (ROOT / package).glob("[a-z]*.py")
     }
     assert public == {"baselines", "gallery", "plot", "sklearn", "theory"}
+
+
+def test_stacked_samples_and_swapped_dimensions():
+    result = approximate(field().stack(cell=("lat", "band")), 2)
+    assert result.to_xarray().cell.values[0].endswith("'a')")
+    with pytest.raises(ValueError, match="order of the dimensions"):
+        approximate(field(), 2).transform(field().transpose("time", "band", "lat"))

@@ -150,6 +150,17 @@ def open_source(flags: Flags) -> Any:
     return open_matrix(source_paths(flags), **opening_options(flags))
 
 
+def open_for(flags: Flags, path: str) -> tuple[Any, Any]:
+    """The saved result, and the source opened as it was for that result unless the flags say otherwise."""
+    from storage_adapters import Matrix
+
+    from .._results.result import as_result
+    from .._reuse import reopened
+
+    result = as_result(path)
+    return result, Matrix(reopened(result, source_paths(flags), **opening_options(flags))[0])
+
+
 def _array_in(path: str) -> Any:
     from storage_adapters import open_matrix
     from storage_adapters._internal import tiles_of

@@ -63,24 +63,18 @@ def run(**flags: Any) -> None:
     from storage_adapters import Access
     from storage_adapters._internal import tiles_of
 
-    from .._approximate import run_job
+    from .._approximate import checked_options, run_job
     from .._engine.checkpoint import Checkpoint
     from .._engine.job import Job
-    from .._planner.options import Options, positive
-    from .._results.result import as_result
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
-    matrix, given = arguments.open_source(flags), arguments.factoring_options(flags)
-    start = None if flags["start"] is None else as_result(flags["start"])
-    if start is not None and given["rank"] is None and given["tolerance"] is None:
-        given["rank"] = start.rank
-    options, interval = (
-        Options.checked(tiles_of(matrix), **given),
-        positive("--checkpoint-every", flags["checkpoint_every"]),
+    start, matrix = (
+        arguments.open_for(flags, flags["start"]) if flags["start"] else (None, arguments.open_source(flags))
     )
+    options = checked_options(tiles_of(matrix), start, **arguments.factoring_options(flags))
     with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
-        checkpoint = Checkpoint(flags["checkpoint"] or (out and f"{out}.checkpoint"), interval)
+        checkpoint = Checkpoint(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
         result = run_job(
             Job(tiles_of(matrix), options, since=Access(), client=client, progress=on_terminal()), start, checkpoint
         )
@@ -96,7 +90,8 @@ def _follow_up(result: Any, matrix: Any, client: Any, flags: Flags) -> tuple[Any
 
     cur, facts, lines = None, {}, []
     if flags["verify"]:
-        from .._verify import verified, verify
+        from .._measured import verified
+        from .._verify import verify
         from ._inspecting import verification_object
 
         check = verify(matrix, result, memory=flags["memory"], client=client, progress=on_terminal())
@@ -146,9 +141,9 @@ def refine(**flags: Any) -> None:
 
     It makes no estimate of its error, so --out adds one pass to measure it. On chunked stores `run` reads far less.
     """
+    from .._measured import measured_result
     from .._refine import refine
     from .._results.summary import reads_text, values_text
-    from .._verify import measured_result
 
     matrix = arguments.open_source(flags)
     with _claimed(flags["out"], flags["overwrite"]) as out:

@@ -11,8 +11,7 @@ import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
-from ._output import aligned, note, on_terminal, show
-from ._using import open_for, save_file
+from ._output import aligned, note, on_terminal, save_file, show
 
 
 def verification_object(check: Any) -> Flags:
@@ -32,7 +31,7 @@ def verify(**flags: Any) -> None:
     """Pass over STORE once: the measured error of a saved result, its worst places, and its distance from optimal."""
     from .._verify import verify
 
-    result, matrix = open_for(flags)
+    result, matrix = arguments.open_for(flags, flags["result"])
     with arguments.cluster(flags["scheduler"]) as client:
         check = verify(matrix, result, memory=flags["memory"], client=client, progress=on_terminal())
     facts = {"singular_values": result.s.tolist(), **verification_object(replace(check, access=matrix.access))}

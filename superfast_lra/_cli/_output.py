@@ -1,8 +1,12 @@
-"""What the command prints. Names from users' files may hold control characters, which must not reach a terminal."""
+"""What the command prints and writes.
+
+Names from users' files may hold control characters, which must not reach a terminal.
+"""
 
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Iterable
 from typing import Any, TextIO
@@ -33,3 +37,14 @@ def aligned(rows: Iterable[tuple[str, str]]) -> list[str]:
 
 def on_terminal() -> bool:
     return sys.stderr.isatty()
+
+
+def save_file(path: str, data: bytes, overwrite: bool) -> None:
+    from .._atomic import claim, new_file
+    from .._results.saved import resolved
+
+    with claim(target := resolved(path)):
+        if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
+            raise FileExistsError(f"{path} already exists; choose another path, or pass --overwrite to replace a file")
+        with new_file(target) as file:
+            file.write(data)

@@ -2,37 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import asdict
 from typing import Any
 
 import click
 
 from . import _arguments as arguments
-from ._arguments import Flags
-from ._output import aligned, on_terminal, show
-
-
-def open_for(flags: Flags) -> tuple[Any, Any]:
-    """The saved result, and the source opened as it was for that result unless the flags say otherwise."""
-    from storage_adapters import Matrix
-
-    from .._results.result import as_result
-    from .._reuse import reopened
-
-    result = as_result(flags["result"])
-    return result, Matrix(reopened(result, arguments.source_paths(flags), **arguments.opening_options(flags))[0])
-
-
-def save_file(path: str, data: bytes, overwrite: bool) -> None:
-    from .._atomic import claim, new_file
-    from .._results.saved import resolved
-
-    with claim(target := resolved(path)):
-        if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
-            raise FileExistsError(f"{path} already exists; choose another path, or pass --overwrite to replace a file")
-        with new_file(target) as file:
-            file.write(data)
+from ._output import aligned, on_terminal, save_file, show
 
 
 @click.command(short_help="Compute scores of rows on a result's components.")
@@ -47,7 +23,7 @@ def transform(**flags: Any) -> None:
     """Project the rows of STORE, the same data or new, on the components of a saved result, in one pass."""
     from .._transform import transform
 
-    result, matrix = open_for(flags)
+    result, matrix = arguments.open_for(flags, flags["result"])
     with arguments.cluster(flags["scheduler"]) as client:
         scores = transform(
             result, matrix, None, flags["out"], flags["overwrite"], client=client, progress=on_terminal()

@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import is_dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,8 @@ class Checkpoint:
     """With no path it does nothing."""
 
     def __init__(self, path: str | os.PathLike[str] | None, interval: float = 60) -> None:
+        if not isinstance(interval, Real) or not float(interval) >= 0:
+            raise ValueError(f"checkpoint_every must be a number of seconds, 0 or more, got {interval!r}")
         self._path, self._interval = None if path is None else Path(path).absolute(), interval
         self._fingerprint, self._last = "", time.monotonic()
 

@@ -19,7 +19,7 @@ from .sampling import NeedsRankError, sample, starting_basis
 from .state import State
 from .stream import begin, can_pass, stream
 from .survey import survey_all, survey_some
-from .view import OutOfRangeError, unit_for
+from .view import OutOfRangeError, next_unit
 
 Start = tuple[Array | None, Array | None]  # the factors of an earlier result, in storage order
 
@@ -38,14 +38,12 @@ def solve(job: Job, start: Start | None) -> Outcome:
             try:
                 return _Recipe(job, start, strategy.resident_bytes).run()
             except OutOfRangeError as error:
-                restart_scaled(job, error.args[0])
+                _restart_scaled(job, error.args[0])
 
 
-def restart_scaled(job: Job, peak: float) -> None:
+def _restart_scaled(job: Job, peak: float) -> None:
     """Start again in units that bring `peak` near 1."""
-    old, unit = job.state, unit_for(peak, job.dtype)
-    if unit == old.unit or not np.isfinite(peak):
-        raise ValueError(f"values as large as {peak:g} cannot be worked with; rescale the data")
+    old, unit = job.state, next_unit(peak, job.state.unit, job.dtype)
     job.state = State(Gaps.unseen(job.source.layout.shape), old.rank, unit, spent=old.spent)
     if old.gaps.complete:  # what a whole pass has found does not depend on the units
         job.state.gaps, job.state.columns, job.state.passes = old.gaps, old.columns, old.passes
@@ -81,10 +79,15 @@ class _Recipe:
         except ValueError:  # it does not fit
             return None
 
-    def _widen(self) -> PassShape | None:
-        if wider := self._wider():
-            self._job.state.rank, self._strategy = wider.rank, wider
-        return wider.stream if wider else None
+    def _adopt(self, strategy: Strategy) -> None:
+        self._job.state.rank, self._strategy = strategy.rank, strategy
+
+    def _widen_passes(self) -> PassShape | None:
+        wider = self._wider()
+        if wider is None or wider.stream is None:
+            return None
+        self._adopt(wider)
+        return wider.stream
 
     def run(self) -> Outcome:
         job = self._job
@@ -96,7 +99,7 @@ class _Recipe:
                     return outcome
                 break
             except NeedsRankError:
-                self._widen()
+                self._adopt(self._wider() or self._strategy)
                 job.state.sample = None
         shape = self._strategy.stream
         assert shape is not None
@@ -110,7 +113,7 @@ class _Recipe:
             job.state.stream = begin(job, shape, known, outside)
             del known
             job.pause()
-        return stream(job, shape, self._widen)
+        return stream(job, shape, self._widen_passes)
 
     def _can_resample(self) -> bool:
         """Wider sketches mean reading afresh, so there must be bytes left for that."""

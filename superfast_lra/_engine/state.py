@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from storage_adapters import Access
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Layout
 
 from .._linalg.moments import Moments
 from .._linalg.sketch import Sketch
-from .._linalg.strips import Draws
+from .._linalg.strips import Draws, Weights
 from .gaps import Gaps
 from .view import Filling
 
@@ -45,6 +45,10 @@ class Sample:
     wanted: dict[int, int]
     sketches: dict[int, Sketch] = field(default_factory=dict)
     rounds: int = 0
+    has_grown: bool = False  # in the round that is being read
+
+    def weights(self, layout: Layout, side: int) -> Weights:
+        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
 
 
 @dataclass

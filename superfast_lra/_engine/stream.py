@@ -108,7 +108,8 @@ def remaining_loss(iterate: Iterate, rank: int, random_columns: int = 0, earlier
     if earlier_gain and gains[:rank].sum() < earlier_gain:
         rates = np.maximum(rates, math.sqrt(gains[:rank].sum() / earlier_gain))
     rates = rates.clip(0.02, 0.98)
-    lacking = 2 * rates / (1 - rates) * gains * squares / np.maximum(squares - gains, 1e-9 * squares + 1e-300)
+    caution = 2 if earlier_gain is None else 1.5  # after the first pass the rate has been observed
+    lacking = caution * rates / (1 - rates) * gains * squares / np.maximum(squares - gains, 1e-9 * squares + 1e-300)
     if random_columns:
         hidden = np.sqrt(squares) * np.sqrt(squares / 4 + 2 * iterate.outside / random_columns) - squares / 2
         lacking = np.minimum(lacking, hidden)

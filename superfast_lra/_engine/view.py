@@ -190,3 +190,11 @@ def unit_for(peak: float, dtype: np.dtype[Any]) -> float:
     """A power of two, so that scaling by it is exact, which brings `peak` near 1."""
     limit = np.finfo(dtype).maxexp - 2
     return 2.0 ** max(-limit, min(limit, -math.frexp(peak)[1]))
+
+
+def next_unit(peak: float, current: float, dtype: np.dtype[Any]) -> float:
+    """The unit to start again with, after an `OutOfRangeError`."""
+    unit = unit_for(peak, dtype)
+    if unit == current or not math.isfinite(peak):
+        raise ValueError(f"values as large as {peak:g} cannot be worked with; rescale the data")
+    return unit

@@ -15,6 +15,7 @@ SMALL_STORE_BYTES = 64 * 10**6
 GIVE_WAY_SHARE = 0.3  # a sample that needs more than this is not worth the risk of needing a pass as well
 WARM_START_SHARE = 0.04
 FIRST_RANK = 20  # where the search for a tolerance starts
+_ASKED = "method='stream' was asked for"
 _SIDE_NAMES = ("rows", "columns")
 
 
@@ -107,9 +108,6 @@ def needs_moments_first(options: Options, stream: PassShape) -> bool:
     return options.missing != "refuse" or (options.standardises and stream.side == 1 and not stream.holds)
 
 
-_ASKED = "method='stream' was asked for"
-
-
 def _obstacle(options: Options, may_pass: bool, started: bool) -> str:
     if options.method == "stream":
         return _ASKED
@@ -152,8 +150,8 @@ def _finishing_sample(budget: Budget, rank: int, cap: float, passes: int | None)
     # Sample first and keep the pass in reserve if max_read has room for both; else the sample may use it all.
     in_reserve = passes is not None and cap - passes >= min(share_of(layout, ample), GIVE_WAY_SHARE)
     most = min(GIVE_WAY_SHARE, cap - (passes or 0)) if in_reserve else cap
-    strips = ample
-    while share_of(layout, strips) > (most if passes is None else min(most, GIVE_WAY_SHARE)):
+    most, strips = min(most, share_of(layout, {side: layout.axis(side).count for side in sides})), ample
+    while share_of(layout, strips) > (most if passes is None else min(most, GIVE_WAY_SHARE)) + 1e-12:
         fewer = {side: max(2, min(count - 1, count * 7 // 8)) for side, count in strips.items()}
         too_few = any(
             count * layout.axis(side).widest < (rank if passes is None else 4 * rank) for side, count in fewer.items()
@@ -161,6 +159,15 @@ def _finishing_sample(budget: Budget, rank: int, cap: float, passes: int | None)
         if fewer == strips or too_few:
             return None, f"the smallest useful sample would read {min(share_of(layout, strips), 9.99):.0%} of it"
         strips = fewer
+    # Noisy data needs some ten lines for each direction, and neighbours in a strip count for less than that.
+    short = min((layout.axis(side) for side in sides), key=lambda axis: axis.length)
+    if (
+        in_reserve
+        and short.widest > 1
+        and most * short.length < 10 * (2 * rank + 10)
+        and share_of(layout, strips) > 0.1
+    ):
+        return None, f"a side of {short.length} lines has too few strips to sample"
     reach = max(min(most, 1) * layout.axis(side).length for side in sides)
     shape = budget.sample_shape(rank, sides, min(reach, 4 * lines))
     if shape.memory > budget.limit and passes is not None:
