@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function, open_matrix
 from superfast_lra import AccuracyWarning, approximate, gallery, plan
+from superfast_lra._planted import Planted
 
 from .support import (
     SHARED,
@@ -290,3 +291,9 @@ def test_real_data_agrees_with_numpy_to_the_reported_accuracy(tmp_path, name, wr
     result = approximate(writer(tmp_path / "a", values, (chunks[0], min(chunks[1], values.shape[1]))), 10, center=True)
     error, excess = truth(values, result)
     assert excess <= 0.05 and result.error.relative == pytest.approx(error, rel=1e-3)
+
+
+def test_a_first_round_of_few_lines_is_not_taken_for_hopeless(tmp_path):
+    values = np.empty((6400, 6400), "f4")
+    Planted(*values.shape).fill(values, 400)
+    assert share(approximate(write_hdf5(tmp_path / "a.h5", values, (32, 32)), 10)) < 0.3

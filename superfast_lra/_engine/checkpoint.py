@@ -88,7 +88,7 @@ def read_state(path: Path, header: dict[str, Any]) -> State:
 class Checkpoint:
     """With no path it does nothing."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, interval: float = 60) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, interval: Any = 60) -> None:
         if not isinstance(interval, Real) or not float(interval) >= 0:
             raise ValueError(f"checkpoint_every must be a number of seconds, 0 or more, got {interval!r}")
         self._path, self._interval = None if path is None else Path(path).absolute(), interval

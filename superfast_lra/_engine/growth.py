@@ -23,7 +23,10 @@ def next_round(
     step = _grown(layout, have, 1.5 if shortfall > 20 else min(max(aim, 1.3), 4))
     room = plan.most_share - (job.access.bytes / job.stored_bytes - share_of(layout, have)) * may_give_way
     if may_give_way:
-        hopeless = share_of(layout, _grown(layout, have, min(shortfall, 1e6))) > room or shortfall > 1e6
+        # Halves with few lines for their width fit badly, and overstate what a larger sample will need.
+        fewest = min(count * layout.axis(side).widest for side, count in have.items())
+        needed = shortfall / (1 + 3 * plan.shape.width / fewest)
+        hopeless = needed > 1e6 or share_of(layout, _grown(layout, have, needed)) > room
         if hopeless and share_of(layout, step) > min(room, 1.5 * WARM_START_SHARE):
             return None, "max_read"
     while share_of(layout, step) > room + 1e-9 and step != have:
