@@ -40,11 +40,16 @@ class Problem:
 
     def ratio(self, a: Array, b: Array) -> float:
         """‖M − a b‖ over the optimum, split along the leading singular vectors so that only small terms are summed."""
-        triangles = (
-            np.linalg.qr(np.hstack([self._left * self._s[:300], -a]), "r"),
-            np.linalg.qr(np.vstack([self._right, b]).T, "r"),
+        x, y = _coordinates(self._left, a), _coordinates(self._right.T, b.T)
+        difference = np.diag(np.r_[self._s[:300], np.zeros(self.rank)]) - x @ y.T
+        return float(
+            np.hypot(np.linalg.norm(difference), np.linalg.norm(self._s[300:])) / np.linalg.norm(self._s[self.rank :])
         )
-        return float(np.linalg.norm(triangles[0] @ triangles[1].T) / np.linalg.norm(self._s[self.rank :]))
+
+
+def _coordinates(basis: Array, factor: Array) -> Array:
+    inside = basis.T @ factor
+    return np.vstack([inside, np.linalg.qr(factor - basis @ inside, "r")])
 
 
 @cache

@@ -25,7 +25,7 @@ def next_round(
     if may_give_way:
         # Halves with few lines for their width fit badly, and overstate what a larger sample will need.
         fewest = min(count * layout.axis(side).widest for side, count in have.items())
-        needed = shortfall / (1 + 3 * plan.shape.width / fewest)
+        needed = shortfall / (1 + (2.5 * plan.shape.width / fewest) ** 2)
         hopeless = needed > 1e6 or share_of(layout, _grown(layout, have, needed)) > room
         if hopeless and share_of(layout, step) > min(room, 1.5 * WARM_START_SHARE):
             return None, "max_read"
