@@ -7,7 +7,7 @@ import shutil
 import click
 
 from . import calibration, costs, huge, paper, speed
-from .common import SCRATCH, Session, machine
+from .common import SCRATCH, Mode, machine
 
 BENCHMARKS = {
     "speed": speed.main,
@@ -29,11 +29,11 @@ BENCHMARKS = {
 @click.option("--keep", is_flag=True, help="Keep the generated stores for the next run.")
 def main(names: tuple[str, ...], quick: bool, keep: bool) -> None:
     """Run the named benchmarks, or all of them. A full run needs Linux, 45 GB of free disk and about an hour."""
-    session = Session(quick)
-    print(f"{machine()}; writing to {session.docs}")
+    mode = Mode(quick)
+    print(f"{machine()}; writing to {mode.docs}")
     try:
         for name in names or BENCHMARKS:
-            BENCHMARKS[name](session)
+            BENCHMARKS[name](mode)
     finally:
         for store in () if keep else SCRATCH.glob("*x*"):
             shutil.rmtree(store) if store.is_dir() else store.unlink()

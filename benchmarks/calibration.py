@@ -15,7 +15,7 @@ from storage_adapters import open_matrix
 from storage_adapters._internal import Array
 from superfast_lra import AccuracyWarning, Result, approximate, gallery
 
-from .common import REAL_DATA, Session, real_matrix
+from .common import REAL_DATA, Mode, real_matrix
 
 TARGET, RANK = 0.05, 10
 
@@ -108,12 +108,12 @@ def summary(runs: list[Run]) -> list[object]:
     ]
 
 
-def main(session: Session) -> None:
+def main(mode: Mode) -> None:
     by_layout: dict[str, list[Run]] = defaultdict(list)
     rows = []
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        for name, values, center in matrices(session.quick):
-            runs = list(runs_on(values, center, range(3 if session.quick else 10)))
+        for name, values, center in matrices(mode.quick):
+            runs = list(runs_on(values, center, range(3 if mode.quick else 10)))
             for layout, run in runs:
                 by_layout[layout].append(run)
             rows.append([name, *summary([run for layout, run in runs if layout != "passes"])])
@@ -129,4 +129,4 @@ def main(session: Session) -> None:
         "worst excess if converged",
         "median read",
     ]
-    session.publish("accuracy.md", "calibration", header, rows)
+    mode.publish("accuracy.md", "calibration", header, rows)

@@ -20,8 +20,8 @@ SCRATCH = Path(tempfile.gettempdir()) / "superfast-lra-benchmarks"
 
 
 @dataclass(frozen=True)
-class Session:
-    """A quick session uses small sizes and leaves the docs alone."""
+class Mode:
+    """A quick mode uses small sizes and leaves the docs alone."""
 
     quick: bool
 

@@ -6,7 +6,7 @@ from superfast_lra import audit_scaling, plot
 from superfast_lra._results.report import new_figure
 
 from . import stores
-from .common import Session, size_text
+from .common import Mode, size_text
 from .race import contest, median_run
 
 _READERS = {
@@ -17,8 +17,8 @@ _READERS = {
 }
 
 
-def passes(session: Session) -> None:
-    side, rows = 4800 if session.quick else 16000, []
+def passes(mode: Mode) -> None:
+    side, rows = 4800 if mode.quick else 16000, []
     for format, readers in _READERS.items():
         for chunks in [(400, 400)] if format == "npy" else [(400, 400), (50, side)]:
             store = stores.planted(format, (side, side), chunks)
@@ -38,13 +38,13 @@ def passes(session: Session) -> None:
             )
             if (format, chunks) != ("zarr", (400, 400)):
                 stores.remove(store)
-    session.publish(
+    mode.publish(
         "benchmarks.md", "passes", ["format", "chunks", "reads", "stream", "fastest reader", "bare read", "ratio"], rows
     )
 
 
-def growth(session: Session) -> None:
-    scale = 4 if session.quick else 1
+def growth(mode: Mode) -> None:
+    scale = 4 if mode.quick else 1
     cases = [(10000, 400, 10, "auto"), (32000, 400, 10, "auto"), (10000, 400, 10, "stream"), (32000, 400, 10, "stream")]
     cases += [(16000, 400, rank, "auto") for rank in (10, 50, 200)]
     cases += [(6400, chunk, 10, method) for method in ("auto", "stream") for chunk in (160, 32)]
@@ -65,19 +65,19 @@ def growth(session: Session) -> None:
             ]
         )
     rows.append(["`--help`", "", "", "", f"{median_run(['-m', 'superfast_lra', '--help'], '')[0]:.2f} s", "", ""])
-    session.publish(
+    mode.publish(
         "benchmarks.md", "growth", ["side", "chunk side", "rank", "method", "time", "peak memory", "reads"], rows
     )
 
 
-def scaling(session: Session) -> None:
-    report = audit_scaling((2000, 3000) if session.quick else (4000, 6000, 9000, 14000))
+def scaling(mode: Mode) -> None:
+    report = audit_scaling((2000, 3000) if mode.quick else (4000, 6000, 9000, 14000))
     rows = [
         [method, *(f"{report.exponent(method, count):.2f}" for count in ("entries", "bytes"))]
         for method in report.counts
     ]
-    session.publish("audits.md", "scaling", ["method", "exponent of entries", "exponent of bytes"], rows)
+    mode.publish("audits.md", "scaling", ["method", "exponent of entries", "exponent of bytes"], rows)
     figure = new_figure(9, 3.6)
     for ax, count in zip(figure.subplots(1, 2), ("entries", "bytes"), strict=True):
         plot.scaling(report, ax, count=count)
-    figure.savefig(session.docs / "images" / "scaling.png", dpi=100)
+    figure.savefig(mode.docs / "images" / "scaling.png", dpi=100)

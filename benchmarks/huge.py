@@ -15,7 +15,7 @@ from storage_adapters import Matrix, from_function, open_matrix
 from superfast_lra import approximate
 from superfast_lra._planted import Planted
 
-from .common import Session, size_text
+from .common import Mode, size_text
 from .contestant import peak_memory
 from .race import timed
 
@@ -78,8 +78,8 @@ def measure(name: str, side: int) -> list[object]:
     ]
 
 
-def main(session: Session) -> None:
-    side = 50_000 if session.quick else 1_000_000
+def main(mode: Mode) -> None:
+    side = 50_000 if mode.quick else 1_000_000
     rows = [json.loads(timed(["-m", __name__, name, str(side)], "")[1]) for name in ("zarr", "kernel")]
     header = [
         "matrix",
@@ -91,7 +91,7 @@ def main(session: Session) -> None:
         f"error on {_CHECKS} random blocks",
         "converged",
     ]
-    session.publish("benchmarks.md", "huge", header, rows)
+    mode.publish("benchmarks.md", "huge", header, rows)
 
 
 if __name__ == "__main__":

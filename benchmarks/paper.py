@@ -11,7 +11,7 @@ from storage_adapters._internal import Array
 from superfast_lra import Refinement, approximate, gallery, refine, theory
 from superfast_lra._results.report import new_figure
 
-from .common import Session
+from .common import Mode
 
 # The paper's mean error ratios: the start, then five steps.
 PRINTED = {
@@ -95,8 +95,8 @@ def _table_rows(problem: Problem, runs: int) -> Iterator[list[object]]:
     ]
 
 
-def table(session: Session) -> None:
-    rows = [row for problem in problems(session.quick) for row in _table_rows(problem, 3 if session.quick else 50)]
+def table(mode: Mode) -> None:
+    rows = [row for problem in problems(mode.quick) for row in _table_rows(problem, 3 if mode.quick else 50)]
     header = [
         "matrix",
         "method",
@@ -105,14 +105,14 @@ def table(session: Session) -> None:
         "ours − theirs",
         "entries / 750 (m + n)",
     ]
-    session.publish("paper.md", "table", header, rows)
+    mode.publish("paper.md", "table", header, rows)
 
 
-def figure(session: Session) -> None:
+def figure(mode: Mode) -> None:
     picture = new_figure(13, 5.2)
-    for problem, (top, bottom) in zip(problems(session.quick), picture.subplots(2, 5, sharex=True).T, strict=True):
+    for problem, (top, bottom) in zip(problems(mode.quick), picture.subplots(2, 5, sharex=True).T, strict=True):
         for solver in ("leverage", "gaussian", "exact"):
-            found = [_states(problem, "columns", seed, solver=solver) for seed in range(2 if session.quick else 10)]
+            found = [_states(problem, "columns", seed, solver=solver) for seed in range(2 if mode.quick else 10)]
             top.semilogy(
                 np.mean(
                     [[theory.principal_angle_distance(s.A, problem.leading) for s in states] for states in found],
@@ -131,4 +131,4 @@ def figure(session: Session) -> None:
     picture.axes[0].set_ylabel("principal-angle distance")
     picture.axes[5].set_ylabel("milliseconds for the iteration")
     picture.axes[0].legend(frameon=False)
-    picture.savefig(session.docs / "images" / "solvers.png", dpi=90)
+    picture.savefig(mode.docs / "images" / "solvers.png", dpi=90)

@@ -9,7 +9,7 @@ from superfast_lra._results.report import new_figure
 from tests.servers import serving
 
 from . import stores
-from .common import Session, real_matrix, size_text
+from .common import Mode, real_matrix, size_text
 from .race import TARGET, Entry, Race
 
 Case = tuple[str, list[Entry]]  # ours first
@@ -75,7 +75,7 @@ def _rows(cases: list[Case]) -> list[list[object]]:
     ]
 
 
-def _draw(session: Session, cases: list[Case]) -> None:
+def _draw(mode: Mode, cases: list[Case]) -> None:
     figure = new_figure(8.5, 0.42 * len(cases) + 1.2)
     ax = figure.subplots()
     ours = [entries[0].seconds for _, entries in cases]
@@ -92,24 +92,24 @@ def _draw(session: Session, cases: list[Case]) -> None:
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    figure.savefig(session.docs / "images" / "speed.png", dpi=110)
+    figure.savefig(mode.docs / "images" / "speed.png", dpi=110)
 
 
-def main(session: Session) -> None:
-    cases = list(_planted(8000, 6000) if session.quick else _planted(32000, 16000))
-    session.publish("benchmarks.md", "speed", HEADER, _rows(cases))
-    _draw(session, cases)
+def main(mode: Mode) -> None:
+    cases = list(_planted(8000, 6000) if mode.quick else _planted(32000, 16000))
+    mode.publish("benchmarks.md", "speed", HEADER, _rows(cases))
+    _draw(mode, cases)
 
 
-def real(session: Session) -> None:
-    session.publish("benchmarks.md", "real", HEADER, _rows(list(_real(session.quick))))
+def real(mode: Mode) -> None:
+    mode.publish("benchmarks.md", "real", HEADER, _rows(list(_real(mode.quick))))
 
 
-def beyond_memory(session: Session) -> None:
-    side = 8800 if session.quick else 88000
+def beyond_memory(mode: Mode) -> None:
+    side = 8800 if mode.quick else 88000
     store = stores.planted("zarr", (side, side))
     try:
         case = f"{4e-9 * side**2:.0f} GB Zarr", _ours_and_dask(Race(store), 1)
     finally:
         stores.remove(store)
-    session.publish("benchmarks.md", "beyond-memory", HEADER, _rows([case]))
+    mode.publish("benchmarks.md", "beyond-memory", HEADER, _rows([case]))

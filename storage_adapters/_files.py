@@ -92,22 +92,22 @@ class LocalFile:
             raise changed(self.path)
 
     @contextmanager
-    def session(self, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> Iterator[Session]:
+    def reading(self, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> Iterator[Ranges]:
         """Read these ranges, in order."""
         self.check()
         descriptor = open_readonly(self.path)
         try:
-            yield Session(self.path, descriptor, offsets, sizes, tally)
+            yield Ranges(self.path, descriptor, offsets, sizes, tally)
         finally:
             os.close(descriptor)
             self.check()
 
     def read(self, offset: int, size: int, tally: Tally) -> Array:
-        with self.session([offset], [size], tally) as session:
-            return session.take(1)
+        with self.reading([offset], [size], tally) as ranges:
+            return ranges.take(1)
 
 
-class Session:
+class Ranges:
     """Delivers a known list of ranges, keeping the disk busy with the next few."""
 
     def __init__(self, path: str, descriptor: int, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> None:

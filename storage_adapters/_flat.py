@@ -77,13 +77,13 @@ class _FlatReader(Reader):
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
         plans = [self._ranges(*rectangle) for rectangle in rectangles]
         offsets, sizes = (np.concatenate([plan[i].ravel() for plan in plans]).tolist() for i in (0, 1))
-        with self._array.file.session(offsets, sizes, tally) as session:
+        with self._array.file.reading(offsets, sizes, tally) as ranges:
             for (rows, columns), (starts, lengths) in zip(rectangles, plans, strict=True):
                 if starts.ndim == 1:
-                    block = session.take(len(starts)).view(self._array.dtype).reshape(size_of(rows), -1)
+                    block = ranges.take(len(starts)).view(self._array.dtype).reshape(size_of(rows), -1)
                     yield block.astype(self.dtype, copy=False)
                 else:
-                    yield self._gather(session, rows, columns, starts, lengths)
+                    yield self._gather(ranges, rows, columns, starts, lengths)
 
     def _segments(self, columns: Index) -> tuple[Array, Array]:
         """Runs of columns, joined where the gap between them could share their pages."""
@@ -102,7 +102,7 @@ class _FlatReader(Reader):
             first, stop = first // PAGE * PAGE, np.minimum(-(-stop // PAGE) * PAGE, self._array.file.size)
         return first, stop - first
 
-    def _gather(self, session: Any, rows: Index, columns: Index, offsets: Array, sizes: Array) -> Array:
+    def _gather(self, ranges: Any, rows: Index, columns: Index, offsets: Array, sizes: Array) -> Array:
         block = np.empty((size_of(rows), size_of(columns)), self.dtype)
         starts, stops = self._segments(columns)
         wanted = positions(columns)
@@ -110,7 +110,7 @@ class _FlatReader(Reader):
         step = max(1, _BATCH_BYTES // int(sizes[0].sum()))
         for top in range(0, len(block), step):
             batch = slice(top, top + step)
-            data = session.take(sizes[batch].size)
+            data = ranges.take(sizes[batch].size)
             at = np.cumsum(sizes[batch]).reshape(sizes[batch].shape) - sizes[batch] + lead[batch]
             for number, (start, stop) in enumerate(zip(starts, stops, strict=True)):
                 a, b = wanted.searchsorted([start, stop])
@@ -138,9 +138,9 @@ class _Slabs(ChunkSource):
         array, boxes = self._array, [self.box(number) for number in numbers]
         shapes = [[s.stop - s.start for s in box] for box in boxes]
         offsets = [array.offset + int(np.dot([s.start for s in box], array.strides)) for box in boxes]
-        with array.file.session(offsets, [math.prod(s) * array.dtype.itemsize for s in shapes], tally) as session:
+        with array.file.reading(offsets, [math.prod(s) * array.dtype.itemsize for s in shapes], tally) as ranges:
             for shape in shapes:
-                yield session.take(1).view(array.dtype).reshape(shape)
+                yield ranges.take(1).view(array.dtype).reshape(shape)
 
     def fingerprint(self) -> str:
         return digest(self._array.file.stamp)

@@ -186,11 +186,11 @@ class IndexedChunks(LibraryChunks):
         offsets, sizes = _join(entries)
         if max(sizes, default=0) > self.files[0].size:
             raise DamageError(self.place, "its chunk index points beyond the end of the file")
-        with self.files[0].session(offsets, sizes, tally) as session:
+        with self.files[0].reading(offsets, sizes, tally) as ranges:
             data = np.empty(0, "u1")
             for number, (_, size, skipped) in zip(numbers, entries, strict=True):
                 if size and not len(data):
-                    data = session.take(1)
+                    data = ranges.take(1)
                 payload, data = data[:size], data[size:]
                 yield self._decode(payload, skipped, number, tally) if size else None
 

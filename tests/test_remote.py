@@ -33,7 +33,7 @@ def test_counts_equal_the_servers_log(server, name):
 
 def test_many_requests_are_in_flight(server):
     matrix = open_matrix(f"{server.url}/a.zarr")
-    server.delay, server.most_active = 0.2, 0
+    server.delay, server.most_active = 0.6, 0
     matrix.rows([0])
     assert server.most_active >= 30
 

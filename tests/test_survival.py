@@ -212,7 +212,8 @@ def test_a_checkpoint_that_cannot_be_written_leaves_the_last_good_one(tmp_path, 
     monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
     with pytest.warns(UserWarning, match="No space"):
         approximate(store, 3, method="stream", checkpoint=file, checkpoint_every=1e-9)
-    assert read_state(file, read_header(file)).stream.sums.tasks == 2
+    # The three good ones: after the warm start, before the pass, and after its first task.
+    assert read_state(file, read_header(file)).stream.sums.tasks == 1
 
 
 @pytest.mark.parametrize("exchange", [True, False])
