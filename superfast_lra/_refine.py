@@ -20,7 +20,7 @@ from ._engine.half_steps import HalfStep, Solver
 from ._engine.job import Job
 from ._linalg.tall import product_svd, wide
 from ._linalg.threads import thread_pool
-from ._planner.budget import Budget
+from ._planner.budget import thread_count
 from ._planner.options import Options, one_of, positive, whole_number
 from ._results.finish import fix_signs
 from ._results.result import Result, as_result
@@ -115,7 +115,7 @@ def refine(
     )
     if solver == "leverage" and steps:
         _warn_if_scattered(tiles.layout, samples)
-    with thread_pool(Budget(tiles, job.options).threads):
+    with thread_pool(thread_count(job.options)):
         left, right = method.start(start, rank) if isinstance(start, str) else (start, None)
         if not steps and right is None:
             left, half = replace(method, kind="exact").solve("start", left, 0)

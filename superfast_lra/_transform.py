@@ -13,7 +13,7 @@ from storage_adapters._internal import Array
 from ._engine.job import Job
 from ._engine.products import product_bands
 from ._linalg.threads import thread_pool
-from ._planner.budget import Budget
+from ._planner.budget import thread_count
 from ._results.result import Result
 from ._results.saved import SCORES_KEY, replacing
 from ._reuse import fixed_job, reopened
@@ -55,7 +55,7 @@ def _fill(scores: Any, job: Job, components: Array) -> Any:
     rows, columns = job.axes
     basis = columns.arrange(np.nan_to_num(components.conj().T)).astype(scores.dtype)
     gaps = job.state.gaps
-    with thread_pool(Budget(job.tiles, job.options).threads):
+    with thread_pool(thread_count(job.options)):
         for band, values in product_bands(job, "scores", basis):
             values = values * job.weight_unit
             values[~gaps.live[0][band]] = np.nan

@@ -10,7 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Rectangle
 
-from .._planner.budget import PASS_PIECE_BYTES, Budget
+from .._planner.budget import PASS_PIECE_BYTES, thread_count
 from .job import Job
 from .view import Notes, View
 
@@ -36,7 +36,7 @@ def product_bands(job: Job, name: str, thin: Array, side: int = 0) -> Iterator[t
         replace(job.view(), scanning=True),
         (side, thin),
         tasks,
-        Budget(job.tiles, job.options).threads,
+        thread_count(job.options),
     )
     for band, parts in itertools.groupby(zip(tasks, results, strict=True), lambda item: item[0][0][0]):
         assert isinstance(band, slice)

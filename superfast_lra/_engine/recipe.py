@@ -11,7 +11,7 @@ from storage_adapters._internal import Array, assemble, tiles_of
 
 from .._linalg.outcome import Outcome
 from .._linalg.threads import thread_pool
-from .._planner.budget import Budget, PassShape
+from .._planner.budget import PassShape, thread_count
 from .._planner.strategy import Strategy, choose_strategy, needs_moments_first
 from .gaps import Gaps
 from .job import Job
@@ -31,7 +31,7 @@ def first_strategy(job: Job, started: bool) -> Strategy:
 def solve(job: Job, start: Start | None) -> Outcome:
     strategy = first_strategy(job, start is not None)
     job.state.rank = job.state.rank or strategy.rank
-    with thread_pool(Budget(job.source, job.options).threads):
+    with thread_pool(thread_count(job.options)):
         if strategy.resident_bytes:
             _load(job, strategy)
         while True:

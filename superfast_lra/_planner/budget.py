@@ -30,6 +30,15 @@ def available_memory() -> int:
     return min(limits, default=8 * 10**9)
 
 
+def thread_count(options: Options) -> int:
+    return options.threads or min(usable_cores(), _MOST_THREADS)
+
+
+def sketch_width(rank: int) -> int:
+    """The directions that a sketch keeps where memory allows."""
+    return 2 * rank + 10
+
+
 def memory_limit(options: Options) -> int:
     return options.memory or int(0.8 * available_memory())
 
@@ -73,7 +82,7 @@ class Budget:
     ) -> None:
         self.layout, self.options, self.opening_bytes = tiles.layout, options, tiles.opening.bytes
         self.limit = limit or memory_limit(options)
-        self.threads = options.threads or min(usable_cores(), _MOST_THREADS)
+        self.threads = thread_count(options)
         dtype, (m, n) = dtype or working_type(tiles.dtype, tiles.layout), tiles.layout.shape
         self.itemsize = dtype.itemsize
         self._density = 1.0 if self.layout.nonzeros is None else 3 * max(self.layout.nonzeros, 1) / (m * n)
@@ -87,7 +96,7 @@ class Budget:
 
     def sample_shape(self, rank: int, sides: tuple[int, ...], lines: float, whole_lines: bool = False) -> SampleShape:
         """`lines` is the most that a side may come to hold."""
-        widths = (2 * rank + 10, 7 * rank // 4 + 8, 3 * rank // 2 + 5)
+        widths = (sketch_width(rank), 7 * rank // 4 + 8, 3 * rank // 2 + 5)
         options = [(width, entries) for width in widths for entries in (2**21, 2**19, 2**17)]
         if self.layout.nonzeros is not None:  # pieces are as large as their non-zeros
             options = [(width, max(entries, int(entries / self._density))) for width, entries in options]

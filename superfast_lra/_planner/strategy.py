@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from storage_adapters._internal import Layout, Tiles
 
 from .._sizes import readable
-from .budget import Budget, Footprint, PassShape, SampleShape
+from .budget import Budget, Footprint, PassShape, SampleShape, sketch_width
 from .options import Options, working_type
 
 SMALL_STORE_BYTES = 64 * 10**6
@@ -145,7 +145,7 @@ def _finishing_sample(budget: Budget, rank: int, cap: float, passes: int | None)
     cap -= budget.opening_bytes / layout.stored_bytes * (passes is None)
     if budget.options.scale:
         cap *= 0.75  # the rest goes to estimating the spreads
-    lines = max(3 * (2 * rank + 10), *(2 * layout.axis(side).widest for side in sides))
+    lines = max(3 * sketch_width(rank), *(2 * layout.axis(side).widest for side in sides))
     ample = _first_strips(layout, sides, rank, lines)
     # Sample first and keep the pass in reserve if max_read has room for both; else the sample may use it all.
     in_reserve = passes is not None and cap - passes >= min(share_of(layout, ample), GIVE_WAY_SHARE)
@@ -164,7 +164,7 @@ def _finishing_sample(budget: Budget, rank: int, cap: float, passes: int | None)
     if (
         in_reserve
         and short.widest > 1
-        and most * short.length < 10 * (2 * rank + 10)
+        and most * short.length < 10 * sketch_width(rank)
         and share_of(layout, strips) > 0.1
     ):
         return None, f"a side of {short.length} lines has too few strips to sample"
@@ -178,7 +178,7 @@ def _finishing_sample(budget: Budget, rank: int, cap: float, passes: int | None)
 def _first_strips(layout: Layout, sides: tuple[int, ...], rank: int, lines: int) -> dict[int, int]:
     """Enough for two halves that can each be fitted. A side with narrow strips matches the other, at no more cost."""
     least = 2 if len(sides) == 2 else 6  # a lone side has no other to catch what it misses
-    strips = {side: max(least, math.ceil(3 * (2 * rank + 10) / layout.axis(side).widest)) for side in sides}
+    strips = {side: max(least, math.ceil(3 * sketch_width(rank) / layout.axis(side).widest)) for side in sides}
     for side, other in zip(sides, sides[::-1], strict=True):
         affordable = strips[other] * layout.strip_share(other) / layout.strip_share(side)
         strips[side] = max(strips[side], int(min(lines / layout.axis(side).widest, affordable + 1e-9)))
