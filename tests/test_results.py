@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -176,3 +177,11 @@ def test_stacked_samples_and_swapped_dimensions():
     assert result.to_xarray().cell.values[0].endswith("'a')")
     with pytest.raises(ValueError, match="order of the dimensions"):
         approximate(field(), 2).transform(field().transpose("time", "band", "lat"))
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_matrix, scipy.sparse.csc_array])
+@pytest.mark.parametrize("center", [False, True])
+def test_scores_of_sparse_rows_are_those_of_the_dense_ones(form, center):
+    counts = np.random.default_rng(0).poisson(0.5, (100, 20)).astype(float)
+    result = approximate(form(counts), 3, center=center)
+    assert_allclose(result.transform(form(counts)), (counts - center * counts.mean(0)) @ result.Vt.T, atol=1e-10)

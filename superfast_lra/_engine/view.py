@@ -120,7 +120,8 @@ class View:
             values, shift = values.multiply(gain[None]).asformat(values.format), shift * gain
         if values.nnz:
             self._in_range(values.data[None], None, notes)
-        return Sparse(values if self.unit == 1 else values * self.unit, np.ones(values.shape[0]), shift * self.unit)
+        unit = self.unit or 1  # 0 only says that nothing will be squared
+        return Sparse(values if unit == 1 else values * unit, np.ones(values.shape[0]), shift * unit)
 
     def _densified(self, raw: Any, rectangle: Rectangle) -> Array:
         """Masks and filling are the dense path's business, if a block with such values is small enough for it."""
