@@ -14,22 +14,22 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Meter, Tally
-from ._array import MAX_LINES, Coordinate, Dimensions, StoredArray
-from ._axis import Array
-from ._conventions import find_matrix
-from ._detect import describe_zip, sniff
-from ._files import LocalFile
-from ._matrix import Matrix
-from ._memory import FunctionReader
-from ._npy import open_npy, open_raw
-from ._objects import library_of, object_array
-from ._reader import Reader
-from ._stack import StackedReader
-from ._stores import FolderStore
-from ._tiles import Origin, Tiles
-from ._zarr import ZarrNode, find_node, zip_root
-from ._zip_store import ZipStore
+from ._core.access import Meter, Tally
+from ._core.array import MAX_LINES, Coordinate, Dimensions, StoredArray
+from ._core.axis import Array
+from ._core.matrix import Matrix
+from ._core.reader import Reader
+from ._core.stack import StackedReader
+from ._core.tiles import Origin, Tiles
+from ._formats.conventions import find_matrix
+from ._formats.detect import describe_zip, sniff
+from ._formats.memory import FunctionReader
+from ._formats.npy import open_npy, open_raw
+from ._formats.objects import library_of, object_array
+from ._formats.zarr import ZarrNode, find_node, zip_root
+from ._transport.files import LocalFile
+from ._transport.stores import FolderStore
+from ._transport.zip_store import ZipStore
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _found(source: Any, request: _Request, tally: Tally) -> Iterator[StoredArray
     elif request.raw:
         raise ValueError("shape and dtype describe a raw binary file; leave them out for this source")
     if format == "hdf5" or library_of(source) == "h5py":
-        from ._hdf5 import hdf5_root
+        from ._formats.hdf5 import hdf5_root
 
         with hdf5_root(file.path if file else source, tally, request.strict) as root:
             yield find_matrix(root, request.dataset, tally)
@@ -178,7 +178,7 @@ def _found(source: Any, request: _Request, tally: Tally) -> Iterator[StoredArray
 
 def _root(source: str, format: str, file: LocalFile | None, request: _Request, tally: Tally) -> Any:
     if file and format == "netcdf3":
-        from ._netcdf3 import ClassicFile
+        from ._formats.netcdf3 import ClassicFile
 
         return ClassicFile(file, tally)
     if file:
@@ -187,7 +187,7 @@ def _root(source: str, format: str, file: LocalFile | None, request: _Request, t
             return root
         raise ValueError(describe_zip(source, list(archive.members)))
     if _is_url(source):
-        from ._remote import SCHEMES, RemoteStore
+        from ._transport.remote import SCHEMES, RemoteStore
 
         if source.partition(":")[0] not in SCHEMES:
             raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")

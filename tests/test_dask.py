@@ -72,7 +72,7 @@ def test_a_cluster_gives_the_same_answer_and_the_same_counts(client, tiled, opti
 
 def test_only_the_workers_read(client, tiled, monkeypatch):
     matrix = open_matrix(tiled[1])
-    monkeypatch.setattr("storage_adapters._stores.FolderStore.fetch", None)
+    monkeypatch.setattr("storage_adapters._transport.stores.FolderStore.fetch", None)
     assert approximate(matrix, 5, method="stream", client=client).access.bytes > matrix.stored_bytes
 
 

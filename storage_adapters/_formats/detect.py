@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ._access import Tally
-from ._files import LocalFile
+from .._core.access import Tally
+from .._transport.files import LocalFile
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SAVE = "and save it with numpy.save"

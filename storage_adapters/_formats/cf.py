@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._axis import Array
-from ._tree import Node
+from .._core.axis import Array
+from .tree import Node
 
 # What netCDF leaves in cells that were never written. Bytes have no such value.
 _DEFAULT_FILL = {

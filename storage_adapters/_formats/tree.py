@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._array import StoredArray
+from .._core.array import StoredArray
 
 _MAX_DEPTH = 16  # hard links can make a cycle
 

@@ -16,13 +16,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._access import Tally, library_reads
-from ._axis import Array, c_steps
-from ._chunked import Chunks, ChunkSource
-from ._codecs import Step, decode, decoder, unshuffle
-from ._errors import DamageError, MissingExtraError, install_line
-from ._files import LocalFile
-from ._reader import digest
+from .._core.access import Tally, library_reads
+from .._core.axis import Array, c_steps
+from .._core.chunked import Chunks, ChunkSource
+from .._core.errors import DamageError, MissingExtraError, install_line
+from .._core.reader import digest
+from .._transport.files import LocalFile
+from .codecs import Step, decode, decoder, unshuffle
 
 _SHUFFLE = 2
 _DIRECT_FILTERS = {1: "zlib", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._axis import Array
+from .._core.axis import Array
 
 Step = Callable[[Any], Any]
 

@@ -10,11 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Folding, check_chunk_size
-from ._axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
-from ._errors import DamageError
-from ._reader import Layout, Reader
+from .access import Tally
+from .array import Folding, check_chunk_size
+from .axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
+from .errors import DamageError
+from .reader import Layout, Reader
 
 # A header may claim any shape while storing nothing; past both figures a pass would only ever read fill values.
 _LARGE_BYTES, _MAX_EXPANSION = 2**32, 10**5

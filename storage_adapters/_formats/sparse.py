@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Folding, StoredArray, numeric, read_vector
-from ._axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
-from ._errors import DamageError
-from ._reader import Layout, Reader, Transposed, digest
+from .._core.access import Tally
+from .._core.array import Folding, StoredArray, numeric, read_vector
+from .._core.axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
+from .._core.errors import DamageError
+from .._core.reader import Layout, Reader, Transposed, digest
 
 _STRIP_NONZEROS = 2**13
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import StoredArray, numeric
-from ._errors import DamageError
-from ._files import LocalFile
-from ._flat import FlatArray
+from .._core.access import Tally
+from .._core.array import StoredArray, numeric
+from .._core.errors import DamageError
+from .._transport.files import LocalFile
+from .flat import FlatArray
 
 _MAX_HEADER_BYTES = 10_000
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._axis import Array, c_steps, grid_of, unravel
-from ._chunked import Chunks, ChunkSource
-from ._codecs import decode
-from ._errors import DamageError
-from ._stores import Request, Store
-from ._zarr_metadata import ArrayMetadata, Encoding, Sharding
+from .._core.access import Tally
+from .._core.axis import Array, c_steps, grid_of, unravel
+from .._core.chunked import Chunks, ChunkSource
+from .._core.errors import DamageError
+from .._transport.stores import Request, Store
+from .codecs import decode
+from .zarr_metadata import ArrayMetadata, Encoding, Sharding
 
 _ABSENT = 2**64 - 1
 _INDEX_CACHE_BYTES = 2**24

@@ -15,9 +15,9 @@ from itertools import accumulate, repeat
 
 import numpy as np
 
-from ._access import Tally
-from ._axis import Array
-from ._errors import DamageError, changed
+from .._core.access import Tally
+from .._core.axis import Array
+from .._core.errors import DamageError, changed
 
 PAGE = 4096
 _AHEAD_BYTES = 4 * 2**20

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._access import Tally
-from ._axis import Array, GridAxis, c_steps
-from ._reader import Decoded, Reader, dense
+from .access import Tally
+from .axis import Array, GridAxis, c_steps
+from .reader import Decoded, Reader, dense
 
 MAX_LINES = 2**32
 MAX_CHUNK_BYTES = 2**31

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Coordinate, StoredArray, read_vector
-from ._cf import unpacking
-from ._errors import DamageError
-from ._reader import Reader
-from ._sparse import sparse_in_store
-from ._tree import Node
+from .._core.access import Tally
+from .._core.array import Coordinate, StoredArray, read_vector
+from .._core.errors import DamageError
+from .._core.reader import Reader
+from .cf import unpacking
+from .sparse import sparse_in_store
+from .tree import Node
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _COORDINATE_ATTRIBUTES = ("units", "calendar", "long_name", "standard_name")

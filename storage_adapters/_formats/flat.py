@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ._access import Tally
-from ._array import Folding, numeric, slab_chunks
-from ._axis import Array, Index, Rectangle, c_steps, compact, positions, runs, size_of
-from ._chunked import ChunkedReader, Chunks, ChunkSource
-from ._errors import DamageError
-from ._files import PAGE, LocalFile
-from ._reader import Layout, Reader, Transposed, digest
+from .._core.access import Tally
+from .._core.array import Folding, numeric, slab_chunks
+from .._core.axis import Array, Index, Rectangle, c_steps, compact, positions, runs, size_of
+from .._core.chunked import ChunkedReader, Chunks, ChunkSource
+from .._core.errors import DamageError
+from .._core.reader import Layout, Reader, Transposed, digest
+from .._transport.files import PAGE, LocalFile
 
 _ROW_STRIP_BYTES = 8 * PAGE
 # A run this long usually lies within one page, the least that a disk delivers.

@@ -9,10 +9,10 @@ from collections import deque
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from ._access import Tally
-from ._errors import DamageError, changed
-from ._files import hint, open_readonly, read_range, stop_readahead
-from ._reader import digest
+from .._core.access import Tally
+from .._core.errors import DamageError, changed
+from .._core.reader import digest
+from .files import hint, open_readonly, read_range, stop_readahead
 
 Payloads = Generator[Any, None, None]  # each a buffer of bytes, or None where the key is absent
 

@@ -11,15 +11,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._access import Tally, library_reads
-from ._array import Folding, StoredArray, numeric, slab_chunks
-from ._chunked import ChunkedReader
-from ._errors import DamageError
-from ._files import LocalFile
-from ._flat import FlatArray
-from ._hdf5_chunks import IndexedChunks, LibraryChunks, is_plain, number_type
-from ._reader import Reader
-from ._tree import Node
+from .._core.access import Tally, library_reads
+from .._core.array import Folding, StoredArray, numeric, slab_chunks
+from .._core.chunked import ChunkedReader
+from .._core.errors import DamageError
+from .._core.reader import Reader
+from .._transport.files import LocalFile
+from .flat import FlatArray
+from .hdf5_chunks import IndexedChunks, LibraryChunks, is_plain, number_type
+from .tree import Node
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ._axis import Rectangle
+from .axis import Rectangle
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ._access import Meter, Tally
-from ._array import Coordinate, Dimensions
-from ._axis import Index, Rectangle, size_of
-from ._reader import Layout, Reader
+from .access import Meter, Tally
+from .array import Coordinate, Dimensions
+from .axis import Index, Rectangle, size_of
+from .reader import Layout, Reader
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Folding, StoredArray
-from ._chunked import ChunkedReader
-from ._errors import DamageError
-from ._reader import Reader
-from ._stores import Request, Store
-from ._tree import Node
-from ._zarr_chunks import ShardedChunks, ZarrChunks
-from ._zarr_metadata import data_type, fill_value, parse
-from ._zip_store import ZipStore
+from .._core.access import Tally
+from .._core.array import Folding, StoredArray
+from .._core.chunked import ChunkedReader
+from .._core.errors import DamageError
+from .._core.reader import Reader
+from .._transport.stores import Request, Store
+from .._transport.zip_store import ZipStore
+from .tree import Node
+from .zarr_chunks import ShardedChunks, ZarrChunks
+from .zarr_metadata import data_type, fill_value, parse
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Folding, StoredArray, numeric, slab_chunks
-from ._axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
-from ._chunked import ChunkedReader, Chunks, ChunkSource
-from ._reader import Layout, Reader, Transposed, digest
+from .._core.access import Tally
+from .._core.array import Folding, StoredArray, numeric, slab_chunks
+from .._core.axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
+from .._core.chunked import ChunkedReader, Chunks, ChunkSource
+from .._core.reader import Layout, Reader, Transposed, digest
 
 
 class ArrayReader(Reader):

@@ -6,11 +6,11 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ._access import Tally, library_reads
-from ._errors import DamageError
-from ._files import LocalFile
-from ._reader import digest
-from ._stores import Payloads, Request, Store
+from .._core.access import Tally, library_reads
+from .._core.errors import DamageError
+from .._core.reader import digest
+from .files import LocalFile
+from .stores import Payloads, Request, Store
 
 
 class ZipStore(Store):

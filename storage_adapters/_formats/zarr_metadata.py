@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ._array import check_chunk_size, numeric
-from ._codecs import Step, check_codec, decoder, strip_crc32c
-from ._errors import DamageError
+from .._core.array import check_chunk_size, numeric
+from .._core.errors import DamageError
+from .codecs import Step, check_codec, decoder, strip_crc32c
 
 _BYTE_CODECS = ("zstd", "gzip", "blosc", "zlib", "lz4", "bz2", "lzma", "shuffle")
 _ZARR_CODECS = ("bytes", "transpose", "sharding_indexed", "crc32c", "cast_value", "scale_offset")

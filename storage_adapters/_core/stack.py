@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._axis import Axis, Index, Rectangle
-from ._reader import Reader, dense, digest
+from .access import Tally
+from .axis import Axis, Index, Rectangle
+from .reader import Reader, dense, digest
 
 
 class StackedReader(Reader):

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Access
-from ._axis import Array, Index, Rectangle, compact, positions, size_of
-from ._reader import dense
-from ._tiles import Tiles
+from .access import Access
+from .axis import Array, Index, Rectangle, compact, positions, size_of
+from .reader import dense
+from .tiles import Tiles
 
 _PIECE_ENTRIES = 2**20
 

@@ -12,10 +12,10 @@ from functools import cache
 from typing import Any
 from urllib.parse import urlsplit
 
-from ._access import Tally
-from ._errors import changed, require
-from ._reader import digest
-from ._stores import Payloads, Request, Store
+from .._core.access import Tally
+from .._core.errors import changed, require
+from .._core.reader import digest
+from .stores import Payloads, Request, Store
 
 SCHEMES = ("s3", "gs", "http", "https")
 _IN_FLIGHT, _AHEAD_BYTES = 64, 2**24

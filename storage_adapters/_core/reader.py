@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._access import Tally
-from ._axis import Array, Axis, Rectangle, size_of
+from .access import Tally
+from .axis import Array, Axis, Rectangle, size_of
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ._access import Tally
-from ._stores import Payloads, Request, Store
+from .._core.access import Tally
+from .stores import Payloads, Request, Store
 
 
 class ForeignStore(Store):

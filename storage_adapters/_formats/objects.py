@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ._access import Tally
-from ._array import Coordinate, StoredArray
-from ._cf import Unpacking
-from ._conventions import find_matrix
-from ._files import LocalFile
-from ._foreign_store import ForeignStore
-from ._memory import memory_array, sliced_array, unmasked
-from ._npy import flat_array
-from ._sparse import sparse_in_memory
-from ._stores import FolderStore, Store
-from ._zarr import find_node
+from .._core.access import Tally
+from .._core.array import Coordinate, StoredArray
+from .._transport.files import LocalFile
+from .._transport.foreign_store import ForeignStore
+from .._transport.stores import FolderStore, Store
+from .cf import Unpacking
+from .conventions import find_matrix
+from .memory import memory_array, sliced_array, unmasked
+from .npy import flat_array
+from .sparse import sparse_in_memory
+from .zarr import find_node
 
 
 def library_of(source: Any) -> str:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-from ._access import Tally, library_reads
-from ._array import StoredArray, numeric
-from ._errors import DamageError
-from ._files import LocalFile
-from ._flat import FlatArray
-from ._tree import Node
+from .._core.access import Tally, library_reads
+from .._core.array import StoredArray, numeric
+from .._core.errors import DamageError
+from .._transport.files import LocalFile
+from .flat import FlatArray
+from .tree import Node
 
 
 class _Variable(Node):
