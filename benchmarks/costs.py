@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from superfast_lra import audit_scaling, plot
-from superfast_lra._results.report import new_figure
+from superfast_lra._report import new_figure
 
 from . import stores
 from .common import Mode, size_text

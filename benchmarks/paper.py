@@ -9,7 +9,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 from superfast_lra import Refinement, approximate, gallery, refine, theory
-from superfast_lra._results.report import new_figure
+from superfast_lra._report import new_figure
 
 from .common import Mode
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
-from superfast_lra._results.report import new_figure
+from superfast_lra._report import new_figure
 from tests.servers import serving
 
 from . import stores

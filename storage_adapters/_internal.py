@@ -1,34 +1,48 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
 from ._core.access import Meter, Tally, system_counts
-from ._core.array import Coordinate, Dimensions
+from ._core.alignment import Meeting, alignment, check_quantity
 from ._core.axis import Array, Axis, Index, Rectangle, compact, positions, select, size_of
+from ._core.coordinate import Coordinate
 from ._core.errors import DamageError, require
-from ._core.matrix import assemble, read_block, tiles_of, usable_cores
+from ._core.labels import SIDES, Labels, Quantity
+from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
+from ._core.origin import Origin
 from ._core.reader import Layout, dense, digest
-from ._core.tiles import Origin, Tiles
-from ._open import natural_order
+from ._core.tiles import Tiles
+from ._formats.memory import unmasked
+from ._formats.objects import library_of
+from ._open import Precedent, natural_order, open_like
 from ._transport.files import evict
 
 __all__ = [
+    "SIDES",
     "Array",
     "Axis",
     "Coordinate",
     "DamageError",
-    "Dimensions",
     "Index",
+    "Labels",
     "Layout",
+    "Meeting",
     "Meter",
     "Origin",
+    "Precedent",
+    "Quantity",
     "Rectangle",
     "Tally",
     "Tiles",
+    "alignment",
     "assemble",
+    "check_quantity",
     "compact",
     "dense",
     "digest",
     "evict",
+    "library_of",
+    "line_numbers",
     "natural_order",
+    "open_like",
     "positions",
     "read_block",
     "require",
@@ -36,5 +50,6 @@ __all__ = [
     "size_of",
     "system_counts",
     "tiles_of",
+    "unmasked",
     "usable_cores",
 ]

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._approximate import approximate
-    from ._audit import Audit, audit
-    from ._cur import CUR, canonical_cur
-    from ._plan import Plan, plan
-    from ._refine import Refinement, refine
-    from ._results.result import Result
-    from ._results.saved import load
-    from ._scaling import audit_scaling
-    from ._verify import Verification, verify
+    from ._api.approximate import approximate
+    from ._api.audit import Audit, audit
+    from ._api.cur import canonical_cur
+    from ._api.plan import Plan, plan
+    from ._api.refine import Refinement, refine
+    from ._api.result import Result, load
+    from ._api.scaling import audit_scaling
+    from ._api.verify import Verification, verify
+    from ._results.cur import CUR
     from ._warnings import AccuracyWarning
 
 __all__ = [
@@ -40,15 +40,15 @@ __all__ = [
 
 # Names are imported on first use, so that the command starts at once.
 _HOMES = {
-    "_approximate": ("approximate",),
-    "_audit": ("Audit", "audit"),
-    "_cur": ("CUR", "canonical_cur"),
-    "_plan": ("Plan", "plan"),
-    "_refine": ("Refinement", "refine"),
-    "_results.result": ("Result",),
-    "_results.saved": ("load",),
-    "_scaling": ("audit_scaling",),
-    "_verify": ("Verification", "verify"),
+    "_api.approximate": ("approximate",),
+    "_api.audit": ("Audit", "audit"),
+    "_api.cur": ("canonical_cur",),
+    "_api.plan": ("Plan", "plan"),
+    "_api.refine": ("Refinement", "refine"),
+    "_api.result": ("Result", "load"),
+    "_api.scaling": ("audit_scaling",),
+    "_api.verify": ("Verification", "verify"),
+    "_results.cur": ("CUR",),
     "_warnings": ("AccuracyWarning",),
 }
 

@@ -13,12 +13,12 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import Array, Tiles, assemble, dense, require, size_of
 
-from ._approximate import opened
-from ._engine.gaps import first_in
-from ._engine.lines import not_finite
-from ._linalg.tall import energy, product_svd, wide
-from ._planner.options import whole_number, working_type
-from ._results.finish import fix_signs
+from ._api.sources import opened
+from ._checks import whole_number
+from ._linalg.tall import energy, fix_signs, product_svd, wide
+from ._matrix.gaps import first_in
+from ._matrix.lines import not_finite
+from ._matrix.recipe import working_type
 
 __all__ = ["Factors", "exact_als", "exact_residual", "randomized_svd", "tall_skinny_svd"]
 
@@ -40,7 +40,8 @@ class _Problem:
 
     def __init__(self, source: Any, dataset: str | None, center: bool = False, *, long_side: bool = False) -> None:
         self.da = require("dask.array", "dask", "a dense baseline")
-        self.tiles, self._since = opened(source, dataset)
+        self._source = opened(source, dataset)
+        self.tiles = self._source.tiles
         self.axes = self.tiles.layout.rows, self.tiles.layout.columns
         (m, n), dtype = self.tiles.layout.shape, working_type(self.tiles.dtype, self.tiles.layout)
         width = (n if m >= n else max(m, _BLOCK_ENTRIES // m)) if long_side else max(4096, _BLOCK_ENTRIES // m)
@@ -69,7 +70,7 @@ class _Problem:
         left, right = self.axes[0].restore(np.array(left)), self.axes[1].restore(np.array(right))
         fix_signs(left, right)
         mean = None if self.mean is None else self.axes[1].restore(self.mean)
-        return Factors(left, s, right.T, mean, self.tiles.meter.access - self._since)
+        return Factors(left, s, right.T, mean, self._source.access)
 
 
 def _read(tiles: Tiles, rows: slice, columns: slice) -> Array:

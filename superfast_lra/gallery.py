@@ -10,7 +10,7 @@ import numpy as np
 from storage_adapters import Matrix, from_function, open_matrix
 from storage_adapters._internal import Array
 
-from ._planner.options import whole_number
+from ._checks import whole_number
 
 __all__ = ["cauchy", "fast_decay", "shaw", "single_layer_potential", "slow_decay"]
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Dimensions, require
+from storage_adapters._internal import Array, Coordinate, Labels, require
 
-from ._audit import Audit
-from ._results.labelled import names_of
-from ._results.result import Result
-from ._scaling import Scaling
+from ._api.audit import Audit
+from ._api.result import Result
+from ._api.scaling import Scaling
 
 __all__ = ["components", "convergence", "read_map", "scaling", "spectrum"]
 
@@ -79,14 +78,14 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
     """
     by_column = result.Vt is not None
     values = (result._need("Vt") if by_column else result._need("U").T)[:count].real
-    dimensions = result._labels.columns if by_column else result._labels.rows
+    dimensions = result._recipe.labels if by_column else result._rows
     if shape is not None:
         if math.prod(shape) != values.shape[1] or min(shape) < 1:
             raise ValueError(
                 f"the image shape {tuple(shape)} does not hold the {values.shape[1]} entries of a component"
             )
-        dimensions = Dimensions(tuple(shape))
-    names = names_of(dimensions, "column" if by_column else "row")
+        dimensions = Labels(tuple(shape))
+    names = dimensions.titles(1 if by_column else 0) or ("",)
     kept = [axis for axis, size in enumerate(dimensions.shape) if size > 1] or [0]
     if len(kept) == 3 and dimensions.shape[kept[-1]] <= 4:  # colour channels
         kept.pop()
@@ -96,23 +95,21 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
     for number, flat in enumerate(values):
         ax = figure.add_subplot(-(-len(values) // across), across, number + 1)
         ax.set_title(f"{number + 1}: {result.explained_variance_ratio[number]:.1%}", fontsize=10)
-        _draw_component(
-            ax, flat.reshape(dimensions.shape or (1,))[middle], [names[a] for a in kept[-2:]] if names else [""], result
-        )
+        shown = {names[axis]: dimensions.coordinates.get(axis) for axis in kept[-2:]}
+        _draw_component(ax, flat.reshape(dimensions.shape or (1,))[middle], shown)
     return figure
 
 
-def _draw_component(ax: Any, values: Array, names: list[str], result: Result) -> None:
-    def ticks(name: str, length: int) -> Array | None:
-        found = result._labels.coordinates.get(name)
-        usable = found is not None and found.values.dtype.kind in "iuf" and len(found.values) == length
-        return (
-            found.values
-            if found is not None and usable and abs(np.sign(np.diff(found.values.astype(float))).sum()) == length - 1
-            else None
-        )
+def _ticks(coordinate: Coordinate | None) -> Array | None:
+    """Labels can stand on an axis if they are numbers that run one way."""
+    if coordinate is None or coordinate.values.dtype.kind not in "iuf":
+        return None
+    steps = np.diff(coordinate.values.astype(float))
+    return coordinate.values if (steps > 0).all() or (steps < 0).all() else None
 
-    labels = [ticks(name, length) for name, length in zip(names, values.shape, strict=True)]
+
+def _draw_component(ax: Any, values: Array, dimensions: dict[str, Coordinate | None]) -> None:
+    names, labels = list(dimensions), [_ticks(coordinate) for coordinate in dimensions.values()]
     ax.tick_params(labelsize=8)
     if values.ndim == 1:
         ax.plot(np.arange(len(values)) if labels[0] is None else labels[0], values, color=_INK, linewidth=0.8)

@@ -10,11 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from storage_adapters import Matrix, open_matrix
-from storage_adapters._internal import Array, require
+from storage_adapters import Matrix
+from storage_adapters._internal import Array, library_of, require, unmasked
 
-from ._approximate import approximate
-from ._results.result import Result
+from ._api.approximate import approximate
+from ._api.result import Result
+from ._api.sources import opened
+from ._linalg.tall import epsilon
 
 require("sklearn", "sklearn", "superfast_lra.sklearn")
 
@@ -25,14 +27,26 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["PCA", "TruncatedSVD"]
 
 
+_NULL_ROUNDINGS = 2  # of the data's norm: a singular value below this is rounding error
+
+
 def _is_stored(X: Any) -> bool:
+    """Whether it is ours to open, and not scikit-learn's to convert."""
     first = X[0] if isinstance(X, list) and X else X
-    library = type(X).__module__.partition(".")[0]
     return (
         isinstance(first, str | os.PathLike)
         or isinstance(X, Matrix | np.memmap)
-        or library in ("zarr", "h5py", "dask", "xarray")
+        or np.ma.is_masked(X)
+        or library_of(first) in ("zarr", "h5py", "dask", "xarray", "netCDF4", "h5netcdf")
     )
+
+
+def _has_groups(X: Any) -> bool:
+    return isinstance(X, str | os.PathLike | list) or hasattr(X, "keys")
+
+
+def _with_labels_of(table: Any, values: Array) -> Any:
+    return type(table)(values, index=table.index, columns=table.columns, copy=False)
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -45,30 +59,30 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     memory: int | str | None
 
     def _open(self, X: Any, reset: bool) -> Matrix:
+        like = None if reset else self.result_
         if not _is_stored(X):
-            return open_matrix(
-                validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=("float64", "float32"))
+            values = unmasked(X) if isinstance(X, list) and any(map(np.ma.isMaskedArray, X)) else X
+            values = validate_data(
+                self, values, reset=reset, accept_sparse=("csr", "csc"), dtype=("float64", "float32")
             )
-        matrix = open_matrix(X, self.dataset if isinstance(X, str | os.PathLike | list) or hasattr(X, "keys") else None)
-        validate_data(self, np.broadcast_to(0.0, (1, matrix.shape[1])), reset=reset, skip_check_array=True)
+            has_labels = library_of(X) == "pandas" and isinstance(values, np.ndarray)
+            return Matrix(opened(_with_labels_of(X, values) if has_labels else values, None).tiles)
+        matrix = Matrix(opened(X, self.dataset if _has_groups(X) else None, like).tiles)
+        if reset:
+            validate_data(self, np.broadcast_to(0.0, (1, matrix.shape[1])), reset=True, skip_check_array=True)
         return matrix
 
     def _approximate(self, matrix: Matrix, **options: Any) -> Result:
-        state = self.random_state
-        seed = (
-            0
-            if state is None
-            else int(state)
-            if isinstance(state, Integral)
-            else int(check_random_state(state).randint(2**31))
-        )
+        seed = self.random_state or 0
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31)
         return approximate(
             matrix,
             excess=self.excess,
             method=self.method,
             max_read=self.max_read,
             memory=self.memory,
-            seed=seed,
+            seed=int(seed),
             **options,
         )
 
@@ -98,8 +112,13 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
         matrix = self._open(X, reset=False)
-        scores: Array = self.result_.transform(matrix)
+        scores: Array = self.result_.transform(matrix, memory=self.memory)
         return scores.astype("f4") if matrix.dtype == self.components_.dtype == "f4" else scores
+
+    def _checked_scores(self, X: Any) -> Array:
+        """`transform` gives NaN for a wholly missing row."""
+        check_is_fitted(self)
+        return np.asarray(check_array(unmasked(X) if np.ma.is_masked(X) else X, ensure_all_finite="allow-nan"))
 
     def _keep_precision(self, matrix: Matrix) -> None:
         """Sparse float32 data is worked on in double precision, but its estimator is expected in single."""
@@ -144,18 +163,25 @@ class PCA(_Decomposition):
         self.explained_variance_ = self._real(result.explained_variance)
         self.explained_variance_ratio_ = self._real(result.explained_variance_ratio)
         unexplained = (result.error.relative * result.norm) ** 2 / max(self.n_samples_ - 1, 1)
-        self.noise_variance_ = unexplained / rest if (rest := min(matrix.shape) - result.rank) else 0.0
+        rest = min(self.n_samples_, int((~np.isnan(self.mean_)).sum())) - result.rank
+        self.noise_variance_ = unexplained / rest if rest > 0 else 0.0
         return self
 
-    def _spread(self) -> Array | int:
-        return np.maximum(np.sqrt(self.explained_variance_), np.finfo(self.components_.dtype).eps) if self.whiten else 1
+    def _whitening(self) -> Array:
+        """0 for a component that holds nothing but rounding error, which whitening would blow up."""
+        deviations, values = np.sqrt(self.explained_variance_), self.singular_values_
+        norm = math.hypot(self.result_.norm, math.sqrt(self.n_samples_) * np.linalg.norm(np.nan_to_num(self.mean_)))
+        is_real = values > _NULL_ROUNDINGS * max(epsilon(self.components_.dtype), 8 * epsilon("f8")) * norm
+        return np.divide(1, deviations, out=np.zeros_like(deviations), where=is_real)
 
     def transform(self, X: Any) -> Array:
-        return self._scores(X) / self._spread()
+        scores = self._scores(X)
+        return scores * self._whitening() if self.whiten else scores
 
     def inverse_transform(self, X: Any) -> Array:
-        check_is_fitted(self)
-        return np.asarray(check_array(X) * self._spread() @ self.components_ + self.mean_)
+        scores = self._checked_scores(X)
+        scores = scores * np.sqrt(self.explained_variance_) if self.whiten else scores
+        return np.asarray(scores @ self.components_ + self.mean_)
 
 
 class TruncatedSVD(_Decomposition):
@@ -195,5 +221,4 @@ class TruncatedSVD(_Decomposition):
         return self._scores(X)
 
     def inverse_transform(self, X: Any) -> Array:
-        check_is_fitted(self)
-        return np.asarray(check_array(X) @ self.components_)
+        return np.asarray(self._checked_scores(X) @ self.components_)

@@ -14,8 +14,9 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from ._linalg.tall import column_space, row_energies
-from ._planner.options import positive, whole_number
+from ._checks import positive, whole_number
+from ._linalg.leverage import leverage
+from ._linalg.tall import column_space, subspace_distance
 
 __all__ = [
     "Assumptions",
@@ -38,7 +39,7 @@ def _tall_matrix(name: str, given: Any) -> Array:
 
 def leverage_scores(factor: Any) -> Array:
     """The squared row norms of an orthonormal basis of the factor's columns. They add up to its rank."""
-    return row_energies(column_space(_tall_matrix("factor", factor)))
+    return leverage(column_space(_tall_matrix("factor", factor)))
 
 
 def principal_angle_distance(first: Any, second: Any) -> float:
@@ -46,12 +47,10 @@ def principal_angle_distance(first: Any, second: Any) -> float:
 
     It is taken from the part of one basis outside the other, so tiny angles are accurate and nothing m x m is formed.
     """
-    a, b = column_space(_tall_matrix("first", first)), column_space(_tall_matrix("second", second))
+    a, b = _tall_matrix("first", first), _tall_matrix("second", second)
     if len(a) != len(b):
         raise ValueError(f"both must have the same number of rows, got {len(a)} and {len(b)}")
-    if a.shape[1] != b.shape[1]:
-        return 1.0
-    return min(1.0, float(np.linalg.norm(b - a @ (a.conj().T @ b), 2))) if a.size else 0.0
+    return subspace_distance(a, b)
 
 
 def sample_size(rank: int, epsilon: float, xi: float, beta: float = 1.0) -> int:

@@ -91,7 +91,7 @@ def test_a_converged_sample_is_near_optimal_and_its_error_is_near_the_truth(tmp_
     error, excess = truth(values, result)
     assert_orthonormal(result)
     assert not result.error.measured and share(result) <= 1.5
-    assert not result.converged or excess <= 0.15
+    assert not result.converged or excess <= 0.075
     assert result.error.relative == pytest.approx(error, rel=0.3, abs=1e-5)
 
 

@@ -1,19 +1,22 @@
-"""The manual's examples run, on small files of the names that they use."""
+"""The manual's examples run, on small files of the names that they use, and give the right values."""
 
 import re
 import shlex
 import signal
-import warnings
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
 
+from storage_adapters import open_matrix
+from superfast_lra import load
 from superfast_lra._cli import main
 
-from .support import ROOT, noisy, write_zarr
+from . import oracle
+from .support import ROOT, SHARED, needs_shared, noisy, write_zarr
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,26 +35,50 @@ def write_inputs():
         "lon": np.arange(0, 360, 10),
     }
     xr.DataArray(sst, coordinates, name="sst").to_netcdf("sst.nc")
-    with warnings.catch_warnings(action="ignore"):
-        import anndata
+    anndata.AnnData(scipy.sparse.csr_matrix(np.maximum(noisy(500, 300) - 1, 0))).write_h5ad("cells.h5ad")
 
-        anndata.AnnData(scipy.sparse.csr_matrix(np.maximum(noisy(500, 300) - 1, 0))).write_h5ad("cells.h5ad")
+
+def assert_saved_spectrum(arguments):
+    """What a command saved has the singular values of the dense matrix, as far as its excess promises."""
+    result = load(arguments[arguments.index("--out") + 1])
+    values = open_matrix(arguments[1])[:, :]
+    matrix = oracle.Definition.of(values, center=result.mean is not None).matrix(values)
+    squared = np.linalg.norm(matrix - oracle.approximation(matrix, result)) ** 2
+    assert oracle.excess(squared, matrix, result.rank) <= 0.05
+
+
+def run_examples(blocks):
+    names = {"np": np}
+    for language, code in blocks:
+        if language == "python":
+            assert "assert " in code, f"this example checks no value:\n{code}"
+            exec(code, names)
+        for line in re.findall("^superfast-lra (.*)", code, re.M) if language == "sh" else ():
+            with pytest.raises(SystemExit) as stop:
+                main(arguments := shlex.split(line, comments=True))
+            assert stop.value.code == 0, line
+            if arguments[0] == "run" and arguments[1] != "cells.h5ad":  # whose example has a check of its own
+                assert_saved_spectrum(arguments)
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
+def test_examples_give_their_values(page, in_empty_folder):
     write_inputs()
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall("^superfast-lra (.*)", code, re.M) if language == "sh" else ():
-            with pytest.raises(SystemExit) as stop:
-                main(shlex.split(line, comments=True))
-            assert stop.value.code == 0, line
+    run_examples(examples(page))
+
+
+@needs_shared
+def test_the_h5ad_example_gives_scikit_learns_embedding_of_real_blood_cells(in_empty_folder):
+    counts = scipy.sparse.csr_matrix(scipy.sparse.load_npz(SHARED / "data" / "pbmc_counts.npz"), dtype="f4")
+    anndata.AnnData(counts.multiply(1e4 / counts.sum(axis=1)).tocsr().log1p()).write_h5ad("cells.h5ad")
+    run_examples(block for block in examples(ROOT / "docs" / "examples.md") if re.search("h5ad|embedding", block[1]))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

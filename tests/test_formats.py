@@ -223,7 +223,7 @@ print(matrix.shape, matrix[:, 0].tolist() == list(range(150)))"""
 
 
 def test_files_that_do_not_stack_are_named(tmp_path):
-    with pytest.raises(ValueError, match=r"b\.npy has shape \(20, 30\)"):
+    with pytest.raises(ValueError, match=r"b\.npy has 30 columns.*a\.npy has 20"):
         open_matrix([write_npy(tmp_path / "a.npy", VALUES), write_npy(tmp_path / "b.npy", VALUES.T)])
 
 

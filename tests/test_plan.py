@@ -7,7 +7,7 @@ import pytest
 
 from storage_adapters import open_matrix
 from superfast_lra import approximate, plan
-from superfast_lra._planner.options import parse_bytes
+from superfast_lra._checks import parse_bytes
 from superfast_lra._planted import Planted
 
 from .support import linux_only, noisy, python, write_hdf5

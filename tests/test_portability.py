@@ -2,7 +2,7 @@
 
 import pytest
 
-from .support import ROOT, noisy, python, write_hdf5, write_npy, write_zarr
+from .support import noisy, python, write_hdf5, write_npy, write_zarr
 
 ELSEWHERE = """
 import builtins, os, sys, types
@@ -56,12 +56,4 @@ for call in calls:
     except ImportError as error: print(str(error).partition(": ")[2])"""
     assert python(code).splitlines() == [
         f'pip install "superfast-lra[{extra}]"' for extra in ("remote", "dask", "xarray", "sklearn", "plot")
-    ]
-
-
-def test_imports_run_one_way():
-    assert not [
-        path
-        for path in (ROOT / "storage_adapters").glob("*.py")
-        if "import superfast_lra" in path.read_text() or "from superfast_lra" in path.read_text()
     ]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function
 from superfast_lra import approximate, canonical_cur, gallery, load, refine, theory
-from superfast_lra._engine.half_steps import draw, probabilities
+from superfast_lra._linalg.drawing import draw_lines
 
 from .support import noisy, with_spectrum, write_zarr
 
@@ -55,9 +55,9 @@ def test_a_step_is_the_printed_formula():
 @pytest.mark.parametrize("sampling", ["exactly", "expected"])
 def test_sampling_and_scaling_is_unbiased(sampling):
     rng, totals = np.random.default_rng(0), np.zeros(6)
-    chances = probabilities(np.linalg.qr(rng.standard_normal((6, 2)))[0], 0.7)
+    chances = np.array([0.4, 0.2, 0.15, 0.1, 0.1, 0.05])
     for _ in range(4000):
-        indices, scales = draw(chances, 5, sampling, rng)
+        indices, scales = draw_lines(chances, 5, sampling, rng)
         totals[indices] += scales**2 / 4000
     assert_allclose(totals, 1, atol=0.08)
 

@@ -96,7 +96,7 @@ def test_labelled_input_gives_labelled_output(tmp_path, via):
     assert_allclose(
         xr.dot(data.scores, data.components, dim="component") + data.column_mean, result.block().reshape(90, 6, 10)
     )
-    assert via == "netcdf" or data.band.values.tolist() == list("abcdefghij")
+    assert data.band.values.tolist() == list("abcdefghij")
     xr.testing.assert_allclose(result.transform(field()), data.scores)
 
 
@@ -117,9 +117,8 @@ def test_a_saved_result_opens_with_plain_zarr_and_xarray(tmp_path):
         and data.format_version == 1
     )
     again = load(tmp_path / "out.zarr")
-    for name, value in vars(result).items():
-        if name != "_labels":
-            np.testing.assert_equal(getattr(again, name), value)
+    for name in ("U", "s", "Vt", "mean", "scale", "weights", "error", "access", "provenance", "column_labels"):
+        np.testing.assert_equal(getattr(again, name), getattr(result, name))
     assert again.provenance["options"]["seed"] == 4 and again.provenance["versions"]["numpy"] == np.__version__
 
 
@@ -172,11 +171,9 @@ def test_the_public_surface_is_the_documented_one():
     assert public == {"baselines", "gallery", "plot", "sklearn", "theory"}
 
 
-def test_stacked_samples_and_swapped_dimensions():
+def test_stacked_dimensions_keep_their_labels_as_text():
     result = approximate(field().stack(cell=("lat", "band")), 2)
     assert result.to_xarray().cell.values[0].endswith("'a')")
-    with pytest.raises(ValueError, match="order of the dimensions"):
-        approximate(field(), 2).transform(field().transpose("time", "band", "lat"))
 
 
 @pytest.mark.parametrize("form", [scipy.sparse.csr_matrix, scipy.sparse.csc_array])

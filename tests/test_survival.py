@@ -2,6 +2,7 @@
 
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,11 +10,11 @@ import time
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from superfast_lra import approximate, load
-from superfast_lra._engine.checkpoint import Checkpoint, read_header, read_state
-from superfast_lra._engine.job import Job
+from superfast_lra._driver.checkpoint import Schedule, _FileCheckpoint
+from superfast_lra._driver.state_file import read_header, read_state
 
 from .servers import serving
 from .support import ROOT, command, command_json, noisy, write_hdf5, write_zarr
@@ -23,20 +24,20 @@ VALUES = noisy(1200, 500) + 2
 
 @pytest.fixture
 def small_tasks(monkeypatch):
-    monkeypatch.setattr("superfast_lra._planner.budget.PASS_PIECE_BYTES", 2**14)
+    monkeypatch.setattr("superfast_lra._execution.bands.PIECE_BYTES", 2**14)
 
 
 def interrupted(monkeypatch, after, *arguments, **options):
-    """Stops a run at its `after`-th pause, as Ctrl-C would. False if it has fewer."""
-    pause, count = Job.pause, iter(range(10**6))
+    """Stops a run at its `after`-th state, not counting the first, as Ctrl-C would. False if it has fewer."""
+    offer, count = _FileCheckpoint.offer, iter(range(-1, 10**6))
 
-    def stopping(job):
-        pause(job)
+    def stopping(checkpoint, state):
+        offer(checkpoint, state)
         if next(count) == after:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "pause", stopping)
+        patch.setattr(_FileCheckpoint, "offer", stopping)
         try:
             approximate(*arguments, **options)
         except KeyboardInterrupt:
@@ -93,15 +94,11 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
-def test_checkpoint_format_1_keeps_opening():
-    path = ROOT / "tests" / "fixtures" / "checkpoint-1.npz"
-    state = read_state(path, read_header(path))
-    assert (
-        state.rank == 1
-        and state.stream.sums.tasks == 1
-        and state.stream.basis.shape == (4, 4)
-        and state.gaps.live[1].all()
-    )
+def test_a_checkpoint_of_release_1_0_makes_the_run_say_so_and_start_afresh(tmp_path):
+    file = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-1.npz", tmp_path)
+    with pytest.warns(UserWarning, match="another version.*afresh"):
+        result = approximate(VALUES, 2, checkpoint=file)
+    assert_allclose(result.s, np.linalg.svd(VALUES, compute_uv=False)[:2], rtol=1e-5)
 
 
 @pytest.fixture
@@ -141,7 +138,7 @@ def slow_run(tmp_path):
 
 def read_state_safely(file):
     try:
-        return read_state(file, read_header(file)).stream.sums
+        return read_state(file, read_header(file)).work.sums
     except (KeyError, AttributeError):  # replaced between the two reads, or not yet in the pass
         return None
 
@@ -209,11 +206,11 @@ def test_a_checkpoint_that_cannot_be_written_leaves_the_last_good_one(tmp_path, 
         calls.append(savez(target, **arrays))
 
     monkeypatch.setattr(np, "savez", filling_up)
-    monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
+    monkeypatch.setattr(Schedule, "discard", lambda self: None)
     with pytest.warns(UserWarning, match="No space"):
         approximate(store, 3, method="stream", checkpoint=file, checkpoint_every=1e-9)
     # The three good ones: after the warm start, before the pass, and after its first task.
-    assert read_state(file, read_header(file)).stream.sums.tasks == 1
+    assert read_state(file, read_header(file)).work.sums.tasks == 1
 
 
 @pytest.mark.parametrize("exchange", [True, False])

@@ -5,31 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .access import Tally
 from .axis import Array, GridAxis, c_steps
+from .labels import Labels, Quantity
+from .origin import CoordinateReader, Origin
 from .reader import Decoded, Reader, dense
 
 MAX_LINES = 2**32
 MAX_CHUNK_BYTES = 2**31
-
-
-class Coordinate(NamedTuple):
-    """The labels along one dimension."""
-
-    values: Array
-    attributes: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Dimensions:
-    """The dimensions that were flattened into one side of the matrix."""
-
-    shape: tuple[int, ...]
-    names: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +54,8 @@ class StoredArray:
     reversed: bool = False  # storage lists the axes backwards, as Fortran and MATLAB do
     decode: Callable[[Array], Array] | None = None
     names: tuple[str, ...] | None = None
-    coordinates: dict[str, Callable[[Tally], Coordinate]] = field(default_factory=dict)
+    coordinates: dict[int, CoordinateReader] = field(default_factory=dict)  # by axis
+    quantity: Quantity = field(default_factory=Quantity)
 
     def reader(self, row_axes: Sequence[int]) -> Reader:
         ndim = len(self.shape)
@@ -84,8 +72,16 @@ class StoredArray:
             reader = self.open(Folding(self.shape, sides))
         return Decoded(reader, self.decode) if self.decode else reader
 
-    def dimensions(self, axes: Sequence[int]) -> Dimensions:
-        return Dimensions(tuple(self.shape[a] for a in axes), self.names and tuple(self.names[a] for a in axes))
+    def origin(self, row_axes: Sequence[int], choices: dict[str, Any]) -> Origin:
+        sides = row_axes, [axis for axis in range(len(self.shape)) if axis not in row_axes]
+        rows, columns = (Labels(self.shape, self.names).along(axes) for axes in sides)
+        unread = {
+            (side, position): self.coordinates[axis]
+            for side, axes in enumerate(sides)
+            for position, axis in enumerate(axes)
+            if axis in self.coordinates
+        }
+        return Origin(self.place, rows, columns, unread, self.quantity, choices)
 
 
 def read_vector(reader: Reader, tally: Tally) -> Array:

@@ -6,6 +6,7 @@ make that differ from the matrix's own order; `Axis.order` translates.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -97,6 +98,17 @@ class Axis:
         restored = np.empty_like(values)
         restored[self.order] = values
         return restored
+
+    def with_order(self, order: Array | None) -> Axis:
+        """The same strips, holding other lines of the matrix."""
+        other = copy.copy(self)
+        other.order = order
+        vars(other).pop("_position_of", None)
+        return other
+
+    def renumbered(self, lines: Array | None) -> Axis:
+        """The axis of a matrix whose line i is line `lines[i]` of this one."""
+        return self if lines is None else self.with_order(self.arrange(np.argsort(lines)))
 
     def lines_of(self, strips: Array) -> Index:
         return compact(spread(self.edges[strips], self.edges[strips + 1]))

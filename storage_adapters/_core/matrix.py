@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from .access import Access
 from .axis import Array, Index, Rectangle, compact, positions, size_of
+from .labels import SIDES
 from .reader import dense
 from .tiles import Tiles
 
@@ -63,18 +65,7 @@ class Matrix:
         return dense(read_block(self._tiles, self._indices(rows, 0), self._indices(columns, 1)))
 
     def _indices(self, key: Any, side: int) -> Array:
-        length, name = self.shape[side], ("row", "column")[side]
-        if isinstance(key, slice):
-            return np.arange(*key.indices(length))
-        indices = np.ravel(key)
-        if indices.dtype == bool and len(indices) == length:
-            return np.flatnonzero(indices)
-        if indices.size and indices.dtype.kind not in "iu":
-            raise _BadIndexError(f"{name} indices must be whole numbers or a mask of {length}, got {indices.dtype}")
-        outside = indices[(indices < -length) | (indices >= length)]
-        if outside.size:
-            raise _BadIndexError(f"{name} {outside[0]} is outside the matrix, which has {length} {name}s")
-        return indices.astype(np.intp) % length
+        return line_numbers(key, self.shape[side], side)
 
     def __getitem__(self, key: Any) -> Any:
         keys = [slice(None) if part is ... else part for part in (key if isinstance(key, tuple) else (key,))]
@@ -108,17 +99,35 @@ class _BadIndexError(IndexError, ValueError):
     pass
 
 
+def line_numbers(key: Any, length: int, side: int) -> Array:
+    """The rows (side 0) or columns that a slice, indices or a mask select."""
+    name = SIDES[side]
+    if isinstance(key, slice):
+        if not all(end is None or isinstance(end, Integral) for end in (key.start, key.stop, key.step)):
+            raise _BadIndexError(f"a slice of {name}s must be of whole numbers, got {key!r}")
+        return np.arange(*key.indices(length))
+    indices = np.ravel(key)
+    if indices.dtype == bool and len(indices) == length:
+        return np.flatnonzero(indices)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise _BadIndexError(f"{name} indices must be whole numbers or a mask of {length}, got {indices.dtype}")
+    outside = indices[(indices < -length) | (indices >= length)]
+    if outside.size:
+        raise _BadIndexError(f"{name} {outside[0]} is outside the matrix, which has {length} {name}s")
+    return indices.astype(np.intp) % length
+
+
 def tiles_of(matrix: Matrix) -> Tiles:
     return matrix._tiles
 
 
-def read_block(tiles: Tiles, rows: Array, columns: Array) -> Any:
+def read_block(tiles: Tiles, rows: Array, columns: Array, threads: int | None = None) -> Any:
     """Lines by the matrix's own numbers, in any order. A sparse source gives a sparse block."""
     if not len(rows) or not len(columns):
         return np.empty((len(rows), len(columns)), tiles.dtype)
     down, row_order = np.unique(tiles.layout.rows.locate(rows), return_inverse=True)
     across, column_order = np.unique(tiles.layout.columns.locate(columns), return_inverse=True)
-    block = assemble(tiles, compact(down), compact(across))
+    block = assemble(tiles, compact(down), compact(across), threads)
     if not np.array_equal(row_order, np.arange(len(down))):
         block = block[row_order]
     return block if np.array_equal(column_order, np.arange(len(across))) else block[:, column_order]

@@ -40,6 +40,9 @@ class Layout:
         """The share of the stored bytes that an average strip of rows (0) or columns (1) costs."""
         return min(1.0, (self.row_overhead, self.column_overhead)[side] / self.axis(side).count)
 
+    def renumbered(self, rows: Array | None, columns: Array | None) -> Layout:
+        return replace(self, rows=self.rows.renumbered(rows), columns=self.columns.renumbered(columns))
+
     def transposed(self) -> Layout:
         return replace(
             self,
@@ -78,6 +81,9 @@ class Wrapper(Reader):
     def __init__(self, inner: Reader) -> None:
         self.inner, self.layout, self.dtype = inner, inner.layout, inner.dtype
 
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        return self.inner.read(rectangles, tally)
+
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self.inner.cost(rectangles, tally, exact)
 
@@ -95,6 +101,14 @@ class Transposed(Wrapper):
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self.inner.cost([(c, r) for r, c in rectangles], tally, exact)
+
+
+class Reordered(Wrapper):
+    """The same storage, with the matrix's lines taken in another order."""
+
+    def __init__(self, inner: Reader, rows: Array | None, columns: Array | None) -> None:
+        super().__init__(inner)
+        self.layout = inner.layout.renumbered(rows, columns)
 
 
 class Decoded(Wrapper):

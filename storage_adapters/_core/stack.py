@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .access import Tally
-from .axis import Axis, Index, Rectangle
+from .axis import Axis, Index, Rectangle, compact
 from .reader import Reader, dense, digest
 
 
@@ -51,7 +51,8 @@ class StackedReader(Reader):
         """The columns in one file's storage order, and how to turn its block back."""
         if self._alike:
             return columns, None
-        return np.unique(reader.layout.columns.locate(self.layout.columns.identify(columns)), return_inverse=True)
+        own, back = np.unique(reader.layout.columns.locate(self.layout.columns.identify(columns)), return_inverse=True)
+        return compact(own), back
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         blocks = (

@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from .access import Meter, Tally
-from .array import Coordinate, Dimensions
+from .access import Meter
 from .axis import Index, Rectangle, size_of
+from .labels import Labels
+from .origin import Origin
 from .reader import Layout, Reader
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Where a matrix came from, and the N-d array that it was."""
-
-    name: str
-    rows: Dimensions
-    columns: Dimensions
-    coordinates: dict[str, Callable[[Tally], Coordinate]] = field(default_factory=dict)
-    choices: dict[str, Any] = field(default_factory=dict)  # the arguments of `open_matrix` that picked the matrix
 
 
 class Tiles:
@@ -52,9 +43,15 @@ class Tiles:
         with self.meter.tally() as tally:
             return self._reader.fingerprint(tally)
 
-    def coordinates(self) -> dict[str, Coordinate]:
+    def labels(self, side: int) -> Labels:
         with self.meter.tally() as tally:
-            return {name: read(tally) for name, read in self.origin.coordinates.items()}
+            return self.origin.labels(side, tally)
+
+    def with_layout(self, layout: Layout) -> Tiles:
+        """The same reader and counter, under a layout that numbers the lines differently."""
+        other = copy.copy(self)
+        other.layout = layout
+        return other
 
     def pieces(self, rows: Index, columns: Index, entries: int) -> list[Rectangle]:
         """Cut a request into rectangles of about `entries`, or of one chunk, so that no chunk is in two of them."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axis import Array
-from .tree import Node
+from .tree import Attributes
 
 # What netCDF leaves in cells that were never written. Bytes have no such value.
 _DEFAULT_FILL = {
@@ -50,7 +50,7 @@ class Unpacking:
         return values
 
 
-def unpacking(node: Node) -> Unpacking | None:
+def unpacking(node: Attributes) -> Unpacking | None:
     """How to decode an array's values, or None if they are as stored."""
 
     def numbers(name: str) -> Array:

@@ -45,8 +45,8 @@ SAFE_CODECS = frozenset(
 )
 
 
-def check_codec(name: str, place: str) -> None:
-    if name not in SAFE_CODECS:
+def check_codec(name: str, place: str, also: Sequence[str] = ()) -> None:
+    if name not in SAFE_CODECS and name not in also:
         raise ValueError(f"{place} uses the codec {name!r}, which is not read; rewrite it with zstd, blosc or gzip")
 
 

@@ -3,42 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._core.access import Tally
-from .._core.array import Coordinate, StoredArray, read_vector
+from .._core.array import StoredArray
 from .._core.errors import DamageError
-from .._core.reader import Reader
+from .annotations import annotated
 from .cf import unpacking
 from .sparse import sparse_in_store
-from .tree import Node
+from .tree import Node, Wanted
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_COORDINATE_ATTRIBUTES = ("units", "calendar", "long_name", "standard_name")
 _MOST_LISTED = 20
 
 
-def find_matrix(root: Node, dataset: str | None, tally: Tally) -> StoredArray:
-    path = dataset if dataset is not None else "" if _is_array(root) else _only_matrix(root)
+def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
+    path = _path(root, wanted).strip("/")
     node = root.find(path)
     if node is None or not _is_array(node):
         if _is_array(root):
             raise ValueError(f"{root.place} is a single array, with no {path!r} inside; leave out dataset")
         problem = f"has no dataset {path!r}" if node is None else f"has a group, not an array, at {path!r}"
+        problem += ", which the result was made from" if wanted.dataset is None else ""
         raise ValueError(f"{root.place} {problem}; {_choices(_matrices(dict(root.walk())))}")
-    if _sparse_format(node):
-        return _sparse(node, tally)
-    if "MATLAB_class" in node.attributes:
+    if "MATLAB_class" in node.attributes and not _sparse_format(node):
         return _matlab(node)
-    array = replace(node.array(), decode=unpacking(node))
-    names = node.dimension_names()
-    if not names or len(set(names)) != len(array.shape):
-        return array
-    parent = root.find(path.strip("/").rpartition("/")[0])
-    return replace(array, names=names, coordinates=_coordinates([parent, root], names, array.shape) if path else {})
+    array = _sparse(node, tally) if _sparse_format(node) else replace(node.array(), decode=unpacking(node))
+    return annotated(array, node, *((root, path) if path else root.top()))
+
+
+def _path(root: Node, wanted: Wanted) -> str:
+    if wanted.dataset is not None:
+        return wanted.dataset
+    if _is_array(root):
+        return ""
+    if wanted.recorded is not None:
+        return wanted.recorded
+    if wanted.variable and (node := root.find(wanted.variable)) and _is_array(node):
+        return wanted.variable
+    return _only_matrix(root)
 
 
 def _is_array(node: Node) -> bool:
@@ -110,22 +115,3 @@ def _matlab(node: Node) -> StoredArray:
         raise ValueError(f"{node.place} is a MATLAB {kind}, not numbers; choose another dataset")
     array = node.array()
     return replace(array, shape=array.shape[::-1], reversed=True)
-
-
-def _coordinates(groups: list[Node | None], names: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Any]:
-    found = {}
-    for name, length in zip(names, shape, strict=True):
-        node = next(filter(None, (group.child(name) for group in groups if group)), None)
-        if node and node.is_numeric and node.shape == (length,) and length:
-            attributes = {key: node.text(key) for key in _COORDINATE_ATTRIBUTES if key in node.attributes}
-            packed = "scale_factor" in node.attributes or "add_offset" in node.attributes
-            try:
-                reader = replace(node.array(), decode=unpacking(node) if packed else None).reader([0])
-            except (ValueError, OSError):  # labels that cannot be read do not make the matrix unreadable
-                continue
-            found[name] = partial(_read_coordinate, reader, attributes)
-    return found
-
-
-def _read_coordinate(reader: Reader, attributes: dict[str, Any], tally: Tally) -> Coordinate:
-    return Coordinate(read_vector(reader, tally), attributes)

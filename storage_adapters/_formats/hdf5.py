@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import h5py
@@ -13,13 +14,14 @@ import numpy as np
 
 from .._core.access import Tally, library_reads
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
+from .._core.axis import Array
 from .._core.chunked import ChunkedReader
 from .._core.errors import DamageError
 from .._core.reader import Reader
 from .._transport.files import LocalFile
 from .flat import FlatArray
-from .hdf5_chunks import IndexedChunks, LibraryChunks, is_plain, number_type
-from .tree import Node
+from .hdf5_chunks import IndexedChunks, LibraryChunks, filters_of, is_plain, load_filters, number_type
+from .tree import Node, TextReader, as_texts
 
 
 @contextmanager
@@ -97,6 +99,17 @@ class Hdf5Node(Node):
         names = tuple(dim[0].name.rpartition("/")[2] if len(dim) else dim.label for dim in self._item.dims)
         return names if all(names) else None
 
+    def top(self) -> tuple[Node, str]:
+        return Hdf5Node(self._item.file, self._strict, self._sources), self._item.name.strip("/")
+
+    def texts(self) -> TextReader | None:
+        dataset = self._item
+        is_text = h5py.check_string_dtype(dataset.dtype[0] if dataset.dtype.names else dataset.dtype)
+        if not is_text or not (dataset.ndim == 1 or (dataset.ndim == 2 and dataset.dtype == "S1")):
+            return None
+        on_disk = dataset.file.driver in ("sec2", "windows")
+        return partial(_read_text, LocalFile(dataset.file.filename) if on_disk else dataset.file, dataset.name)
+
     def array(self) -> StoredArray:
         numeric(number_type(self._item), self.place)
         return StoredArray(self.place, self.shape or (), self._open)
@@ -148,6 +161,20 @@ class Hdf5Node(Node):
         source = LibraryChunks(dataset, self.place, dataset.shape, slab_chunks(dataset.shape, dataset.dtype.itemsize))
         source.files += files
         return ChunkedReader(source, folding, tally=Tally())
+
+
+def _read_text(file: Any, name: str, tally: Tally) -> Array:
+    """`file` is a `LocalFile`, or an open one that has no path."""
+    if not isinstance(file, LocalFile):
+        return as_texts(file[name][...])
+    file.check()
+    with library_reads(tally, file.path), h5py.File(file.path, "r") as handle:
+        load_filters(filters_of(handle[name]), f"{file.path} [{name}]")
+        try:
+            values = handle[name][...]
+        except OSError as error:
+            raise DamageError(f"{file.path} [{name}]", f"these labels cannot be read ({error})") from error
+    return as_texts(values)
 
 
 def _beside(dataset: Any, name: str, place: str) -> str:

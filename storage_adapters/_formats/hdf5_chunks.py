@@ -46,7 +46,7 @@ def is_plain(dataset: Any) -> bool:
     )
 
 
-def _filters(dataset: Any) -> list[tuple[int, str]]:
+def filters_of(dataset: Any) -> list[tuple[int, str]]:
     properties = dataset.id.get_create_plist()
     found = (properties.get_filter(i) for i in range(properties.get_nfilters()))
     return [(code, name.decode(errors="replace").partition(";")[0]) for code, _, _, name in found]
@@ -75,7 +75,7 @@ class LibraryChunks(ChunkSource):
 
     def __init__(self, dataset: Any, place: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> None:
         super().__init__(place, shape, chunks, number_type(dataset).newbyteorder("="))
-        self._name, self._filters, self._stored_type = dataset.name, _filters(dataset), number_type(dataset)
+        self._name, self._filters, self._stored_type = dataset.name, filters_of(dataset), number_type(dataset)
         on_disk = dataset.file.driver in ("sec2", "windows")
         self._live = None if on_disk else dataset
         self.files = [LocalFile(dataset.file.filename)] if on_disk else []
@@ -86,7 +86,7 @@ class LibraryChunks(ChunkSource):
         """Take in a source of a virtual dataset."""
         self.files.append(LocalFile(source.file.filename))
         self.stored += int(source.id.get_storage_size())
-        self._filters += _filters(source)
+        self._filters += filters_of(source)
 
     def prepare(self) -> None:
         load_filters(self._filters, self.place)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -44,7 +46,7 @@ class FunctionReader(Reader):
         )
 
     def _call(self, rows: Array, columns: Array, tally: Tally) -> Array:
-        values = np.asarray(self._block(rows, columns))
+        values = unmasked(self._block(rows, columns))
         if values.shape != (len(rows), len(columns)):
             raise ValueError(
                 f"the entry function returned shape {values.shape} for {len(rows)} rows and {len(columns)} columns; "
@@ -71,31 +73,58 @@ class FunctionReader(Reader):
 class SlicedChunks(ChunkSource):
     """Any object that can be sliced into NumPy arrays. What lies beneath is hidden, so bytes are those delivered."""
 
-    def __init__(self, values: Any, chunks: Sequence[int] | None, format: str) -> None:
+    _library_lock = threading.Lock()  # the netCDF library must not be entered from two threads
+
+    def __init__(self, values: Any, chunks: Sequence[int] | None, format: str, serial: bool = False) -> None:
         dtype = numeric(values.dtype, f"the {format}")
+        if isinstance(getattr(values, "_meta", None), np.ma.MaskedArray):  # dask's word that chunks have masks
+            dtype = np.result_type(dtype, "f4")
         super().__init__(f"the {format}", values.shape, chunks or slab_chunks(values.shape, dtype.itemsize), dtype)
-        self._values, self.format = values, format
+        self._values, self.format, self._serial = values, format, serial
         self.medium = "memory" if isinstance(values, np.ndarray) else "disk"
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
         for number in numbers:
-            chunk = self._values[self.box(number)]
+            with self._library_lock if self._serial else nullcontext():
+                chunk = self._values[self.box(number)]
             if hasattr(chunk, "dask") and chunk.dask is not None:
                 chunk = chunk.compute(scheduler="synchronous")  # the callers are already parallel
-            chunk = unmasked(chunk)
+            chunk = unmasked(chunk.toarray() if hasattr(chunk, "toarray") else chunk)
+            if self.dtype.kind not in "fc" and chunk.dtype.kind in "fc" and np.isnan(chunk).any():
+                raise ValueError(f"{self.name(number)} has masked values, but claims whole numbers; cast it to floats")
             tally.fetched(f"{self.place} {number}", 0, chunk.nbytes)
             yield chunk
 
 
 def unmasked(values: Any) -> Array:
-    if hasattr(values, "mask") and hasattr(values, "filled"):
-        return np.asarray(values.astype(np.result_type(values.dtype, "f4")).filled(np.nan))
-    return np.asarray(values)
+    """A plain array, with NaN where `values`, or an item of a list, is masked."""
+    try:
+        if isinstance(values, list | tuple) and _has_masks(values):
+            return np.array([unmasked(item) for item in values])
+        if values is np.ma.masked:
+            return np.array(np.nan)
+        if hasattr(values, "mask") and hasattr(values, "filled") and values.dtype.kind in "biufc":
+            return np.asarray(values.astype(np.result_type(values.dtype, "f4")).filled(np.nan))
+        return np.asarray(values)
+    except (TypeError, ValueError, RuntimeError, NotImplementedError) as error:
+        problem = " ".join(str(error).split())
+        raise ValueError(
+            f"a {type(values).__name__} cannot be read ({problem}); convert it to a NumPy array"
+        ) from error
 
 
-def sliced_array(values: Any, chunks: Sequence[int] | None, format: str) -> StoredArray:
+def _has_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, items))
+    if any(hasattr(kind, "filled") for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(_has_masks(item) for item in items if isinstance(item, list | tuple))
+
+
+def sliced_array(values: Any, chunks: Sequence[int] | None, format: str, serial: bool = False) -> StoredArray:
+    """`serial` says that the object cannot be sliced from two threads at once."""
+
     def open(folding: Folding) -> Reader:
-        return ChunkedReader(SlicedChunks(values, chunks, format), folding, tally=Tally())
+        return ChunkedReader(SlicedChunks(values, chunks, format, serial), folding, tally=Tally())
 
     return StoredArray(f"the {format}", tuple(values.shape), open)
 

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from .._core.access import Tally, library_reads
 from .._core.array import StoredArray, numeric
+from .._core.axis import Array
 from .._core.errors import DamageError
 from .._transport.files import LocalFile
 from .flat import FlatArray
-from .tree import Node
+from .tree import Node, TextReader, as_texts
 
 
 class _Variable(Node):
@@ -29,9 +34,19 @@ class _Variable(Node):
     def dimension_names(self) -> tuple[str, ...]:
         return self._names
 
+    def texts(self) -> TextReader | None:
+        is_text = self._flat.dtype == "S1" and len(self._flat.shape) == 2
+        return partial(_read_characters, replace(self._flat, dtype=np.dtype("u1"))) if is_text else None
+
     def array(self) -> StoredArray:
         numeric(self._flat.dtype, self.place)
         return StoredArray(self.place, self._flat.shape, self._flat.open)
+
+
+def _read_characters(flat: FlatArray, tally: Tally) -> Array:
+    reader = StoredArray(flat.file.path, flat.shape, flat.open).reader([0])
+    [codes] = reader.read([(reader.layout.rows.whole, reader.layout.columns.whole)], tally)
+    return as_texts(codes.view("S1"))
 
 
 class ClassicFile(Node):

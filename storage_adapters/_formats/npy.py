@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import io
 import math
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,8 @@ def open_npy(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
 def open_raw(file: LocalFile, shape: Any, dtype: Any, order: str, offset: int) -> StoredArray:
     if shape is None or dtype is None:
         raise ValueError("a raw file needs both shape and dtype")
-    if order not in ("C", "F") or offset < 0:
-        raise ValueError(f"order must be 'C' or 'F' and offset at least 0, got {order!r} and {offset}")
+    if order not in ("C", "F") or not isinstance(offset, Integral) or int(offset) < 0:
+        raise ValueError(f"order must be 'C' or 'F' and offset at least 0, got {order!r} and {offset!r}")
     try:
         dtype, shape = np.dtype(dtype), tuple(int(n) for n in shape)
     except TypeError as error:

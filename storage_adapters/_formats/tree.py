@@ -3,24 +3,61 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.access import Tally
 from .._core.array import StoredArray
+from .._core.axis import Array
+from .._core.coordinate import plain_labels
 
 _MAX_DEPTH = 16  # hard links can make a cycle
 
+TextReader = Callable[[Tally], Array]
 
-class Node(ABC):
+
+class Wanted(NamedTuple):
+    """Which array of a group is meant.
+
+    `dataset` is the caller's choice. `recorded` is an earlier choice, which a single array need not bear out, and
+    `variable` is a name to prefer if there is no choice.
+    """
+
+    dataset: str | None = None
+    recorded: str | None = None
+    variable: str | None = None
+
+
+class Attributes:
+    """What is said about an array or a group."""
+
+    def __init__(self, place: str, attributes: Mapping[str, Any], is_netcdf: bool = False) -> None:
+        self.place, self.attributes, self.is_netcdf = place, attributes, is_netcdf
+
+    def text(self, name: str) -> str:
+        """An attribute as text; empty if there is none."""
+        value = self.attributes.get(name, "")
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+class Node(Attributes, ABC):
     """A group, whose `shape` is None, or an array."""
 
-    place: str
-    attributes: Mapping[str, Any]
     shape: tuple[int, ...] | None = None
     is_numeric = False
     is_netcdf = False
+
+    def top(self) -> tuple[Node, str]:
+        """The root of the whole tree, and this node's path in it."""
+        return self, ""
+
+    def texts(self) -> TextReader | None:
+        """How to read this array if it is a vector of text."""
+        return None
 
     def child(self, name: str) -> Node | None:
         return None
@@ -50,9 +87,12 @@ class Node(ABC):
                 yield prefix + name, node
                 yield from node.walk(f"{prefix}{name}/")
 
-    def text(self, name: str) -> str:
-        """An attribute as text; empty if there is none."""
-        value = self.attributes.get(name, "")
-        if isinstance(value, np.ndarray) and value.size == 1:
-            value = value.item()
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+def as_texts(values: Any) -> Array:
+    """Labels from strings, from netCDF's rows of characters, or from the first field of records."""
+    values = np.asarray(values)
+    if values.dtype.names:
+        values = values[values.dtype.names[0]]
+    if values.ndim == 2 and values.dtype == "S1":
+        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")[:, 0]
+    return plain_labels(values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from .._core.errors import DamageError
 from .._core.reader import Reader
 from .._transport.stores import Request, Store
 from .._transport.zip_store import ZipStore
-from .tree import Node
+from .tree import Node, TextReader
 from .zarr_chunks import ShardedChunks, ZarrChunks
 from .zarr_metadata import data_type, fill_value, parse
+from .zarr_text import holds_text, read_text
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -59,6 +61,13 @@ class ZarrNode(Node):
     def dimension_names(self) -> tuple[str, ...] | None:
         names = self._document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
         return tuple(map(str, names)) if names and all(names) else None
+
+    def top(self) -> tuple[Node, str]:
+        root = find_node(self._store, "", self._tally, self._strict) if self._prefix else None
+        return (root, self._prefix.strip("/")) if root else (self, "")
+
+    def texts(self) -> TextReader | None:
+        return partial(read_text, self._store, self._prefix, self._document) if holds_text(self._document) else None
 
     def array(self) -> StoredArray:
         metadata = parse(self._document, self.place, self._store.serves_ranges(self._prefix))

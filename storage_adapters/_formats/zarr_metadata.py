@@ -97,7 +97,7 @@ def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str, ranges
     if grid["name"] != "regular" or keys["name"] not in ("default", "v2") or document.get("storage_transformers"):
         raise ValueError(f"{place} has irregular chunks or a storage extension; rewrite it with regular chunks")
     chunks, codecs = _sizes(grid["configuration"]["chunk_shape"], len(shape)), document["codecs"]
-    _check_codecs(codecs, place)
+    check_codecs(codecs, place)
     separator = keys.get("configuration", {}).get("separator", "/" if keys["name"] == "default" else ".")
     prefix = "c" + separator if keys["name"] == "default" else ""
     common = dtype, fill_value(document, dtype), prefix, separator
@@ -114,12 +114,12 @@ def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str, ranges
     return ArrayMetadata(shape, chunks, *common, _encoding(codecs, chunks, dtype, place))
 
 
-def _check_codecs(codecs: list[dict[str, Any]], place: str) -> None:
+def check_codecs(codecs: list[dict[str, Any]], place: str, also: tuple[str, ...] = ()) -> None:
     for codec in codecs:
         if codec["name"] not in _ZARR_CODECS:
-            check_codec(codec["name"].removeprefix("numcodecs."), place)
+            check_codec(codec["name"].removeprefix("numcodecs."), place, also)
         config = codec.get("configuration") or {}
-        _check_codecs([*config.get("codecs", []), *config.get("index_codecs", [])], place)
+        check_codecs([*config.get("codecs", []), *config.get("index_codecs", [])], place, also)
 
 
 def _encoding(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import click
@@ -136,49 +135,38 @@ def source_paths(flags: Flags) -> list[str]:
     """A shell puts file10 before file2. Names that differ only in numbers, and come in that order, are put right."""
     from storage_adapters._internal import natural_order
 
+    from .._checks import local_path
+
     paths = list(flags["stores"])
-    for target in filter(None, (flags.get(name) for name in ("out", "checkpoint", "plot"))):
-        if any(Path(path).resolve() in Path(target).resolve().parents for path in paths):
+    inputs = {local_path("STORE", path) for path in paths if "://" not in path}
+    for name in ("out", "checkpoint", "plot"):
+        if (target := flags.get(name)) and inputs & set(local_path(f"--{name}", target).parents):
             raise ValueError(f"{target} is inside the input, which is never written to; choose another path")
     from_a_glob = paths == sorted(paths) and len({re.sub("[0-9]+", "0", path) for path in paths}) == 1
     return sorted(paths, key=natural_order) if from_a_glob else paths
 
 
-def open_source(flags: Flags) -> Any:
-    from storage_adapters import open_matrix
+def open_source(flags: Flags, like: Any = None) -> Any:
+    """Opened as it was for the result `like`, unless the flags say otherwise."""
+    from .._api.sources import opened
 
-    return open_matrix(source_paths(flags), **opening_options(flags))
-
-
-def open_for(flags: Flags, path: str) -> tuple[Any, Any]:
-    """The saved result, and the source opened as it was for that result unless the flags say otherwise."""
-    from storage_adapters import Matrix
-
-    from .._results.result import as_result
-    from .._reuse import reopened
-
-    result = as_result(path)
-    return result, Matrix(reopened(result, source_paths(flags), **opening_options(flags))[0])
-
-
-def _array_in(path: str) -> Any:
-    from storage_adapters import open_matrix
-    from storage_adapters._internal import tiles_of
-
-    matrix = open_matrix(path, row_axes=())
-    return matrix[0].reshape(tiles_of(matrix).origin.columns.shape)
+    return opened(source_paths(flags), like=like, **opening_options(flags))
 
 
 def factoring_options(flags: Flags) -> Flags:
-    return {name: flags[name] for name in FACTORING} | {"weights": flags["weights"] and _array_in(flags["weights"])}
+    return {name: flags[name] for name in FACTORING}
 
 
 def refining_options(flags: Flags) -> Flags:
     import os
 
+    from storage_adapters import open_matrix
+
     options = {name: flags[name] for name in REFINING}
     start = options.pop("start")
-    return {**options, "A0": _array_in(start) if os.path.isfile(start) else start}
+    if os.path.isfile(os.path.expanduser(start)):
+        start = open_matrix(start)[:, :]
+    return {**options, "A0": start}
 
 
 @contextmanager

@@ -22,9 +22,10 @@ def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
         yield None
         return
     from .._atomic import claim
-    from .._results.saved import check_target, resolved
+    from .._checks import local_path
+    from .._results.store import check_target
 
-    with claim(path := resolved(out)):
+    with claim(path := local_path("--out", out)):
         check_target(path, overwrite)
         yield path
 
@@ -32,11 +33,13 @@ def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
 def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> None:
     if path is not None:
         from .._atomic import new_folder
-        from .._results.saved import check_target, write
+        from .._results.cur import contents_of_cur
+        from .._results.saved import contents_of
+        from .._results.store import check_target, write_group
 
         check_target(path, overwrite)
         with new_folder(path) as folder:
-            write(item, folder, cur)
+            write_group(folder, contents_of(item), cur and contents_of_cur(cur))
 
 
 @click.command(short_help="Factor a matrix from as few bytes as it allows.")
@@ -60,48 +63,46 @@ def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> No
 @arguments.as_json
 def run(**flags: Any) -> None:
     """Compute a truncated SVD or PCA of STORE. Give --rank or --tolerance."""
-    from storage_adapters import Access
-    from storage_adapters._internal import tiles_of
-
-    from .._approximate import checked_options, run_job
-    from .._engine.checkpoint import Checkpoint
-    from .._engine.job import Job
+    from .._api.fitting import fit, request_for, warn_unless_converged
+    from .._api.result import as_result
+    from .._driver.checkpoint import Schedule
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
-    start, matrix = (
-        arguments.open_for(flags, flags["start"]) if flags["start"] else (None, arguments.open_source(flags))
-    )
-    options = checked_options(tiles_of(matrix), start, **arguments.factoring_options(flags))
+    start = as_result(flags["start"]) if flags["start"] else None
+    source = arguments.open_source(flags, start)
+    request = request_for(source, start, **arguments.factoring_options(flags))
     with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
-        checkpoint = Checkpoint(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
-        result = run_job(
-            Job(tiles_of(matrix), options, since=Access(), client=client, progress=on_terminal()), start, checkpoint
-        )
-        result, cur, facts, lines = _follow_up(result, matrix, client, flags)
+        schedule = Schedule.checked(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
+        result = fit(request, schedule, client, on_terminal())
+        warn_unless_converged(result)
+        result, cur, facts, lines = _follow_up(result, source, client, flags)
         _write(out, flags["overwrite"], result, cur)
-        checkpoint.discard()
+        if schedule:
+            schedule.discard()
     show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("saved", flags["out"])] if out else []))
 
 
-def _follow_up(result: Any, matrix: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
+def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
     """What --verify and --cur add: the result to save, the CUR, and the summary as JSON and as text."""
     from .._results.summary import summary_object, summary_rows
 
     cur, facts, lines = None, {}, []
     if flags["verify"]:
-        from .._measured import verified
-        from .._verify import verify
+        from .._api.measured import verified
+        from .._api.verify import verify_source
         from ._inspecting import verification_object
 
-        check = verify(matrix, result, memory=flags["memory"], client=client, progress=on_terminal())
+        check = verify_source(source.from_now(), result, None, client, on_terminal())
         result, facts["verification"], lines = (
             verified(result, check),
             verification_object(check),
             str(check).splitlines()[2:-1],
         )
     if flags["cur"]:
-        cur = result.cur(matrix)
+        from .._api.cur import cur_of_result
+
+        cur = cur_of_result(result, source.from_now(), None, None)
         result = replace(result, access=result.access + cur.access)
         facts["cur"] = {"row_indices": cur.row_indices.tolist(), "column_indices": cur.column_indices.tolist()}
         lines += aligned(
@@ -118,10 +119,9 @@ def _follow_up(result: Any, matrix: Any, client: Any, flags: Flags) -> tuple[Any
 @arguments.as_json
 def plan(**flags: Any) -> None:
     """Say what `run` would read from STORE, with how much memory, and what would read less."""
-    from .._plan import plan
+    from .._api.plan import plan_source
 
-    matrix = arguments.open_source(flags)
-    made = replace(plan(matrix, **arguments.factoring_options(flags)), access=matrix.access)
+    made = plan_source(arguments.open_source(flags), **arguments.factoring_options(flags))
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
 
@@ -141,11 +141,14 @@ def refine(**flags: Any) -> None:
 
     It makes no estimate of its error, so --out adds one pass to measure it. On chunked stores `run` reads far less.
     """
-    from .._measured import measured_result
-    from .._refine import refine
+    from storage_adapters import Matrix
+
+    from .._api.measured import measured_result
+    from .._api.refine import refine
     from .._results.summary import reads_text, values_text
 
-    matrix = arguments.open_source(flags)
+    source = arguments.open_source(flags)
+    matrix = Matrix(source.tiles)
     with _claimed(flags["out"], flags["overwrite"]) as out:
         steps = refine(matrix, **arguments.refining_options(flags))
         s, access, facts = steps.svd()[1], matrix.access, {}
@@ -159,7 +162,7 @@ def refine(**flags: Any) -> None:
         rows += [("singular values", values_text(s)), ("read", reads_text(access, matrix.shape, matrix.stored_bytes))]
         if out:
             record = {name: flags[name] for name in arguments.REFINING}
-            result = measured_result(matrix, *steps.svd(), access, record)
+            result = measured_result(source, *steps.svd(), record)
             _write(
                 out,
                 flags["overwrite"],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -29,12 +29,14 @@ def verification_object(check: Any) -> Flags:
 @arguments.as_json
 def verify(**flags: Any) -> None:
     """Pass over STORE once: the measured error of a saved result, its worst places, and its distance from optimal."""
-    from .._verify import verify
+    from .._api.result import as_result
+    from .._api.verify import verify_source
 
-    result, matrix = arguments.open_for(flags, flags["result"])
+    result = as_result(flags["result"])
+    source = arguments.open_source(flags, result)
     with arguments.cluster(flags["scheduler"]) as client:
-        check = verify(matrix, result, memory=flags["memory"], client=client, progress=on_terminal())
-    facts = {"singular_values": result.s.tolist(), **verification_object(replace(check, access=matrix.access))}
+        check = verify_source(source, result, flags["memory"], client, on_terminal())
+    facts = {"singular_values": result.s.tolist(), **verification_object(check)}
     show(flags["as_json"], facts, str(check).splitlines())
 
 
@@ -62,7 +64,7 @@ def audit(context: click.Context, **flags: Any) -> int:
         raise click.UsageError("Give either a STORE or --scaling.")
     if flags["scaling"]:
         return _audit_scaling(flags)
-    from .._audit import audit_opening
+    from .._api.audit import audit_opening
     from .._results.summary import summary_object
 
     own, other = ((*arguments.FACTORING, "scheduler"), arguments.REFINING)[:: 1 if flags["job"] == "run" else -1]
@@ -89,7 +91,7 @@ def audit(context: click.Context, **flags: Any) -> int:
 
 
 def _audit_scaling(flags: Flags) -> int:
-    from .._scaling import audit_scaling
+    from .._api.scaling import audit_scaling
 
     report = audit_scaling(flags["sizes"], rank=10 if flags["rank"] is None else flags["rank"], seed=flags["seed"])
     exponents = {
@@ -110,7 +112,7 @@ def _draw(flags: Flags, draw: Any) -> None:
         import io
 
         from .. import plot
-        from .._results.report import new_figure
+        from .._report import new_figure
 
         figure, data = new_figure(9 if flags["scaling"] else 6, 4.2), io.BytesIO()
         draw(plot, figure)
@@ -132,12 +134,12 @@ def compare(**flags: Any) -> None:
     """
     from storage_adapters._internal import require
 
-    from .._compare import compare
-    from .._planner.options import whole_number
+    from .._api.compare import compare
+    from .._checks import whole_number
     from .._sizes import readable
 
     require("dask.array", "dask", "compare")
-    whole_number("rank", flags["rank"], 1, min(arguments.open_source(flags).shape))
+    whole_number("rank", flags["rank"], 1, min(arguments.open_source(flags).tiles.layout.shape))
     rows = []
     for row in compare(
         arguments.source_paths(flags), arguments.opening_options(flags), flags["rank"], flags["center"], flags["seed"]
@@ -163,11 +165,11 @@ def compare(**flags: Any) -> None:
 @arguments.as_json
 def demo(size: int, as_json: bool) -> None:
     """Write a Zarr store to a temporary folder, factor it, then read all of it to show the true error."""
-    from .._approximate import approximate
+    from .._api.approximate import approximate
+    from .._api.verify import verify
     from .._planted import Planted
     from .._results.summary import summary_object, summary_rows
     from .._sizes import readable
-    from .._verify import verify
 
     with tempfile.TemporaryDirectory(prefix="superfast-lra-") as folder:
         note(f"Writing a {size} x {size} Zarr store of {readable(4 * size**2)} to a temporary folder...")

@@ -41,9 +41,9 @@ def on_terminal() -> bool:
 
 def save_file(path: str, data: bytes, overwrite: bool) -> None:
     from .._atomic import claim, new_file
-    from .._results.saved import resolved
+    from .._checks import local_path
 
-    with claim(target := resolved(path)):
+    with claim(target := local_path("the output", path)):
         if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
             raise FileExistsError(f"{path} already exists; choose another path, or pass --overwrite to replace a file")
         with new_file(target) as file:

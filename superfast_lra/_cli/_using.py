@@ -16,19 +16,21 @@ from ._output import aligned, on_terminal, save_file, show
 @click.argument("result", metavar="OUT.zarr")
 @click.option("--out", metavar="SCORES.zarr", required=True, help="The Zarr array to write.")
 @arguments.overwrite
+@arguments.memory
 @arguments.scheduler
 @arguments.opening
 @arguments.as_json
 def transform(**flags: Any) -> None:
     """Project the rows of STORE, the same data or new, on the components of a saved result, in one pass."""
-    from .._transform import transform
+    from .._api.result import as_result
+    from .._api.transform import transform
+    from .._checks import local_path
 
-    result, matrix = arguments.open_for(flags, flags["result"])
+    result = as_result(flags["result"])
+    source, out = arguments.open_source(flags, result), local_path("--out", flags["out"])
     with arguments.cluster(flags["scheduler"]) as client:
-        scores = transform(
-            result, matrix, None, flags["out"], flags["overwrite"], client=client, progress=on_terminal()
-        )
-    facts = {"shape": list(scores.shape), "access": asdict(matrix.access), "out": flags["out"]}
+        scores = transform(result, source, out, flags["overwrite"], flags["memory"], client, on_terminal())
+    facts = {"shape": list(scores.shape), "access": asdict(source.access), "out": flags["out"]}
     show(
         flags["as_json"],
         facts,
@@ -46,8 +48,8 @@ def transform(**flags: Any) -> None:
 @arguments.as_json
 def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] | None, as_json: bool) -> None:
     """Write one self-contained page: the spectrum, convergence, chunks touched, error and leading components."""
-    from .._results.report import report_page
-    from .._results.result import as_result
+    from .._api.result import as_result
+    from .._report import report_page
     from .._results.summary import summary_object
 
     loaded = as_result(result)

@@ -12,11 +12,14 @@ from .tall import energy, row_energies
 
 
 class Dense:
-    def __init__(self, values: Array, known_energy: float | None = None) -> None:
-        self.values, self.shape, self.dtype, self._energy = values, values.shape, values.dtype, known_energy
+    """`gaps` marks the entries that are 0 only because they have no value."""
+
+    def __init__(self, values: Array, known_energy: float | None = None, gaps: Array | None = None) -> None:
+        self.values, self.shape, self.dtype, self.gaps = values, values.shape, values.dtype, gaps
+        self._energy = known_energy
 
     def transposed(self) -> Dense:
-        return Dense(self.values.T, self._energy)
+        return Dense(self.values.T, self._energy, None if self.gaps is None else self.gaps.T)
 
     def times(self, x: Array) -> Array:
         return self.values @ x
@@ -36,6 +39,8 @@ class Dense:
 
 class Sparse:
     """`values` less the outer product of `down` and `across`."""
+
+    gaps = None
 
     def __init__(self, values: Any, down: Array, across: Array) -> None:
         self.values, self.shape, self.dtype, self.down, self.across = values, values.shape, values.dtype, down, across

@@ -12,6 +12,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .least_squares import sampled_solver
 from .sketch import Sketch
 from .tall import energy, epsilon, qr, right_svd, row_energies, svd, transform
 
@@ -82,14 +83,13 @@ class TwoSided:
         count = np.count_nonzero(weights[0])
         width = min(self._width, max(self._width // 2, 2 * count // 3))
         left = directions[:, :width] * s[:width]
-        design, root = self._at[0] @ left, np.sqrt(weights[0])[:, None]
+        design = self._at[0] @ left
         centers = [_weighted_mean(x, weights[0] * self._live) for x in (design, rows.coordinates)]
-        x, strengths, y = svd((design - np.outer(self._live, centers[0])) * root)
         # What A leaves unexplained acts as noise; the ridge keeps directions that the rows barely see from blowing up.
         ridge = _RIDGE * (weights[1] @ columns.lost + (s[width:] ** 2).sum()) / count
         ridge += (8 * epsilon(rows.basis.dtype) * s[0]) ** 2 + 1e-300
-        targets = (rows.coordinates - np.outer(self._live, centers[1])) * root
-        solution = y.conj() * (strengths / (strengths**2 + ridge)) @ (x.conj().T @ targets)
+        solver = sampled_solver(design - np.outer(self._live, centers[0]), np.sqrt(weights[0]), ridge)
+        solution = solver @ (rows.coordinates - np.outer(self._live, centers[1]))
         return Model(*svd(left @ solution), centers[1] - centers[0] @ solution)
 
     def _core(self, model: Model) -> Array:
@@ -123,7 +123,7 @@ class TwoSided:
         return transform(self.sketches[1].basis, model.left), transform(self.sketches[0].basis, model.right)
 
 
-Problem = OneSided | TwoSided
+Fitter = OneSided | TwoSided
 
 
 def _weighted_mean(values: Array, weights: Array) -> Array:

@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index
+from storage_adapters._internal import Array
 
 from .tall import epsilon, row_energies
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Moments:
     count: Array
     mean: Array
-    scatter: Array  # norms of the deviations from the mean, not squared, which could overflow
-    with_scatter: bool = False
+    scatter: Array | None  # norms of the deviations from the mean, not squared, which could overflow
 
     @classmethod
-    def empty(cls, n: int, dtype: Any) -> Moments:
-        return cls(np.zeros(n), np.zeros(n, np.result_type(dtype, "f8")), np.zeros(n))
+    def side_by_side(cls, parts: Mapping[tuple[int, int], Moments], length: int) -> Moments:
+        """The moments of all columns, from those of runs of columns, which may overlap."""
+        first = next(iter(parts.values()))
+        count, mean = np.zeros(length), np.zeros(length, np.result_type(first.mean, "f8"))
+        scatter = None if first.scatter is None else np.zeros(length)
+        for (start, stop), part in parts.items():
+            run = slice(start, stop)
+            both = cls(count[run], mean[run], None if scatter is None else scatter[run]) + part
+            count[run], mean[run] = both.count, both.mean
+            if scatter is not None:
+                scatter[run] = both.scatter
+        return cls(count, mean, scatter)
 
     @classmethod
     def of_dense(cls, values: Array, missing: Array | None, spread: bool) -> Moments:
@@ -36,7 +46,7 @@ class Moments:
                 deviations[missing[top : top + step]] = 0
             size = abs(deviations).max(axis=0) + 1e-300 if epsilon(values.dtype) < 1e-10 else 1.0
             scatter = np.hypot(scatter, size * np.sqrt(row_energies((deviations / size).T)))
-        return cls(count, mean, scatter, spread)
+        return cls(count, mean, scatter if spread else None)
 
     @classmethod
     def of_sparse(cls, values: Any, spread: bool) -> Moments:
@@ -48,19 +58,19 @@ class Moments:
             squares = (
                 np.bincount(entries.col, abs(entries.data - mean[entries.col]) ** 2, width) + zeros * abs(mean) ** 2
             )
-        return cls(np.full(width, float(height)), mean, np.sqrt(squares), spread)
+        return cls(np.full(width, float(height)), mean, np.sqrt(squares) if spread else None)
 
-    def absorb(self, other: Moments, columns: Index = slice(None)) -> None:
-        count = self.count[columns] + other.count
-        step, share = other.mean - self.mean[columns], other.count / np.maximum(count, 1)
-        if other.with_scatter:
-            between = abs(step) * np.sqrt(self.count[columns] * share)
-            self.scatter[columns] = np.hypot(np.hypot(self.scatter[columns], other.scatter), between)
-        self.mean[columns] += step * share
-        self.count[columns] = count
+    def __add__(self, other: Moments) -> Moments:
+        count = self.count + other.count
+        step, share = other.mean - self.mean, other.count / np.maximum(count, 1)
+        scatter = None
+        if self.scatter is not None and other.scatter is not None:
+            scatter = np.hypot(np.hypot(self.scatter, other.scatter), abs(step) * np.sqrt(self.count * share))
+        return Moments(count, self.mean + step * share, scatter)
 
     def spread(self, dtype: Any, constant: float) -> Array:
         """Standard deviations, with `constant` for columns that vary by no more than rounding."""
+        assert self.scatter is not None
         deviation = self.scatter / np.sqrt(np.maximum(self.count, 1))
         rounding = max(epsilon(dtype) / 4, 8 * epsilon("f8"))
         return np.where(deviation > rounding * abs(self.mean), deviation, constant)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from storage_adapters._internal import Array, Index, positions
 
 from .blocks import Block, Dense
+from .leverage import leverage
 from .tall import epsilon, gaussian, qr, right_svd, row_blocks, row_energies, transform, wide
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Sketch:
     """Line `lines[i]` is `coordinates[i]` basisᵀ, but for a remainder of squared norm `lost[i]`.
 
@@ -41,7 +42,7 @@ class Sketch:
         clear = s**2 / (s**2 + noise)
         leading = clear * (np.arange(len(s)) < rank)
         mix = (directions * np.sqrt(clear / clear.sum() + leading / leading.sum())).astype(self.basis.dtype)
-        return np.concatenate([row_energies(self.basis[rows] @ mix) for rows in row_blocks(self.basis)])
+        return leverage(self.basis, mix)
 
 
 def compress(block: Block, width: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -103,11 +104,7 @@ def combine(sketches: list[Sketch], weigh: Callable[[Array], Array], width: int)
     return Sketch(lines, half, coordinates @ span.conj(), transform(basis, span), lost)
 
 
-def combine_all(stack: list[Sketch], batches: Iterable[Sketch], weigh: Callable[[Array], Array], width: int) -> Sketch:
-    """Merge batches into the sketches on `stack`. Like sizes merge first while that keeps little in memory."""
-    for batch in batches:
-        stack.append(batch)
-        del batch
-        while len(stack) > 1 and (len(stack[-2].lines) <= 2 * len(stack[-1].lines) or stack[-1].basis.nbytes > 2**19):
-            stack.append(combine([stack.pop(-2), stack.pop()], weigh, width))
-    return combine(stack, weigh, width) if len(stack) > 1 else stack.pop()
+def combine_last(stack: list[Sketch], weigh: Callable[[Array], Array], width: int) -> None:
+    """Merge the newest sketches on a stack. Like sizes merge first, while that keeps little in memory."""
+    while len(stack) > 1 and (len(stack[-2].lines) <= 2 * len(stack[-1].lines) or stack[-1].basis.nbytes > 2**19):
+        stack.append(combine([stack.pop(-2), stack.pop()], weigh, width))

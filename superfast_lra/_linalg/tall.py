@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,13 @@ def add_product(target: Array, x: Array, small: Array) -> None:
     for_blocks(add, target)
 
 
+def cholesky(gram: Array) -> Array | None:
+    """The upper factor, or None if the matrix is not positive definite."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(gram, upper=True)
+    return None
+
+
 def qr(x: Array) -> tuple[Array, Array]:
     """Q, orthonormal whatever the rank of x, and R in double precision. Overwrites x.
 
@@ -100,11 +108,8 @@ def qr(x: Array) -> tuple[Array, Array]:
     for _ in range(2):
         gram = inner(x, x)
         norms = np.sqrt(gram.diagonal().real)
-        try:
-            if norms.min() < 1e-140:
-                break
-            factor = np.linalg.cholesky(gram / np.outer(norms, norms), upper=True)
-        except np.linalg.LinAlgError:
+        factor = cholesky(gram / np.outer(norms, norms)) if norms.min() >= 1e-140 else None
+        if factor is None:
             break
         inverse = np.linalg.inv(factor)
         condition = np.sqrt(row_energies(inverse).max())
@@ -185,8 +190,28 @@ def phases(factor: Array) -> Array:
     return (sums / abs(sums)).astype(factor.dtype)
 
 
+def fix_signs(left: Array | None, right: Array | None) -> tuple[Array | None, Array | None]:
+    """In place. The right factor decides, if there is one."""
+    if right is not None:
+        turn = phases(right)
+        right /= turn
+        if left is not None:
+            left *= turn
+    elif left is not None:
+        left /= phases(left)
+    return left, right
+
+
 def column_space(x: Array) -> Array:
     """An orthonormal basis, in double precision, with as many columns as x has numerical rank."""
     basis, triangle = qr(wide(x) / (abs(x).max() or 1))
     directions, s, _ = svd(triangle)
     return transform(basis, directions[:, s > 8 * len(s) * epsilon("f8") * s[0]])
+
+
+def subspace_distance(first: Array, second: Array) -> float:
+    """The sine of the largest principal angle between two column spaces; 1 if their dimensions differ."""
+    a, b = column_space(first), column_space(second)
+    if a.shape[1] != b.shape[1]:
+        return 1.0
+    return min(1.0, float(np.linalg.norm(b - a @ (a.conj().T @ b), 2))) if a.size else 0.0

@@ -1,60 +1,54 @@
-"""From an engine's outcome to the user's result: original units, the matrix's own order, masks and signs."""
+"""From the driver's solution to the user's result: original units, the matrix's own order, masks and signs."""
 
 from __future__ import annotations
 
 import math
 import sys
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Coordinate, Origin
+from storage_adapters._internal import Array, Axis, Labels, Origin
 
-from .._engine.job import Job
-from .._linalg.outcome import Outcome
-from .._linalg.tall import phases, qr
+from .._driver.problem import Problem, Solution
+from .._linalg.tall import fix_signs, qr
+from .._planner.strategy import Loading
+from .._solvers.state import Coverage
 from .._version import __version__
-from .read_map import strips_map
-from .result import Labels, Result
+from .factorization import Factorization
+from .read_map import coverage_map
 
 
-def finish(job: Job, outcome: Outcome, coordinates: dict[str, Coordinate]) -> Result:
-    options, state, origin = job.options, job.state, job.source.origin
-    wanted = options.factors != "right", options.factors != "left"
-    live = [axis.restore(marks) for axis, marks in zip(job.axes, state.gaps.live, strict=True)]
-    both = [_arranged(*parts) for parts in zip(outcome.factors, job.axes, live, strict=True)]
-    outcome.factors, state.sample, state.stream = (None, None), None, None
-    left, right = fix_signs(*(factor if keep else None for factor, keep in zip(both, wanted, strict=True)))
+def finish(problem: Problem, solution: Solution, rows: Labels) -> Factorization:
+    """It works in the solution's arrays."""
+    options, layout, knowledge = problem.options, problem.layout, solution.state.knowledge
+    live = [layout.axis(side).restore(marks) for side, marks in enumerate(knowledge.gaps.live)]
+    left, right = (_arranged(factor, layout.axis(side), live[side]) for side, factor in enumerate(solution.factors))
+    recipe = replace(knowledge.recipe, live=live[1] if right is not None and 0 < live[1].sum() < len(live[1]) else None)
+    if recipe.missing == "impute" and right is not None:
+        recipe = replace(recipe, components=right.copy())
+    left, right = fix_signs(None if options.factors == "right" else left, None if options.factors == "left" else right)
     for factor, marks in ((left, live[0]), (right, live[1])):
         if factor is not None:
             factor[~marks] = np.nan
-
-    def by_column(values: Array | None) -> Array | None:
-        return None if values is None else np.where(live[1], job.axes[1].restore(values), np.nan)
-
-    units = job.weight_unit / state.unit
-    seen_all_rows = outcome.error.measured or both[0] is not None
-    return Result(
+    allowance, was_loaded = problem.sweeper.allowance, isinstance(problem.first_strategy(), Loading)
+    return Factorization(
         U=left,
-        s=outcome.s * units,
+        s=solution.s / knowledge.factor,
         Vt=None if right is None else right.T,
-        mean=by_column(state.columns.mean),
-        scale=by_column(state.columns.spread),
-        weights=None if options.weights is None else job.axes[1].restore(options.weights),
-        error=outcome.error,
-        excess=outcome.excess,
-        converged=not outcome.advice,
-        norm=math.sqrt(outcome.energy) * units,
-        access=job.access,
-        stored_bytes=job.stored_bytes,
-        provenance=provenance(origin, options.record()),
-        _labels=Labels(origin.rows, origin.columns, coordinates),
-        _live_rows=int(live[0].sum()) if seen_all_rows else len(live[0]),
-        _fill=by_column(state.columns.fill_means),
-        _stages=tuple(state.stages),
-        _read_map=strips_map(
-            job.source.layout, *(([[], []], 1) if job.tiles is not job.source else (state.strips_read, state.passes))
-        ),
+        error=solution.verdict.error,
+        excess=solution.verdict.excess,
+        stop_reason=solution.stop,
+        norm=math.sqrt(solution.energy) / knowledge.factor,
+        access=allowance.access,
+        stored_bytes=allowance.stored_bytes,
+        provenance=provenance(allowance.source.origin, asdict(options)),
+        _recipe=recipe,
+        _rows=rows,
+        _live_rows=solution.live_rows,
+        _stages=solution.state.stages,
+        _read_map=coverage_map(layout, Coverage(passes=1) if was_loaded else solution.state.coverage),
     )
 
 
@@ -73,24 +67,9 @@ def _arranged(factor: Array | None, axis: Axis, live: Array) -> Array | None:
     return factor
 
 
-def fix_signs(left: Array | None, right: Array | None) -> tuple[Array | None, Array | None]:
-    """In place. The right factor decides, if there is one."""
-    if right is not None:
-        turn = phases(right)
-        right /= turn
-        if left is not None:
-            left *= turn
-    elif left is not None:
-        left /= phases(left)
-    return left, right
-
-
 def provenance(origin: Origin, options: dict[str, Any]) -> dict[str, Any]:
-    loaded = {
-        name: getattr(sys.modules.get(name), "__version__", None)
-        for name in ("numpy", "scipy", "h5py", "zarr", "numcodecs")
-    }
-    versions = {"superfast-lra": __version__, "python": sys.version.split()[0]} | {
-        name: v for name, v in loaded.items() if v
-    }
+    versions = {"superfast-lra": __version__, "python": sys.version.split()[0]}
+    for name in ("numpy", "scipy", "h5py", "zarr", "numcodecs"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            versions[name] = version
     return {"source": origin.name, **origin.choices, "options": options, "versions": versions}

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from storage_adapters._internal import Array, Axis, Index, Layout, Rectangle
+
+from .._solvers.state import Coverage
 
 _CELLS = 96
 
@@ -25,7 +27,9 @@ def read_map(layout: Layout, rectangles: Iterable[Rectangle]) -> Array:
     return counts
 
 
-def strips_map(layout: Layout, lines: Sequence[list[Array]], passes: int) -> Array:
-    """For whole rows, whole columns and passes."""
-    rows = [(np.sort(index), layout.columns.whole) for index in lines[0]]
-    return passes + read_map(layout, [*rows, *((layout.rows.whole, np.sort(index)) for index in lines[1])])
+def coverage_map(layout: Layout, coverage: Coverage) -> Array:
+    rectangles = (
+        (layout.rows.whole, np.sort(lines)) if side else (np.sort(lines), layout.columns.whole)
+        for side, lines in coverage.lines
+    )
+    return coverage.passes + read_map(layout, rectangles)

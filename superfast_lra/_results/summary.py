@@ -10,7 +10,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Array
 
 from .._sizes import readable
-from .result import Result
+from .factorization import Factorization
 
 
 def values_text(values: Array) -> str:
@@ -26,18 +26,19 @@ def reads_text(access: Access, shape: tuple[int, int], stored_bytes: int) -> str
     )
 
 
-def summary_rows(result: Result) -> list[tuple[str, str]]:
+def summary_rows(result: Factorization) -> list[tuple[str, str]]:
     excess = f"about {result.excess:.2g}" if math.isfinite(result.excess) else "unknown"
     target = result.provenance["options"]["excess"]
+    outcome = "converged" if result.converged else f"NOT converged ({result.stop_reason})"
     return [
         ("singular values", values_text(result.s)),
         ("relative error", str(result.error)),
-        ("excess", f"{excess}, against a target of {target:g}: {'converged' if result.converged else 'NOT converged'}"),
+        ("excess", f"{excess}, against a target of {target:g}: {outcome}"),
         ("read", reads_text(result.access, result.shape, result.stored_bytes)),
     ]
 
 
-def summary_object(result: Result) -> dict[str, Any]:
+def summary_object(result: Factorization) -> dict[str, Any]:
     return {
         "shape": list(result.shape),
         "rank": result.rank,
@@ -46,6 +47,7 @@ def summary_object(result: Result) -> dict[str, Any]:
         "error": asdict(result.error),
         "excess": result.excess if math.isfinite(result.excess) else None,
         "converged": result.converged,
+        "stop_reason": result.stop_reason,
         "access": asdict(result.access),
         "stored_bytes": result.stored_bytes,
     }

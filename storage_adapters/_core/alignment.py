@@ -1,0 +1,163 @@
+"""Compares labels where two things meet: another order is aligned, and any other difference refused."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .axis import Array
+from .coordinate import Coordinate, plain_labels
+from .labels import SIDES, Labels, Quantity
+from .times import calendar_of, date_text, is_time, on_one_scale
+
+_SPELLINGS = {
+    "degrees_north": ("degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
+    "degrees_east": ("degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
+    "degC": ("degc", "deg_c", "celsius", "degree_c", "degrees_c", "degree_celsius", "degrees_celsius", "°c"),
+    "K": ("kelvin", "degk", "deg_k", "degrees_k"),
+    "m": ("meter", "meters", "metre", "metres"),
+    "hPa": ("mb", "mbar", "millibar", "millibars"),
+}
+
+
+class Meeting(NamedTuple):
+    """The names of the two things, for messages."""
+
+    found: str
+    expected: str
+
+    def refusal(self, found: str, expected: str, remedy: str) -> ValueError:
+        return ValueError(f"{self.found} has {found}, but {self.expected} has {expected}; {remedy}")
+
+
+def check_quantity(expected: Quantity, found: Quantity, meeting: Meeting) -> None:
+    if expected.name and found.name and expected.name != found.name:
+        remedy = "if it is the one you mean, name it with dataset (--dataset), or rename it"
+        raise meeting.refusal(f"the variable {found.name!r}", repr(expected.name), remedy)
+    _check_units(expected.units, found.units, "values", meeting)
+
+
+def _check_units(expected: object, found: object, what: str, meeting: Meeting) -> None:
+    if expected and found and _spelt(str(expected)) != _spelt(str(found)):
+        raise meeting.refusal(f"{what} in {found!r}", f"them in {expected!r}", "convert them to the same units")
+
+
+def _spelt(units: str) -> str:
+    plain = units.strip().replace(" ", "_")
+    return next((usual for usual, others in _SPELLINGS.items() if plain.lower() in others), plain)
+
+
+def comparable(coordinates: list[Coordinate], title: str, meetings: list[Meeting]) -> list[Coordinate]:
+    """These coordinates in the same units and of the same kind. `meetings` set each against the first."""
+    first = coordinates[0]
+    for other, meeting in zip(coordinates, meetings, strict=True):
+        if calendar_of(first) != calendar_of(other) and is_time(first) and is_time(other):
+            remedy = "convert them to one calendar"
+            raise meeting.refusal(f"{title} in the {calendar_of(other)} calendar", f"the {calendar_of(first)}", remedy)
+    if all(map(is_time, coordinates)):
+        return on_one_scale(coordinates)
+    for other, meeting in zip(coordinates, meetings, strict=True):
+        _check_units(first.attributes.get("units"), other.attributes.get("units"), title, meeting)
+    if any(coordinate.values.dtype.kind == "U" for coordinate in coordinates):
+        return [Coordinate(plain_labels(values).astype(str), attributes) for values, attributes in coordinates]
+    return coordinates
+
+
+def alignment(expected: Labels, found: Labels, side: int, meeting: Meeting) -> Array | None:
+    """For each line of `expected`, its position in `found`; None if they are in the same order.
+
+    Position counts only along a dimension that one of the two leaves without labels.
+    """
+    pairs = _paired(expected, found, side, meeting)
+    orders = {}
+    for ours, theirs in pairs:
+        if ours in expected.coordinates and theirs in found.coordinates:
+            title = expected.titles(side)[ours]
+            orders[theirs] = _order(expected.coordinates[ours], found.coordinates[theirs], title, meeting)
+    if expected.size != found.size or any(expected.shape[ours] != found.shape[theirs] for ours, theirs in pairs):
+        raise _misfit(expected, found, side, meeting, "check the dataset and row_axes")
+    axes = [theirs for _, theirs in pairs]
+    if axes == sorted(axes) and all(order is None for order in orders.values()):
+        return None
+    positions = np.arange(found.size).reshape(found.shape)
+    for axis, order in orders.items():
+        positions = positions if order is None else positions.take(order, axis)
+    return positions.transpose(axes + [axis for axis in range(positions.ndim) if axis not in axes]).ravel()
+
+
+def _paired(expected: Labels, found: Labels, side: int, meeting: Meeting) -> list[tuple[int, int]]:
+    """The dimensions that stand for each other. One of length 1 needs no partner."""
+    ours, theirs = ([axis for axis, size in enumerate(labels.shape) if size > 1] for labels in (expected, found))
+    if expected.names and found.names:
+        pairs = [(axis, found.names.index(name)) for axis, name in enumerate(expected.names) if name in found.names]
+        if set(ours) <= {axis for axis, _ in pairs} and set(theirs) <= {axis for _, axis in pairs}:
+            return pairs
+    if expected.is_named and found.is_named:
+        raise _misfit(expected, found, side, meeting, "rename the dimensions, or check the dataset and row_axes")
+    if len(expected.shape) == len(found.shape):
+        return [(axis, axis) for axis in range(len(found.shape))]
+    if len(ours) == len(theirs):
+        return list(zip(ours, theirs, strict=True))
+    if min(len(ours), len(theirs)) > 1 or (expected.coordinates and found.coordinates):
+        raise _misfit(expected, found, side, meeting, "give both the same dimensions, or pass a plain array")
+    return []  # one is the other, flattened
+
+
+def _misfit(expected: Labels, found: Labels, side: int, meeting: Meeting, remedy: str) -> ValueError:
+    def described(labels: Labels) -> str:
+        dimensions = f" along {', '.join(labels.names)}" if labels.names else ""
+        return f"{labels.size} {SIDES[side]}s, of shape {labels.shape}{dimensions}"
+
+    return meeting.refusal(described(found), described(expected), remedy)
+
+
+def _order(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting) -> Array | None:
+    expected, found = comparable([expected, found], title, [meeting, meeting])
+    if np.array_equal(expected.values, found.values, equal_nan=expected.values.dtype.kind == "f"):
+        return None
+    slack = _slack(expected, found)
+    if len(expected.values) == len(found.values) and _same(expected.values, found.values, slack).all():
+        return None
+    remedy = "select or regrid so that both have the same labels"
+    order = _nearest(expected.values, found.values)
+    for position in np.flatnonzero(~_same(expected.values, found.values[order], slack))[:1]:
+        raise meeting.refusal(f"no {title} {_shown(expected, position)}", "it", remedy)
+    back = _nearest(found.values, expected.values)
+    for position in np.flatnonzero(~_same(found.values, expected.values[back], slack))[:1]:
+        raise meeting.refusal(f"the {title} {_shown(found, position)}", f"no such {title}", remedy)
+    for coordinate in (expected, found):
+        _, first, counts = np.unique(coordinate.values, return_index=True, return_counts=True)
+        for position in first[counts > 1][:1]:
+            raise ValueError(
+                f"{meeting.found} and {meeting.expected} list their {title} labels differently, and "
+                f"{_shown(coordinate, position)} stands twice, so they cannot be aligned; make the labels unique"
+            )
+    return order
+
+
+def _slack(expected: Coordinate, found: Coordinate) -> float:
+    """Grids count as one if they differ by single-precision rounding, and by far less than a cell."""
+    if "f" not in (expected.values.dtype.kind, found.values.dtype.kind):
+        return 0.0
+    values = np.unique(expected.values[np.isfinite(expected.values)]).astype(float)
+    rounding = (1e-12 if is_time(expected) and len(values) == 1 else 1e-6) * abs(values).max(initial=0)
+    return float(min(rounding, 0.01 * np.diff(values).min(initial=np.inf)))
+
+
+def _same(a: Array, b: Array, slack: float) -> Array:
+    return np.asarray(abs(a.astype(float) - b) <= slack if slack else a == b)
+
+
+def _nearest(wanted: Array, among: Array) -> Array:
+    order = np.argsort(among, kind="stable")
+    ranked = among[order]
+    above = np.minimum(ranked.searchsorted(wanted), len(ranked) - 1)
+    if "f" not in (wanted.dtype.kind, among.dtype.kind):
+        return order[above]
+    below = np.maximum(above - 1, 0)
+    return order[np.where(abs(ranked[below] - wanted) < abs(ranked[above] - wanted), below, above)]
+
+
+def _shown(coordinate: Coordinate, position: int) -> str:
+    return date_text(coordinate, position) if is_time(coordinate) else repr(coordinate.values[position].item())

@@ -1,0 +1,25 @@
+"""The labels along one dimension."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .axis import Array
+
+
+class Coordinate(NamedTuple):
+    """Numbers or text. Times are numbers with CF units."""
+
+    values: Array
+    attributes: dict[str, Any]
+
+
+def plain_labels(values: Any) -> Array:
+    """Numbers as they are, and anything else as text."""
+    values = np.asarray(values)
+    if values.dtype.kind in "biufU":
+        return values
+    texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in values.tolist()]
+    return np.array(texts, dtype=str)

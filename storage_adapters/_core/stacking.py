@@ -1,0 +1,97 @@
+"""Makes one source of several, after holding the labels of each against those before it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .access import Tally
+from .alignment import Meeting, alignment, check_quantity, comparable
+from .axis import Array
+from .coordinate import Coordinate
+from .labels import Labels, Quantity
+from .origin import CoordinateReader, Origin
+from .reader import Reader, Reordered
+from .stack import StackedReader
+
+
+def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
+    origins = [origin for _, origin in parts]
+    first, quantity = origins[0], _shared_quantity(origins)
+    for other in origins:
+        if len(other.rows.shape) != len(first.rows.shape):
+            raise ValueError(
+                f"{other.name} has {len(other.rows.shape)} row axes, but {first.name} has {len(first.rows.shape)}; "
+                "stacked sources may differ in the length of the first row axis only"
+            )
+    all_columns, snapshots = _without_stamps([origin.labels(1, tally) for origin in origins], not first.rows.shape)
+    inner_axes = range(1, len(first.rows.shape))
+    all_inner = [origin.labels(0, tally, skip=1).along(inner_axes) for origin in origins]
+    columns, column_orders = _aligned(all_columns, 1, origins)
+    inner, inner_orders = _aligned(all_inner, 0, origins)
+    readers: list[Reader] = []
+    for (reader, origin), within, across in zip(parts, inner_orders, column_orders, strict=True):
+        down = None if within is None else np.add.outer(np.arange(0, origin.rows.size, inner.size), within).ravel()
+        readers.append(reader if down is None and across is None else Reordered(reader, down, across))
+    length = sum(origin.rows.size for origin in origins) // inner.size
+    coordinates = {axis + 1: coordinate for axis, coordinate in inner.coordinates.items()}
+    if snapshots:
+        coordinates[0] = _joined(snapshots, "row", origins)
+    rows = Labels((length, *inner.shape), first.rows.names or None, coordinates)
+    name = f"{first.name} and {len(origins) - 1} more"
+    return StackedReader(readers), Origin(name, rows, columns, _stacking_axis(origins), quantity, first.choices)
+
+
+def _shared_quantity(origins: Sequence[Origin]) -> Quantity:
+    shared, holder = origins[0].quantity, origins[0].name
+    for origin in origins:
+        check_quantity(shared, origin.quantity, Meeting(origin.name, holder))
+        known = Quantity(shared.name or origin.quantity.name, shared.units or origin.quantity.units)
+        shared, holder = known, holder if known == shared else origin.name
+    return shared
+
+
+def _without_stamps(all_labels: list[Labels], are_snapshots: bool) -> tuple[list[Labels], list[Coordinate]]:
+    """Where each source is one row, a dimension of length 1 that differs among them (the time, say) labels the rows."""
+    first = all_labels[0]
+    if not are_snapshots or any(labels.names != first.names or labels.shape != first.shape for labels in all_labels):
+        return all_labels, []
+    stamps = {}
+    for axis, own in first.coordinates.items():
+        found = [labels.coordinates[axis] for labels in all_labels if axis in labels.coordinates]
+        if first.shape[axis] == 1 and any(
+            c.values[0] != own.values[0] or c.attributes != own.attributes for c in found
+        ):
+            stamps[axis] = found
+    rest = [
+        replace(labels, coordinates={axis: c for axis, c in labels.coordinates.items() if axis not in stamps})
+        for labels in all_labels
+    ]
+    return rest, next((found for found in stamps.values() if len(found) == len(all_labels)), [])
+
+
+def _aligned(all_labels: list[Labels], side: int, origins: Sequence[Origin]) -> tuple[Labels, list[Array | None]]:
+    """The labels of the first source that has the most, and the order that brings each source into line with them."""
+    best = max(range(len(origins)), key=lambda n: (len(all_labels[n].coordinates), all_labels[n].is_named))
+    return all_labels[best], [
+        alignment(all_labels[best], labels, side, Meeting(origin.name, origins[best].name))
+        for labels, origin in zip(all_labels, origins, strict=True)
+    ]
+
+
+def _stacking_axis(origins: Sequence[Origin]) -> dict[tuple[int, int], CoordinateReader]:
+    if not all((0, 0) in origin.unread for origin in origins):
+        return {}
+    return {(0, 0): partial(_read_joined, origins)}
+
+
+def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
+    return _joined([origin.unread[0, 0](tally) for origin in origins], origins[0].rows.titles(0)[0], origins)
+
+
+def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
+    parts = comparable(parts, title, [Meeting(origin.name, origins[0].name) for origin in origins])
+    return Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)

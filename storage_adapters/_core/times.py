@@ -1,0 +1,109 @@
+"""Times in the CF conventions: numbers of some unit since an origin, in some calendar."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .axis import Array
+from .coordinate import Coordinate
+
+_DAY = 86_400 * 10**9
+_NANOSECONDS = {
+    "days": _DAY,
+    "hours": 3600 * 10**9,
+    "minutes": 60 * 10**9,
+    "seconds": 10**9,
+    "milliseconds": 10**6,
+    "microseconds": 10**3,
+    "nanoseconds": 1,
+}
+_SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"}
+# The Gregorian calendars differ in the names of days before 1582, not in the days.
+_CALENDARS = {"gregorian": "standard", "proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+
+
+def _parts(coordinate: Coordinate) -> tuple[int, str] | None:
+    """The unit in nanoseconds, and the origin."""
+    found = re.fullmatch(r"\s*(\w+?)s?\s+since\s+(.+?)\s*", str(coordinate.attributes.get("units", "")), re.I)
+    if not found or coordinate.values.dtype.kind not in "iuf":
+        return None
+    unit = _NANOSECONDS.get(_SHORT_UNITS.get(found[1].lower(), found[1].lower()) + "s")
+    return None if unit is None else (unit, found[2])
+
+
+def is_time(coordinate: Coordinate) -> bool:
+    return _parts(coordinate) is not None
+
+
+def calendar_of(coordinate: Coordinate) -> str:
+    name = _own_calendar(coordinate)
+    return _CALENDARS.get(name, name)
+
+
+def _own_calendar(coordinate: Coordinate) -> str:
+    return str(coordinate.attributes.get("calendar") or "standard").lower()
+
+
+def _date(coordinate: Coordinate, seconds: float | Array) -> Any:
+    import cftime
+
+    _, origin = _parts(coordinate) or (0, "")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return cftime.num2date(seconds, f"seconds since {origin}", _own_calendar(coordinate))
+    except (ValueError, TypeError, OverflowError) as error:
+        units = coordinate.attributes["units"]
+        raise ValueError(f"times in {units!r} cannot be read ({error}); give the sources the same units") from None
+
+
+def date_text(coordinate: Coordinate, position: int) -> str:
+    unit, _ = _parts(coordinate) or (0, "")
+    return str(_date(coordinate, float(coordinate.values[position]) * unit / 1e9))
+
+
+def decoded(coordinate: Coordinate) -> Array:
+    """Times as NumPy's dates, or as cftime's in other calendars; other labels as they are."""
+    if (parts := _parts(coordinate)) is None:
+        return coordinate.values
+    if calendar_of(coordinate) != "standard":
+        return np.asarray(_date(coordinate, coordinate.values * (parts[0] / 1e9)))
+    epoch = Coordinate(np.zeros(1, int), {"units": "microseconds since 1970-01-01", "calendar": "standard"})
+    microseconds = (_origin(coordinate) - _origin(epoch)) // 1000
+    if coordinate.values.dtype.kind == "f" or parts[0] < 1000:
+        counts = np.round(coordinate.values.astype(float) * (parts[0] / 1000))
+        return np.asarray(counts.astype("timedelta64[us]") + np.datetime64(microseconds, "us"))
+    return _rescaled(coordinate.values, parts[0] // 1000, microseconds).astype("datetime64[us]")
+
+
+def _origin(coordinate: Coordinate) -> int:
+    """In nanoseconds, on a scale that all origins of one calendar share."""
+    date = _date(coordinate, 0)
+    seconds = 3600 * date.hour + 60 * date.minute + date.second
+    return int(date.toordinal() * _DAY + seconds * 10**9 + date.microsecond * 1000)
+
+
+def on_one_scale(times: Sequence[Coordinate]) -> list[Coordinate]:
+    """Times of one calendar, all counted from the first one's origin in the coarsest unit that loses nothing."""
+    first = times[0]
+    if len({(time.attributes["units"], _own_calendar(time)) for time in times}) == 1:
+        return list(times)
+    parts = [part for time in times if (part := _parts(time))]
+    start = _origin(first)
+    offsets = [_origin(time) - start for time in times]
+    lengths = [*offsets, *(unit for unit, _ in parts)]
+    name, step = next((name, step) for name, step in _NANOSECONDS.items() if not any(n % step for n in lengths))
+    attributes = first.attributes | {"units": f"{name} since {parts[0][1]}"}
+    return [
+        Coordinate(_rescaled(time.values, unit // step, offset // step), attributes)
+        for time, (unit, _), offset in zip(times, parts, offsets, strict=True)
+    ]
+
+
+def _rescaled(values: Array, factor: int, offset: int) -> Array:
+    fits = values.dtype.kind in "iu" and float(abs(values.astype(float)).max()) * factor + abs(offset) < 2**62
+    return values.astype(np.int64) * factor + offset if fits else values.astype(float) * factor + float(offset)

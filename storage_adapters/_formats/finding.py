@@ -1,0 +1,95 @@
+"""From one path, URL or object to the array in it, whatever its format."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._core.access import Tally
+from .._core.array import StoredArray
+from .._transport.files import LocalFile
+from .._transport.stores import FolderStore
+from .._transport.zip_store import ZipStore
+from .conventions import find_matrix
+from .detect import describe_zip, sniff
+from .npy import open_npy, open_raw
+from .objects import library_of, object_array
+from .tree import Wanted
+from .zarr import ZarrNode, find_node, zip_root
+
+
+@dataclass(frozen=True)
+class Request:
+    """`raw` is the shape, type, order and offset of a raw binary file."""
+
+    wanted: Wanted = field(default_factory=Wanted)
+    strict: bool = False
+    anonymous: bool = False
+    storage_options: dict[str, Any] = field(default_factory=dict)
+    raw: tuple[Any, Any, str, int] | None = None
+
+
+def is_url(source: Any) -> bool:
+    return isinstance(source, str) and re.match(r"[a-z][a-z0-9]+://", source) is not None
+
+
+@contextmanager
+def found_array(source: Any, request: Request, tally: Tally) -> Iterator[StoredArray]:
+    """The array, valid while its file is open."""
+    format, file, head, dataset = "", None, b"", request.wanted.dataset
+    if isinstance(source, str) and not is_url(source) and not os.path.isdir(source):
+        if not os.path.isfile(source):
+            raise ValueError(f"{source} is a pipe or device, which cannot be read in parts; save it to a file")
+        file = LocalFile(source)
+        format, head = ("raw", b"") if request.raw else sniff(file, tally)
+    elif request.raw:
+        raise ValueError("shape and dtype describe a raw binary file; leave them out for this source")
+    if format == "hdf5" or library_of(source) == "h5py":
+        from .hdf5 import hdf5_root
+
+        with hdf5_root(file.path if file else source, tally, request.strict) as root:
+            yield find_matrix(root, request.wanted, tally)
+    elif file and format in ("npy", "raw"):
+        if dataset is not None:
+            raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
+        yield open_raw(file, *request.raw) if request.raw else open_npy(file, head, tally)
+    elif isinstance(source, str):
+        yield find_matrix(_root(source, format, file, request, tally), request.wanted, tally)
+    else:
+        yield object_array(source, request.wanted, tally, request.strict)
+
+
+def _root(source: str, format: str, file: LocalFile | None, request: Request, tally: Tally) -> Any:
+    named = request.wanted.dataset or request.wanted.recorded
+    if file and format == "netcdf3":
+        from .netcdf3 import ClassicFile
+
+        return ClassicFile(file, tally)
+    if file:
+        archive = ZipStore(file, tally)
+        if root := zip_root(archive, named, tally, request.strict):
+            return root
+        raise ValueError(describe_zip(source, list(archive.members)))
+    if is_url(source):
+        from .._transport.remote import SCHEMES, RemoteStore
+
+        if source.partition(":")[0] not in SCHEMES:
+            raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")
+        remote = RemoteStore(source, request.anonymous, request.storage_options)
+        if root := find_node(remote, "", tally, request.strict):
+            return root
+        raise FileNotFoundError(
+            f"{remote.name} is not a Zarr store, the one format read by URL; check it, or download it"
+        )
+    folder = FolderStore(source)
+    if root := find_node(folder, "", tally, request.strict):
+        return root
+    if named:  # some writers leave out the metadata of the groups above an array
+        return ZarrNode(folder, "", {}, tally, request.strict)
+    raise ValueError(
+        f"{source} is a folder with no Zarr metadata; to stack its files, pass a glob such as 'folder/*.nc'"
+    )

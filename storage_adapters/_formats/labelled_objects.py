@@ -1,0 +1,174 @@
+"""Objects that carry labels: xarray's, pandas' and other tables, and the variables of the netCDF libraries."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.access import Tally
+from .._core.array import StoredArray
+from .._core.coordinate import Coordinate, plain_labels
+from .._core.labels import Quantity
+from .._core.origin import CoordinateReader
+from .annotations import variable_name
+from .cf import Unpacking, unpacking
+from .memory import memory_array, sliced_array, unmasked
+from .tree import Attributes, Wanted, as_texts
+
+_MASK_ATTRIBUTES = ("_FillValue", "missing_value")
+
+
+def xarray_array(source: Any, wanted: Wanted) -> StoredArray:
+    if hasattr(source, "data_vars"):
+        source = _data_variable(source, wanted)
+    elif wanted.dataset not in (None, getattr(source, "name", None)):
+        raise ValueError(f"dataset={wanted.dataset!r} was given, but this is one xarray variable; leave it out")
+    variable = getattr(source, "variable", source)
+    if variable.chunks:
+        array = sliced_array(variable.data, variable.data.chunksize, "dask array")
+    elif variable._in_memory:
+        array = memory_array(variable.values)
+    else:
+        chunks = variable.encoding.get("preferred_chunks") or {}
+        sizes = [int(np.max(chunks.get(name, size))) for name, size in variable.sizes.items()] if chunks else None
+        array = sliced_array(variable, sizes, "xarray variable")
+    labels = getattr(source, "coords", {})
+    return replace(
+        array,
+        decode=_undecoded_masks(variable),
+        names=tuple(map(str, source.dims)),
+        coordinates={
+            axis: partial(_cf_labels, labels[d].variable) for axis, d in enumerate(source.dims) if d in labels
+        },
+        quantity=Quantity(variable_name(getattr(source, "name", None)), _units(variable.attrs)),
+    )
+
+
+def _data_variable(source: Any, wanted: Wanted) -> Any:
+    names = [str(name) for name, variable in source.data_vars.items() if variable.ndim >= 2]
+    name = wanted.dataset or wanted.recorded
+    if name is None:
+        name = wanted.variable if wanted.variable in names else names[0] if len(names) == 1 else None
+    if name not in source.data_vars:
+        problem = "the xarray Dataset " + (f"has no variable {name!r}" if name else f"holds {len(names)} matrices")
+        raise ValueError(f"{problem}; choose a variable with dataset: {', '.join(names)}")
+    return source[name]
+
+
+def _undecoded_masks(variable: Any) -> Unpacking | None:
+    """xarray leaves netCDF's default fill as a number, and with `mask_and_scale=False` the declared ones too."""
+    declared = {name: value for name, value in variable.attrs.items() if name in _MASK_ATTRIBUTES}
+    unwritten = variable.dtype.kind == "f" and "source" in variable.encoding and "_FillValue" not in variable.encoding
+    return unpacking(Attributes("the xarray variable", declared, is_netcdf=unwritten))
+
+
+def _units(attributes: Mapping[str, Any]) -> str | None:
+    return Attributes("", attributes).text("units") or None
+
+
+def _cf_labels(variable: Any, tally: Tally) -> Coordinate:
+    """Labels as a file would hold them: times as numbers with units, and other objects as text."""
+    from xarray import Variable
+    from xarray.conventions import encode_cf_variable
+
+    plain = Variable(variable.dims, variable.values, variable.attrs)
+    if plain.dtype.kind in "mM" or hasattr(plain.values[0], "calendar"):
+        plain = encode_cf_variable(plain)
+    simple = {key: value for key, value in plain.attrs.items() if isinstance(value, str | int | float)}
+    return Coordinate(plain_labels(plain.values), json.loads(json.dumps(simple)))
+
+
+def pandas_array(table: Any) -> StoredArray:
+    """A DataFrame or a Series. Nullable and mixed numbers become floats, with NaN for what is missing."""
+    types = dict(zip(table.columns, table.dtypes, strict=True)) if table.ndim == 2 else {table.name: table.dtype}
+    for name, dtype in types.items():
+        if getattr(dtype, "kind", "O") not in "biufc":
+            raise ValueError(f"column {name!r} of the table holds {dtype}, not numbers; drop it, or make it the index")
+    values = table.to_numpy()
+    if values.dtype == object:
+        is_complex = any(dtype.kind == "c" for dtype in types.values())
+        values = table.to_numpy("c16" if is_complex else "f8", na_value=np.nan)
+    coordinates: dict[int, CoordinateReader] = {n: partial(_index_labels, index) for n, index in enumerate(table.axes)}
+    names = (table.index.name,) if table.ndim == 1 and isinstance(table.index.name, str) else None
+    return replace(memory_array(values), place="the table", names=names, coordinates=coordinates)
+
+
+def _index_labels(index: Any, tally: Tally) -> Coordinate:
+    if index.dtype.kind != "M" or index.hasnans:
+        return Coordinate(plain_labels(index.to_numpy()), {})
+    times = index.to_numpy("datetime64[ns]").astype(np.int64)
+    unit, step = ("nanoseconds", 1) if (times % 10**9).any() else ("seconds", 10**9)
+    return Coordinate(times // step, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"})
+
+
+def other_table(table: Any) -> StoredArray:
+    """A table of Arrow's or Polars'."""
+    names = getattr(table, "column_names", None) or table.columns
+    return replace(memory_array(unmasked(table)), place="the table", coordinates={1: _known(plain_labels(names), {})})
+
+
+def _known(values: Any, attributes: dict[str, Any]) -> CoordinateReader:
+    return partial(_as_it_is, Coordinate(values, attributes))
+
+
+def _as_it_is(coordinate: Coordinate, tally: Tally) -> Coordinate:
+    return coordinate
+
+
+class _StoredValues:
+    """A netCDF4 variable, sliced with its own masking and scaling switched off for the moment."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
+
+    def __getitem__(self, box: Any) -> Any:
+        mask, scale = self._variable.mask, self._variable.scale
+        self._variable.set_auto_maskandscale(False)
+        try:
+            return self._variable[box]
+        finally:
+            self._variable.set_auto_mask(mask)
+            self._variable.set_auto_scale(scale)
+
+
+def netcdf_variable(variable: Any) -> StoredArray:
+    """A variable of netCDF4, h5netcdf or SciPy, decoded as its file would be."""
+    values, attributes, siblings = _netcdf_parts(variable)
+    chunks = variable.chunking() if hasattr(variable, "chunking") else getattr(variable, "chunks", None)
+    array = sliced_array(values, chunks if isinstance(chunks, list | tuple) else None, "netCDF variable", serial=True)
+    coordinates = {}
+    for axis, name in enumerate(variable.dimensions):
+        if name in siblings and siblings[name].shape[:1] == (array.shape[axis],):
+            labels, own, _ = _netcdf_parts(siblings[name])
+            found = np.asarray(labels[:])
+            decode = unpacking(own) if {"scale_factor", "add_offset"} & own.attributes.keys() else None
+            found = as_texts(found) if found.dtype.kind not in "biuf" else decode(found) if decode else found
+            if found.ndim == 1:
+                coordinates[axis] = _known(
+                    found, {key: own.text(key) for key in ("units", "calendar") if own.text(key)}
+                )
+    name = variable_name(str(getattr(variable, "name", "")).rpartition("/")[2])
+    return replace(
+        array,
+        decode=unpacking(attributes),
+        names=tuple(variable.dimensions),
+        coordinates=coordinates,
+        quantity=Quantity(name, _units(attributes.attributes)),
+    )
+
+
+def _netcdf_parts(variable: Any) -> tuple[Any, Attributes, Mapping[str, Any]]:
+    """The stored values, the attributes, and the variables beside it."""
+    if hasattr(variable, "ncattrs"):
+        attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+        values, siblings = _StoredValues(variable), variable.group().variables
+    elif hasattr(variable, "attrs"):
+        values, attributes, siblings = variable, dict(variable.attrs), variable._parent.variables
+    else:
+        values, attributes, siblings = variable.data, variable._attributes, {}
+    return values, Attributes("the netCDF variable", attributes, is_netcdf=True), siblings

@@ -1,0 +1,55 @@
+"""Reads a Zarr vector of text. We fetch and count its chunks, and zarr-python decodes them."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import Any
+
+from .._core.access import Tally
+from .._core.axis import Array
+from .._core.errors import DamageError
+from .._transport.stores import Request, Store
+from .codecs import check_codec
+from .tree import as_texts
+from .zarr_metadata import check_codecs
+
+_TEXT_CODECS = ("vlen-utf8", "vlen-bytes")
+_TEXT_TYPES = ("string", "fixed_length_utf32", "null_terminated_bytes", "variable_length_bytes")
+
+
+def holds_text(document: dict[str, Any]) -> bool:
+    kind = document.get("data_type", document.get("dtype"))
+    if len(document["shape"]) != 1:
+        return False
+    if document.get("zarr_format") == 3:
+        return (kind.get("name") if isinstance(kind, dict) else kind) in _TEXT_TYPES
+    if kind == "|O":
+        return any(config.get("id") in _TEXT_CODECS for config in document.get("filters") or [])
+    return isinstance(kind, list) or (isinstance(kind, str) and kind[1:2] in ("U", "S"))
+
+
+def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally) -> Array:
+    import zarr
+    from zarr.core.buffer import cpu
+
+    place, version3 = store.place(prefix), document.get("zarr_format") == 3
+    if version3:
+        check_codecs(document["codecs"], place, also=_TEXT_CODECS)
+    for config in [] if version3 else filter(None, [document.get("compressor"), *(document.get("filters") or [])]):
+        check_codec(config["id"], place, also=_TEXT_CODECS)
+    metadata = cpu.Buffer.from_bytes(json.dumps(document).encode())
+    contents: dict[str, Any] = {"zarr.json" if version3 else ".zarray": metadata}
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            array = zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")
+            count = -(-array.shape[0] // (array.shards or array.chunks)[0])
+            keys = [array.metadata.encode_chunk_key((number,)) for number in range(count)]
+            for key, payload in zip(keys, store.fetch([Request(prefix + key) for key in keys], tally), strict=True):
+                if payload is not None:
+                    contents[key] = cpu.Buffer.from_bytes(bytes(payload))
+            return as_texts(zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")[...])
+        except OSError:
+            raise
+        except Exception as error:  # each codec library has errors of its own
+            raise DamageError(place, f"these labels cannot be decoded ({error})") from error

@@ -1,0 +1,52 @@
+"""Both factors, from a result that has one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._linalg.threads import thread_pool
+from .._matrix.knowledge import Knowledge
+from .._planner.options import Options
+from .._planner.stop import Stop
+from .._results.factorization import Factorization
+from .fitting import Request, fit, warn_unless_converged
+from .reuse import inherited_budget, known_for, with_filling
+from .sources import aligned, opened
+
+
+def complete(result: Factorization, given: Any, dataset: str | None, memory: Any) -> Factorization:
+    if result.U is not None and result.Vt is not None:
+        return result
+    source = aligned(opened(given, dataset, result), result, same_rows=True)
+    recipe, recorded = result._recipe, result.provenance["options"]
+    budget = inherited_budget(result, source, recipe, memory)
+    if recipe.missing == "impute":  # the other factor is part of the filling, so imputation goes on
+        afresh = replace(recipe.counted_as(exact=False), fill=None, components=None)
+        known = Knowledge.before_reading(afresh, source.tiles)
+    else:
+        with thread_pool(budget.threads):
+            known = with_filling(result, source, source.sweeper(), known_for(result, source, exact=False), budget)
+    options = Options(
+        rank=result.rank,
+        excess=recorded["excess"],
+        center=recipe.center,
+        scale=recipe.scale,
+        method="stream",
+        memory=recorded.get("memory") if memory is None else budget.limit,
+        seed=recorded["seed"],
+        missing=recipe.missing,
+        threads=recorded.get("threads"),
+    )
+    whole = fit(Request(source, options, known, result._rows, result, most_passes=1))
+    if result.error.measured and result.excess < whole.excess:  # a pass from this factor cannot have made it worse
+        stop = Stop.CONVERGED if result.excess <= options.excess else whole.stop_reason
+        whole = replace(whole, excess=result.excess, stop_reason=stop)
+    warn_unless_converged(whole)
+    earlier_reads = result._read_map if result._read_map.shape == whole._read_map.shape else 0
+    return replace(
+        whole,
+        access=whole.access + result.access,
+        provenance=whole.provenance | {"dataset": whole.provenance.get("dataset") or result.provenance.get("dataset")},
+        _read_map=whole._read_map + earlier_reads,
+    )

@@ -1,0 +1,110 @@
+"""From checked arguments to a run of the driver, and from its solution to a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from storage_adapters._internal import Labels
+
+from .._driver.checkpoint import Schedule, checkpointing
+from .._driver.problem import MOST_PASSES, Problem
+from .._driver.solve import solve
+from .._execution.budget import Budget
+from .._matrix.knowledge import Knowledge
+from .._matrix.recipe import Recipe
+from .._planner.options import Options
+from .._planner.stop import Stop
+from .._results.factorization import Factorization
+from .._results.finish import finish
+from .._warnings import AccuracyWarning, warn, warn_of_absent_chunks
+from .sources import Source, aligned, start_of
+from .weights import column_weights
+
+_REMEDIES = {
+    Stop.MAX_READ: "raise max_read",
+    Stop.MEMORY: "raise memory",
+    Stop.PASS_LIMIT: "raise excess, or go on from this result with start (--start)",
+    Stop.ROUNDING: "raise tolerance",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A run that has been checked, with the labels read. `label_bytes` were stored besides the matrix."""
+
+    source: Source
+    options: Options
+    known: Knowledge
+    rows: Labels
+    start: Factorization | None = None
+    label_bytes: int = 0
+    most_passes: int = MOST_PASSES
+
+
+def bare_recipe(source: Source, options: Options, columns: Labels, weights: Any) -> Recipe:
+    """With nothing learnt yet."""
+    return Recipe(columns, source.tiles.origin.quantity, options.center, options.scale, options.missing, weights)
+
+
+def request_for(source: Source, start: Factorization | None, weights: Any, **given: Any) -> Request:
+    """Improving a result means the same M, so what defined it carries over, and so do its limits."""
+    if start is not None:
+        given = _carried_over(start, given)
+    options, before = Options.checked(source.tiles, **given), source.access
+    if start is None:
+        rows, columns = source.tiles.labels(0), source.tiles.labels(1)
+    else:
+        source, rows, columns = aligned(source, start, same_rows=True), start._rows, start._recipe.labels
+    label_bytes = (source.access - before).bytes
+    inherited = None if start is None else start._recipe.weights
+    recipe = bare_recipe(
+        source, options, columns, inherited if weights is None else column_weights(weights, source.tiles, columns)
+    )
+    if start is not None:  # the source may have changed since, so its moments are found afresh
+        earlier = start._recipe.counted_as(exact=False)
+        recipe = replace(recipe, mean=earlier.mean, spread=earlier.spread)
+    return Request(source, options, Knowledge.before_reading(recipe, source.tiles), rows, start, label_bytes)
+
+
+def _carried_over(start: Factorization, given: dict[str, Any]) -> dict[str, Any]:
+    recipe, recorded = start._recipe, start.provenance["options"]
+    return given | {
+        "center": recipe.center or given["center"],
+        "scale": recipe.scale or given["scale"],
+        "missing": recipe.missing if given["missing"] == "refuse" else given["missing"],
+        "rank": start.rank if given["rank"] is None and given["tolerance"] is None else given["rank"],
+        "memory": recorded.get("memory") if given["memory"] is None else given["memory"],
+        "threads": recorded.get("threads") if given["threads"] is None else given["threads"],
+    }
+
+
+def fit(
+    request: Request, schedule: Schedule | None = None, client: Any = None, progress: bool = False
+) -> Factorization:
+    """Leaves the checkpoint in place, for the caller to discard once the result is safe."""
+    source, options, known = request.source, request.options, request.known
+    budget = Budget.of(source.tiles, known.recipe, options.memory, options.threads)
+    sweeper = source.sweeper(client, progress)
+    stored_bytes = sweeper.allowance.stored_bytes + request.label_bytes
+    sweeper = replace(
+        sweeper, allowance=replace(sweeper.allowance, stored_bytes=stored_bytes, max_read=options.max_read)
+    )
+    start = start_of(request.start, source, known.units.dtype) if request.start else None
+    problem = Problem(sweeper, budget, options, start, request.most_passes)
+    problem.first_strategy()  # refuses, if it must, before a checkpoint is touched
+    with checkpointing(problem, schedule) as checkpoint:
+        solution = solve(checkpoint, known)
+    result = finish(checkpoint.problem, solution, request.rows)
+    warn_of_absent_chunks(result.access)
+    return result
+
+
+def warn_unless_converged(result: Factorization) -> None:
+    if result.converged:
+        return
+    options = result.provenance["options"]
+    reached = f"an estimated excess of {result.excess:.2g}" if result.excess < 1e6 else "no estimate of the excess"
+    aim = f"excess {options['excess']:g}" + (f", tolerance {options['tolerance']:g}" if options["tolerance"] else "")
+    remedy = _REMEDIES[result.stop_reason] + ("" if result.error.measured else ", or let method='auto' make a pass")
+    warn(f"not converged: error {result.error.relative:.3g} with {reached} (wanted: {aim}); {remedy}", AccuracyWarning)

@@ -1,0 +1,66 @@
+"""Results whose error comes from a verification."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .._evidence.measures import Error
+from .._planner.options import Options
+from .._planner.stop import Stop
+from .._results.factorization import Factorization
+from .._results.finish import provenance
+from .._solvers.state import Stage
+from .._warnings import AccuracyWarning, warn
+from .fitting import bare_recipe
+from .sources import Source
+from .verify import Verification, verify_source
+
+
+def verified(result: Factorization, check: Verification) -> Factorization:
+    """The result with its measured error. It stays converged unless the pass has shown otherwise."""
+    options = result.provenance["options"]
+    met = check.excess_at_least <= options["excess"] and check.error.low <= (options.get("tolerance") or math.inf)
+    if result.converged and not met:
+        message = f"a pass found error {check.error.relative:.3g} and excess of at least {check.excess_at_least:.2g}"
+        warn(f"not converged: {message}; improve the result with --start, or use --method stream", AccuracyWarning)
+    access = result.access + check.access
+    return replace(
+        result,
+        error=check.error,
+        excess=check.excess,
+        stop_reason=Stop.TARGET_MISSED if result.converged and not met else result.stop_reason,
+        norm=check.norm,
+        access=access,
+        _stages=(*result._stages, Stage("verify", access.bytes, check.error.relative, min(check.excess, 1e9))),
+        _read_map=result._read_map + 1,
+    )
+
+
+def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[str, Any]) -> Factorization:
+    """A result from bare factors, by one pass to measure their error. `record` is what made them."""
+    tiles, options = source.tiles, Options()
+    bare = Factorization(
+        U=U,
+        s=s,
+        Vt=Vt,
+        error=Error(0.0, 0.0, math.inf, measured=False),
+        excess=math.inf,
+        stop_reason=Stop.TARGET_MISSED,
+        norm=float(np.linalg.norm(s)),
+        access=source.access,
+        stored_bytes=tiles.layout.stored_bytes,
+        provenance=provenance(tiles.origin, asdict(options) | record),
+        _recipe=bare_recipe(source, options, tiles.labels(1), None),
+        _rows=tiles.labels(0),
+        _live_rows=len(U),
+        _read_map=np.zeros((1, 1)),
+    )
+    check = verify_source(source.from_now(), bare, None, None, progress=False)
+    result = verified(bare, check)
+    return replace(result, stop_reason=Stop.CONVERGED) if check.excess <= options.excess else result

@@ -1,0 +1,164 @@
+"""`plan`: what a job would read, in plain words, from metadata alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from storage_adapters import Access
+from storage_adapters._internal import Layout
+
+from .._execution.budget import Budget
+from .._planner.options import Options
+from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy, least_reads
+from .._sizes import readable
+from .fitting import bare_recipe
+from .sources import Source, opened
+from .weights import column_weights
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """`method` is "load", "sample" or "stream", and `access` is what planning read.
+
+    `bytes` are read if the first attempt is good enough, which only the data can tell. `bytes_if_hard` allows for
+    the largest sample and two passes.
+    """
+
+    shape: tuple[int, int]
+    layout: str
+    stored_bytes: int
+    method: str
+    bytes: int
+    bytes_if_hard: int
+    memory: int
+    steps: tuple[str, ...]
+    advice: tuple[str, ...]
+    access: Access
+
+    def __repr__(self) -> str:
+        def share(size: int) -> str:
+            return f"{readable(size)} ({size / self.stored_bytes:.1%})"
+
+        hard = f"; about {share(self.bytes_if_hard)} if the data is hard" if self.bytes_if_hard > self.bytes else ""
+        return "\n".join(
+            [
+                f"matrix   {self.shape[0]} x {self.shape[1]}, {self.layout}, {readable(self.stored_bytes)} stored",
+                *(f"step {number}   {step}" for number, step in enumerate(self.steps, 1)),
+                f"reads    {share(self.bytes)}{hard}",
+                f"memory   at most {readable(self.memory)}",
+                *(f"advice   {line}" for line in self.advice),
+            ]
+        )
+
+
+def plan(source: Any, rank: int | None = None, *, dataset: str | None = None, **options: Any) -> Plan:
+    """What `approximate` would do with these arguments. It refuses what that would refuse, and reads no data.
+
+    The options are those of `approximate` from `tolerance` to `weights`, and `threads`.
+    """
+    return plan_source(opened(source, dataset), rank=rank, **options)
+
+
+def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
+    if unknown := given.keys() - Options.__dataclass_fields__.keys():
+        raise ValueError(f"plan has no option {min(unknown)!r}")
+    tiles, layout = source.tiles, source.tiles.layout
+    options = Options.checked(tiles, **given)
+    recipe = bare_recipe(
+        source, options, tiles.origin.columns, None if weights is None else column_weights(weights, tiles)
+    )
+    budget = Budget.of(tiles, recipe, options.memory, options.threads)
+    strategy = first_strategy(budget, options)
+    if isinstance(strategy, Loading):
+        step = "read the whole store once, since it is small, and factor it in memory; the error is measured"
+        outline, memory, advice = _Outline("load", 1, 1, [step]), strategy.passes.memory, []
+    else:
+        outline, memory, advice = _outline(budget, strategy), strategy.memory, _advice(layout, options, strategy)
+    if options.tolerance:
+        outline.steps.append(
+            f"start with room for rank {strategy.rank}; if the tolerance needs more, double it and read again"
+        )
+    if outline.method == "stream" and options.factors == "both" and options.method == "auto":
+        advice += _one_sided_advice(budget, options, strategy.rank)
+    return Plan(
+        shape=layout.shape,
+        layout=layout.description,
+        stored_bytes=layout.stored_bytes,
+        method=outline.method,
+        bytes=round(outline.share * layout.stored_bytes),
+        bytes_if_hard=round(min(outline.share_if_hard, options.max_read or math.inf) * layout.stored_bytes),
+        memory=memory,
+        steps=tuple(outline.steps),
+        advice=tuple(advice),
+        access=source.access,
+    )
+
+
+class _Outline(NamedTuple):
+    method: str
+    share: float
+    share_if_hard: float
+    steps: list[str]
+
+
+def _outline(budget: Budget, strategy: Strategy) -> _Outline:
+    layout, sampling, passes = budget.layout, strategy.sampling, strategy.passes
+    share, strips = 0.0, ""
+    if sampling:
+        share = sampling.share(layout)
+        strips = " and ".join(_strips(layout, side, count) for side, count in sampling.strips.items())
+    if sampling and sampling.can_finish:
+        steps = [
+            f"sample {strips}, fit, and check the fit; the error is estimated",
+            f"if it is not good enough, sample more, up to {sampling.most_share:.0%} of the bytes",
+        ]
+        if passes is None:
+            return _Outline("sample", share, sampling.most_share, steps)
+        steps.append("if that will not do, pass over the data instead, once or twice")
+        return _Outline("sample", share, sampling.most_share + 2, steps)
+    assert passes is not None
+    reads = least_reads(budget.recipe, passes)
+    steps = [f"read {strips} for a warm start"] if sampling else []
+    steps.append(
+        f"pass over the data{f' ({reads} reads of it)' if reads > 1 else ''}, "
+        f"since {strategy.why_passes}; the error is measured"
+    )
+    steps.append("pass again if the first still gained much")
+    return _Outline("stream", share + reads, share + reads + (1 if passes.holds else 2), steps)
+
+
+def _strips(layout: Layout, side: int, count: int) -> str:
+    axis, name = layout.axis(side), ("rows", "columns")[side]
+    return f"{count} {name}" if axis.widest == 1 else f"{count} of the {axis.count} strips of {axis.widest} {name}"
+
+
+def _advice(layout: Layout, options: Options, strategy: Strategy) -> list[str]:
+    advice, (m, n) = [], layout.shape
+    if layout.medium in ("memory", "function") or layout.nonzeros is not None:
+        return []
+    side = 400 if min(m, n) >= 16000 else 200
+    now = 2 * (layout.strip_share(0) + layout.strip_share(1))
+    tiled = max(2 * side, 600) * (1 / m + 1 / n)
+    if options.factors == "both" and tiled < min(0.3, now / 2):
+        advice.append(f"in chunks of {side} x {side}, a sample for both factors would read about {tiled:.0%}")
+    elif options.factors == "right" and layout.rows.count < 50 and m > 10000:
+        advice.append(f"in chunks of {m // 200} rows, a sample would read about 3%")
+    if layout.rows.widest * layout.columns.widest < 4096 and "chunks" in layout.description:
+        advice.append("chunks this small cost more in overhead than in bytes; 100 kB to 1 MB each is fastest")
+    if strategy.passes and not strategy.passes.holds:
+        advice.append("with room in memory for one strip, each pass would read the data once, not twice")
+    return advice
+
+
+def _one_sided_advice(budget: Budget, options: Options, rank: int) -> list[str]:
+    for factors in ("right", "left"):
+        strategy = choose_strategy(budget, replace(options, factors=factors), rank)
+        sampling = strategy.sampling if isinstance(strategy, Strategy) else None
+        if sampling and sampling.can_finish:
+            return [
+                f"factors='{factors}' (--factors {factors}) "
+                f"could do with {sampling.share(budget.layout):.1%} of the bytes"
+            ]
+    return []

@@ -1,0 +1,104 @@
+"""What all calls share that go back to a source with a result in hand: its recipe, and its limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .._checks import parse_bytes
+from .._execution.budget import Budget
+from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
+from .._execution.sweeper import Sweeper
+from .._matrix.knowledge import Knowledge
+from .._matrix.recipe import Recipe
+from .._results.factorization import Factorization
+from .sources import Source, in_storage_order, start_of
+
+
+def inherited_budget(result: Factorization, source: Source, recipe: Recipe, memory: Any) -> Budget:
+    """The memory and the threads that the result was made with, unless `memory` is given."""
+    recorded = result.provenance["options"]
+    limit = recorded.get("memory") if memory is None else parse_bytes(memory)
+    return Budget.of(source.tiles, recipe, limit, recorded.get("threads"))
+
+
+def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
+    components = result._recipe.components
+    if result._recipe.missing != "impute":
+        return product_shape(budget, result.rank)
+    if components is None:
+        raise ValueError(
+            "this result was imputed by release 1.0 and holds no Vt, so it cannot fill gaps again; recompute it"
+        )
+    return product_shape(budget, components.shape[1], fits_gaps=True)
+
+
+def score_bands(
+    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, shape: ProductShape
+) -> Iterator[ProductBand]:
+    """The rows of M on the recipe's components if it imputes, and else on the result's; 0 or more at blank rows."""
+    recipe, layout = known.recipe, source.tiles.layout
+    right = result._need("Vt").T if recipe.components is None else recipe.components
+    if recipe.missing == "mean":
+        known = known.filled_by_means(np.ones(layout.rows.length, bool), layout.columns)
+    basis = in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype)).conj()
+    return product_bands(sweeper, known, "scores", basis, shape)
+
+
+def with_filling(
+    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, budget: Budget
+) -> Knowledge:
+    """Gaps hold what they held for the result. Where it lacks the facts about its rows for that, a pass finds them."""
+    recipe, layout, dtype = known.recipe, source.tiles.layout, known.units.dtype
+    if not recipe.fills_gaps:
+        return known
+    live = _live_rows(result, source)
+    if recipe.missing == "mean" and live is not None:
+        return known.filled_by_means(live, layout.columns)
+    left, right = start_of(result, source, dtype).factors
+    is_whole = recipe.components is not None and recipe.components.shape[1] == result.rank
+    if is_whole and live is not None and left is not None and right is not None:
+        return known.filled_by_model(live, left, right * (result.s * known.factor), layout.columns)
+    shape = scores_shape(result, budget)
+    if not budget.fits(shape):
+        raise ValueError(budget.shortage("filling the gaps", shape.memory))
+    left = np.empty((layout.rows.length, shape.width), dtype)
+    for band in score_bands(result, source, sweeper, known, shape):
+        left[band.lines] = band.values / (result.norm or 1)  # so that neither factor can overflow
+    live = band.knowledge.gaps.live[0]
+    if recipe.components is None:
+        return known.filled_by_means(live, layout.columns)
+    right = in_storage_order(recipe.components, source, 1, np.result_type(dtype, "f8")) * (result.norm * known.factor)
+    return known.filled_by_model(live, left, right, layout.columns)
+
+
+def _live_rows(result: Factorization, source: Source) -> Array | None:
+    if result.U is not None:
+        return source.tiles.layout.rows.arrange(~np.isnan(result.U[:, 0]))
+    return np.ones(result.shape[0], bool) if result._live_rows == result.shape[0] else None
+
+
+def known_for(result: Factorization, source: Source, *, exact: bool) -> Knowledge:
+    """For the rows that the result was made from. With `exact`, estimated moments are used as they stand.
+
+    A mask that a sample found is dropped, so that values in those columns show as the gaps that they imply.
+    """
+    recipe = result._recipe.counted_as(exact=True) if exact else result._recipe
+    return Knowledge.before_reading(recipe if result.error.measured else replace(recipe, live=None), source.tiles)
+
+
+def refuse_lacking_columns(result: Factorization, source: Source, known: Knowledge) -> None:
+    """After a pass: a column that the components need must have values, unless the recipe fills it."""
+    recipe, (live_rows, live_columns) = result._recipe, known.gaps.live
+    if recipe.fills_gaps or result.Vt is None or not live_rows.any():
+        return
+    needed = source.tiles.layout.columns.arrange(~np.isnan(result.Vt[0]))
+    for column in source.as_given.layout.columns.identify(np.flatnonzero(needed & ~live_columns))[:1]:
+        raise ValueError(
+            f"column {column} is missing (NaN) here, but the components need it; fit with missing='mean' to fill it"
+        )

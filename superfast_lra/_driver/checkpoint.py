@@ -1,0 +1,136 @@
+"""Saves a run's state now and then, and picks it up again."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from storage_adapters import Access
+from storage_adapters._internal import digest
+
+from .._atomic import claim
+from .._checks import local_path
+from .._solvers.state import State
+from .._warnings import warn
+from .problem import Problem
+from .state_file import FORMAT_VERSION, read_header, read_state, write_state
+
+
+class Schedule(NamedTuple):
+    """Where a run keeps its state, and how many seconds apart it saves it."""
+
+    path: Path
+    interval: float
+
+    @classmethod
+    def checked(cls, path: Any, interval: Any) -> Schedule | None:
+        if not isinstance(interval, Real) or not float(interval) >= 0:
+            raise ValueError(f"checkpoint_every must be a number of seconds, 0 or more, got {interval!r}")
+        return None if path is None else cls(local_path("checkpoint", path), float(interval))
+
+    def discard(self) -> None:
+        """Once the result is safe."""
+        self.path.unlink(missing_ok=True)
+
+
+class Checkpoint:
+    """The driver offers each state, and withdraws the last before it overwrites its arrays. This one keeps none."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def saved_state(self) -> State[Any] | None:
+        return None
+
+    def offer(self, state: State[Any]) -> None:
+        pass
+
+    def withdraw(self) -> None:
+        pass
+
+
+class _FileCheckpoint(Checkpoint):
+    """If the file holds a state of this run, `problem` gets the memory limit and the counts that went with it."""
+
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        super().__init__(problem)
+        self._path, self._interval, self._last_saved = *schedule, time.monotonic()
+        self._latest: State[Any] | None = None
+        source, recipe = problem.sweeper.source, problem.budget.recipe
+        options = asdict(problem.options) | {"threads": None}
+        start = problem.start and problem.start.s
+        self._identity = digest(
+            source.origin.name, source.layout.shape, source.layout.description, options, recipe.weights, start
+        )
+        if problem.options.max_read is not None:
+            _ = self._input  # this may read, so it must come while the cap has room
+        if self._path.exists():
+            self._resume(read_header(self._path))
+
+    @cached_property
+    def _input(self) -> str:
+        return self.problem.sweeper.source.fingerprint()
+
+    def _resume(self, header: dict[str, Any]) -> None:
+        if header.get("version") != FORMAT_VERSION:
+            fault = "was written by another version"
+        elif header["identity"] != self._identity:
+            fault = "is of a run with other options or another source"
+        elif header["input"] != self._input:
+            fault = "is from before the input changed"
+        elif (state := read_state(self._path, header)) is None:
+            fault = "is damaged"
+        else:
+            sweeper, self._latest = self.problem.sweeper, state
+            allowance = replace(sweeper.allowance, since=sweeper.allowance.since - Access(**header["spent"]))
+            # Free memory changes from run to run, and the shape of the work must not.
+            budget = replace(self.problem.budget, limit=header["memory"])
+            self.problem = replace(self.problem, sweeper=replace(sweeper, allowance=allowance), budget=budget)
+            return
+        warn(f"the checkpoint {self._path} {fault}, so this run starts afresh")
+
+    def saved_state(self) -> State[Any] | None:
+        return self._latest
+
+    def offer(self, state: State[Any]) -> None:
+        self._latest = state
+        if time.monotonic() - self._last_saved >= self._interval:
+            _ = self._input  # a failure to read the input is not one to write the file
+            try:
+                self.save()
+            except OSError as error:
+                warn(f"the checkpoint {self._path} could not be written ({error.strerror}); going on")
+            self._last_saved = time.monotonic()
+
+    def withdraw(self) -> None:
+        self._latest = None
+
+    def save(self) -> None:
+        state = self._latest
+        if state is not None and state.knowledge.gaps.live[0].any():  # else nothing has been read yet
+            header = {"identity": self._identity, "input": self._input, "memory": self.problem.budget.limit}
+            write_state(self._path, header | {"spent": asdict(self.problem.sweeper.allowance.access)}, state)
+
+
+@contextmanager
+def checkpointing(problem: Problem, schedule: Schedule | None) -> Iterator[Checkpoint]:
+    """The last state is also saved on Ctrl-C or a failed read."""
+    if schedule is None:
+        yield Checkpoint(problem)
+        return
+    with claim(schedule.path):
+        checkpoint = _FileCheckpoint(problem, schedule)
+        try:
+            yield checkpoint
+        except (KeyboardInterrupt, OSError):
+            with suppress(OSError):
+                checkpoint.save()
+            raise
+        finally:
+            checkpoint.withdraw()

@@ -1,0 +1,85 @@
+"""One pass that forms the residual of a given answer, and finds a better answer on the way."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array, Axis
+
+from .._execution.bands import PassShape
+from .._execution.sweeper import Sweeper
+from .._kernels.residuals import Finding, Residuals
+from .._matrix.knowledge import Knowledge
+from .._solvers.state import Randomness, State
+from .._solvers.subspace import Iterate, Pass, finish_pass, first_pass, pass_steps
+from .start import Start
+
+WORST = 5
+_CELLS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """In storage order, for blocks that are `factor` times M.
+
+    `cells` holds the squared error on a grid with these `edges`, and `peaks` the largest as (square, row, column).
+    """
+
+    cells: Array
+    edges: tuple[Array, Array]
+    peaks: list[tuple[float, int, int]]
+    better: Iterate
+    knowledge: Knowledge
+
+
+def measure(
+    sweeper: Sweeper, shape: PassShape, knowledge: Knowledge, answer: Start, norm: float, seed: int
+) -> Measurement:
+    """`norm` is about ‖M‖. A lone factor stands for the projection on it, and must lie across the pass."""
+    typical = norm / knowledge.recipe.largest_weight / math.sqrt(math.prod(sweeper.layout.shape))
+    if typical and not 1e-4 < typical < 1e4:
+        knowledge = replace(knowledge, units=knowledge.units.suited_to(typical))
+    edges = _edges(sweeper.layout.rows), _edges(sweeper.layout.columns)
+    while (state := _passed(sweeper, shape, knowledge, answer, edges, seed)).knowledge.units.are_unfit:
+        knowledge = replace(knowledge, units=state.knowledge.units.corrected())
+    assert state.work.sums is not None
+    findings: list[Finding] = [finding for found in state.work.sums.findings for finding in found]
+    cells = np.zeros((len(edges[shape.side]) - 1, len(edges[1 - shape.side]) - 1))
+    for finding in findings:
+        cells[finding.cells] += finding.energies
+    peaks = heapq.nlargest(WORST, (finding.peak for finding in findings))
+    if shape.side == 1:
+        cells, peaks = cells.T, [(square, row, column) for square, column, row in peaks]
+    finished, better = finish_pass(state, sweeper.source, shape)
+    return Measurement(cells, edges, peaks, better, finished.knowledge)
+
+
+def _edges(axis: Axis) -> Array:
+    if axis.count >= 8:
+        return np.unique(axis.edges[np.linspace(0, axis.count, _CELLS + 1).astype(int)])
+    return np.unique(np.linspace(0, axis.length, _CELLS + 1).astype(int))
+
+
+def _passed(
+    sweeper: Sweeper, shape: PassShape, knowledge: Knowledge, answer: Start, edges: tuple[Array, Array], seed: int
+) -> State[Pass]:
+    side, rank, dtype = shape.side, len(answer.s), knowledge.units.dtype
+    along, across = answer.factors[side], answer.factors[1 - side]
+    assert across is not None
+    rng = Randomness.START.generator(seed, 0)
+    work = first_pass(knowledge, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
+    if along is None:  # the projection needs the basis to start with exactly these directions
+        if shape.width == len(across):
+            work = replace(work, basis=np.linalg.qr(across, "complete")[0].astype(dtype))
+        across = work.basis[:, :rank].copy()
+    else:
+        along = along * (answer.s * knowledge.factor).astype(np.finfo(dtype).dtype)
+    inspect = Residuals(along, across, (edges[side], edges[1 - side]))
+    state = State(knowledge, rank, work)
+    for state in pass_steps(state, sweeper, shape, "verify", inspect):  # noqa: B007, B020
+        pass
+    return state

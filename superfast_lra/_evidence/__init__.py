@@ -1,0 +1,1 @@
+"""From a solver's state to the error and the excess of its answer. Nothing here reads a matrix."""

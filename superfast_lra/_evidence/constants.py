@@ -1,0 +1,27 @@
+"""Every number that bears on `converged`. docs/convergence.md derives each, or names the calibration that set it."""
+
+# Rounding
+ROUNDINGS_OF_AN_ENTRY = 32
+ROUNDINGS_OF_THE_ERROR = 4
+SMALLEST_MARGIN = 1e-13
+RESOLVED_SHARE = 0.02
+
+# Samples
+REDEALS = 7
+FEW_STRIPS_CAUTION = 1.0
+LONE_SIDE_FEW_STRIPS_CAUTION = 2.0
+LONE_SIDE_CAUTION = 0.1
+FLAT_SPECTRUM_CAUTION = 0.5
+HEAVIEST_TAIL = 1.5
+RANK_SLACK = 0.1
+
+# Passes
+SLOWEST_RATE = 0.98
+FASTEST_RATE = 0.02
+FIRST_PASS_CAUTION = 2.0
+LATER_PASS_CAUTION = 1.5
+
+# Imputation
+SETTLING_CAUTION = 100
+SLOWEST_SETTLING = 0.99
+EXACT_IMPUTATION = 1e-13

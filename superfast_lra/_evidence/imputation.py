@@ -1,0 +1,60 @@
+"""How far imputation is from settling, and which rank meets a tolerance once it has."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._solvers.subspace import Iterate, Standing
+from . import constants
+from .measures import Error
+from .passes import smallest_rank
+
+_FEWEST_PASSES = 3  # to see a rate
+
+
+def _rate(history: Sequence[Standing]) -> float:
+    first, second, third = (standing.squared_error for standing in history[-3:])
+    rate = (second - third) / (first - second) if first > second else 1
+    return min(max(rate, 0.0), constants.SLOWEST_SETTLING)
+
+
+def _still_to_gain(history: Sequence[Standing]) -> float:
+    """Imputation lowers the squared error geometrically."""
+    return max(0.0, history[-2].squared_error - history[-1].squared_error) / (1 - _rate(history))
+
+
+def unsettled_loss(history: Sequence[Standing], total: float) -> float:
+    """The filled values settle much later than the error does, hence the caution."""
+    if len(history) < _FEWEST_PASSES:
+        return total
+    if history[-1].squared_error < constants.EXACT_IMPUTATION * total:
+        return 0.0
+    return constants.SETTLING_CAUTION * _still_to_gain(history)
+
+
+def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
+    """The error was measured with the gaps as the model before had filled them."""
+    if len(history) < _FEWEST_PASSES:
+        return replace(error, low=0.0)
+    drift = 2 * abs(history[-2].relative_error - history[-1].relative_error) / (1 - _rate(history))
+    return replace(error, low=max(0.0, error.low - drift), high=error.high + drift)
+
+
+def next_rank(iterate: Iterate, rank: int, history: Sequence[Standing], tolerance: float, known_share: float) -> int:
+    """The rank to impute with next. It starts at 1, since a higher one would fit the gaps' first values for good.
+
+    A component of energy e shows as e p² while a share p of the entries is known, and fitting it will remove e p.
+    Counting it as e p² / p² errs towards too low a rank, and we go only half of the way there.
+    """
+    if (enough := smallest_rank(iterate, tolerance, allow_for_rounding=False)) is not None and enough <= rank:
+        return enough
+    if len(history) < _FEWEST_PASSES:
+        return rank
+    too_much = iterate.squared_error(rank) - 2 * _still_to_gain(history) - tolerance**2 * iterate.energy
+    if too_much <= 0:
+        return rank
+    more = int(np.searchsorted(np.cumsum(iterate.s[rank:] ** 2) / known_share**2, too_much)) + 1
+    return rank + max(1, more // 2)

@@ -1,0 +1,79 @@
+"""Cuts a pass into tasks, each a run of bands of whole lines, each band a row of pieces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from storage_adapters._internal import Layout, Rectangle
+
+from .._kernels.products import Band
+from .budget import Footprint
+from .executor import Task
+
+PIECE_BYTES = 2**20  # stays in a core's cache between decoding and multiplying
+_TASK_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class PassShape(Footprint):
+    """A pass walks down `side` in bands, cut into pieces `span` lines across. A band that is not held comes twice."""
+
+    side: int
+    band_lines: int
+    span: int
+    holds: bool
+
+
+def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False) -> list[Task]:
+    """The argument of each task is its list of bands. With `twice`, a band of several pieces is listed twice over."""
+    along, across = layout.axis(shape.side), layout.axis(1 - shape.side)
+    entries = _TASK_ENTRIES if layout.nonzeros is None else 0
+    count = max(1, min(entries // (shape.band_lines * across.length), along.length // shape.band_lines // 16))
+    spans, tasks = across.group(across.whole, shape.span), []
+    for lines in along.group(along.whole, count * shape.band_lines):
+        bands: list[Band] = [
+            (band, [(band, span) for span in spans])
+            for band in along.group(lines, shape.band_lines)
+            if isinstance(band, slice)
+        ]
+        pieces: list[Rectangle] = []
+        repeats: set[int] = set()
+        for _, own in bands:
+            pieces += own
+            if twice and len(own) > 1:
+                repeats.update(range(len(pieces), len(pieces) + len(own)))
+                pieces += own
+        tasks.append(Task(pieces, bands, repeats))
+    return tasks
+
+
+def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int) -> list[int]:
+    """Heights in whole strips: of about `ample_bytes`, then smaller ones for a tight budget."""
+    along = layout.axis(side)
+    ample = max(ample_bytes, 4 * PIECE_BYTES) // max(1, line_bytes)
+    return [min(along.length, max(1, ample // share // along.widest) * along.widest) for share in (1, 4, 16)]
+
+
+def piece_span(layout: Layout, side: int, lines: int, width: int, itemsize: int) -> int:
+    """The lines across in one piece of a band: few enough to stay in cache, and enough to outweigh adding to Y."""
+    across = layout.axis(1 - side)
+    wanted = max(PIECE_BYTES // (itemsize * lines), 6 * width, across.widest)
+    return min(wanted, across.length) if _has_tiles(layout, side) else across.length
+
+
+def _has_tiles(layout: Layout, side: int) -> bool:
+    """Whether a band is best read as separate pieces: it is several chunks, and not one run of a file or of memory."""
+    across = layout.axis(1 - side)
+    return across.count > 1 and across.widest > 1 and layout.row_overhead == layout.column_overhead
+
+
+def sides_by_merit(layout: Layout, width: int) -> list[int]:
+    """Sides along which a band fetches nothing twice, with the one that has less to hold first."""
+
+    def burden(side: int) -> float:
+        along, across = layout.axis(side), layout.axis(1 - side)
+        return max(along.widest, 4 * width) * across.length * (1.25 if side else 1)
+
+    if layout.row_overhead != layout.column_overhead and min(layout.rows.count, layout.columns.count) > 1:
+        return [0 if layout.row_overhead < layout.column_overhead else 1]
+    return sorted((0, 1), key=burden)

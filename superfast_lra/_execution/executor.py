@@ -1,0 +1,71 @@
+"""Runs a kernel on the blocks of each task. `cluster` has the same interface on dask.distributed."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from storage_adapters._internal import Rectangle
+
+from .._linalg.blocks import Block
+from .._linalg.threads import each
+from .._matrix.knowledge import Observations
+from .._matrix.working import WorkingMatrix
+
+Kernel = Callable[[Iterator[Block], Any, Any], Any]  # (the task's blocks, its argument, what all tasks share)
+
+
+class Task(NamedTuple):
+    """`pieces` are in the orientation of the sweep's side. `repeats` are the numbers of those listed before."""
+
+    pieces: list[Rectangle]
+    argument: Any = None
+    repeats: Collection[int] = ()
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """With `merge`, the values of neighbouring tasks may come already merged. `scanning` says that all is read."""
+
+    name: str
+    kernel: Kernel
+    shared: Any
+    side: int
+    workers: int
+    merge: Callable[[Any, Any], Any] | None = None
+    scanning: bool = False
+
+
+class Done(NamedTuple):
+    """The outcome of the next `tasks` tasks."""
+
+    value: Any
+    observations: Observations
+    tasks: int = 1
+
+
+class Executor(Protocol):
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Done]:
+        """Outcomes in the order of the tasks."""
+
+
+def run_task(sweep: Sweep, matrix: WorkingMatrix, task: Task) -> Done:
+    seen = Observations()
+
+    def blocks() -> Iterator[Block]:
+        nonlocal seen
+        for block, observations in matrix.read(task.pieces, sweep.side, task.repeats, sweep.scanning):
+            seen += observations
+            yield block
+
+    remaining = blocks()
+    value = sweep.kernel(remaining, task.argument, sweep.shared)
+    deque(remaining, 0)  # the reader counts, and makes its last checks, at its end
+    return Done(value, seen)
+
+
+class Threads:
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Done]:
+        return each(lambda task: run_task(sweep, matrix, task), tasks, sweep.workers)

@@ -1,0 +1,80 @@
+"""The one loop through which every block of M passes."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from storage_adapters._internal import Array, Layout, Tiles
+
+from .._matrix.knowledge import Knowledge
+from .._matrix.working import Purpose, WorkingMatrix
+from .allowance import Allowance
+from .cluster import Cluster
+from .executor import Executor, Sweep, Task, Threads
+
+
+class Progress(NamedTuple):
+    """The value of the next `tasks` tasks, and all that is known after them."""
+
+    value: Any
+    knowledge: Knowledge
+    tasks: int
+
+
+def executor_for(client: Any) -> Executor:
+    return Threads() if client is None else Cluster(client)
+
+
+@dataclass(frozen=True)
+class Sweeper:
+    """`source` is what is read, which may be a copy in memory of the one that `allowance` counts."""
+
+    source: Tiles
+    allowance: Allowance
+    executor: Executor = field(default_factory=Threads)
+    shows_progress: bool = False
+
+    @property
+    def layout(self) -> Layout:
+        return self.source.layout
+
+    def run(self, sweep: Sweep, tasks: Sequence[Task], knowledge: Knowledge, purpose: Purpose) -> Iterator[Progress]:
+        """Every task sees M as `knowledge` defines it at the start. Once the units prove unfit, the sweep ends."""
+        matrix, weights = WorkingMatrix(self.source, knowledge, purpose), knowledge.recipe.weights
+        unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
+        executor: Any = Threads() if self.layout.medium == "memory" else self.executor
+        self.source.meter.phase(sweep.name)
+        with closing(executor.run(sweep, matrix, tasks)) as outcomes, self._bar(sweep.name, len(tasks)) as advance:
+            for done in outcomes:
+                knowledge = knowledge.after(done.observations)
+                self._refuse_unweighted(unweighted, knowledge)
+                advance(done.tasks)
+                yield Progress(done.value, knowledge, done.tasks)
+                if knowledge.units.are_unfit:
+                    return
+                del done
+        if not knowledge.recipe.fills_gaps:
+            knowledge.gaps.refuse_scattered(self.layout)
+
+    def _refuse_unweighted(self, columns: Array, knowledge: Knowledge) -> None:
+        if len(columns) and (live := knowledge.gaps.live[1][self.layout.columns.locate(columns)]).any():
+            raise ValueError(
+                f"the weight of column {columns[live.argmax()]} is NaN, but that column has values; "
+                "weights may be NaN only where the column is wholly missing"
+            )
+
+    @contextmanager
+    def _bar(self, name: str, total: int) -> Iterator[Callable[[int], object]]:
+        if not self.shows_progress:
+            yield lambda count: None
+            return
+        from tqdm import tqdm
+
+        with tqdm(total=total, desc=name, unit="piece", leave=False, file=sys.stderr) as bar:
+            yield bar.update

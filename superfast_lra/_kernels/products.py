@@ -1,0 +1,139 @@
+"""Products of blocks with thin matrices."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from storage_adapters._internal import Array, Index, Rectangle
+
+from .._linalg.blocks import Block, Dense
+from .._linalg.tall import row_blocks, wide
+
+Band = tuple[slice, list[Rectangle]]  # whole lines, and the pieces in which they come
+Inspector = Callable[[Rectangle, Block, Array], Any]  # (piece, its block, the band's rows of the product)
+
+
+class BandMemory:
+    """For each thread, places for the blocks of a band, still filled with its last.
+
+    Replacing blocks one at a time lets the allocator reuse them. Freed all at once they go back to the system, and
+    faulting them in again costs as much as decoding.
+    """
+
+    def __init__(self) -> None:
+        self._places: dict[int, list[Any]] = {}
+
+    def places(self, count: int) -> list[Any]:
+        held = self._places.setdefault(threading.get_ident(), [])
+        held[:] = (held + [None] * count)[:count]
+        return held
+
+
+class Iteration(NamedTuple):
+    """What all tasks of a pass share. Without `memory`, the pieces of each band come twice."""
+
+    basis: Array
+    forms_residual: bool
+    memory: BandMemory | None
+    inspect: Inspector | None = None
+
+
+@dataclass(frozen=True)
+class Products:
+    """The share of some neighbouring bands in Y = M V̄, Mᵀ Ȳ, ‖M‖² and ‖M − Y Vᵀ‖²."""
+
+    bands: list[tuple[slice, Array]]
+    back: Array | None
+    energy: float
+    residual: float
+    findings: list[Any] = field(default_factory=list)
+
+    def __add__(self, other: Products) -> Products:
+        return Products(
+            self.bands + other.bands,
+            None if self.back is None or other.back is None else self.back + other.back,
+            self.energy + other.energy,
+            self.residual + other.residual,
+            self.findings + other.findings,
+        )
+
+
+def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
+    """A basis of the whole space needs no product back. With `forms_residual`, that is of M − Y Vᵀ instead of M."""
+    basis, forms_residual, memory, inspect = iteration
+    back = None if basis.shape[0] == basis.shape[1] else np.empty_like(basis)
+    products: list[tuple[slice, Array]] = []
+    findings, energy, residual = [], 0.0, 0.0
+    for band, pieces in bands:
+        product = np.zeros((band.stop - band.start, basis.shape[1]), basis.dtype)
+        held = memory.places(len(pieces)) if memory and len(pieces) > 1 else None
+        for slot, ((_, across), block) in enumerate(zip(pieces, blocks, strict=False)):
+            product += block.times(basis[across].conj())
+            energy += block.energy()
+            if held:
+                held[slot] = block
+        again = [block] if len(pieces) == 1 else held or blocks
+        for piece, block in zip(pieces, again, strict=False):
+            if inspect:
+                findings.append(inspect(piece, block, product))
+            if back is None:
+                continue
+            if forms_residual:
+                block = _residual(block, product, basis[piece[1]])
+                residual += block.energy()
+            if products:
+                back[piece[1]] += block.transposed_times(product.conj())
+            else:
+                block.transposed_times(product.conj(), back[piece[1]])
+        products.append((band, product))
+        del again, block
+    return Products(products, back, energy, residual, findings)
+
+
+def _residual(block: Block, product: Array, basis: Array) -> Dense:
+    values = block.dense()
+    model = (basis @ product.T).T if values.flags.f_contiguous else product @ basis.T
+    return Dense(np.subtract(values, model, out=model))
+
+
+def product(blocks: Iterator[Block], spans: list[Index], thin: Array) -> Array:
+    """Blocks that lie side by side, times a thin matrix."""
+    return np.asarray(sum(block.times(thin[span]) for span, block in zip(spans, blocks, strict=False)))
+
+
+def product_and_gaps(blocks: Iterator[Block], spans: list[Index], thin: Array) -> Array:
+    """For each row, r + 1 vectors: its product with `thin`, then the Gram matrix of the rows of `thin` at its gaps."""
+    rank, sums = thin.shape[1], None
+    for span, block in zip(spans, blocks, strict=False):
+        part = thin[span]
+        if sums is None:
+            sums = np.zeros((block.shape[0], rank + 1, rank), np.result_type(thin, "f8"))
+        sums[:, 0] += block.times(part)
+        if block.gaps is None:
+            continue
+        columns = np.flatnonzero(block.gaps.any(axis=0) & part.any(axis=1))
+        for some in row_blocks(np.broadcast_to(0, (len(columns), max(rank**2, len(sums))))):
+            lines = wide(part[columns[some]])
+            outers = (lines.conj()[:, :, None] * lines[:, None]).reshape(len(lines), rank**2)
+            sums[:, 1:] += (block.gaps[:, columns[some]].astype("f8") @ outers).reshape(-1, rank, rank)
+    assert sums is not None
+    return sums
+
+
+def scores_from_known_entries(sums: Array, gram: Array) -> Array:
+    """The least-squares scores of rows with gaps, from `product_and_gaps` and the Gram matrix of all of `thin`."""
+    scores = sums[:, 0].copy()
+    gappy = np.flatnonzero(sums[:, 1:].any(axis=(1, 2)))
+    for some in row_blocks(np.broadcast_to(0, (len(gappy), gram.size))):
+        rows = gappy[some]
+        strengths, directions = np.linalg.eigh(gram - sums[rows, 1:])
+        # A direction that the known entries all but miss is left at 0, as imputation leaves it.
+        seen = strengths > np.maximum(1e-6 * strengths[:, -1:], 1e-12)
+        within = np.einsum("ij,ijk->ik", scores[rows], directions) * seen / np.where(seen, strengths, 1)
+        scores[rows] = np.einsum("ik,ijk->ij", within, directions.conj())
+    return scores

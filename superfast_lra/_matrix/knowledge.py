@@ -1,0 +1,104 @@
+"""What reading has taught about a matrix so far. Each lesson gives a new value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array, Axis, Tiles
+
+from .._linalg.moments import Moments
+from .gaps import Filling, Gaps, Sighting
+from .recipe import Recipe, Statistic, working_type
+from .units import Magnitudes, Units
+
+MomentsByRun = dict[tuple[int, int], Moments]  # by the start and stop of a run of columns
+_SMALLEST_PROVISIONAL_SPREAD = 1e-4  # of the largest: one that a few rows underestimate must not blow the others up
+
+
+def _merged(first: MomentsByRun, second: MomentsByRun) -> MomentsByRun:
+    return first | {run: first[run] + moments if run in first else moments for run, moments in second.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """What was seen in some blocks, besides their values."""
+
+    sightings: tuple[Sighting, ...] = ()
+    moments: MomentsByRun = field(default_factory=dict)
+    magnitudes: Magnitudes = field(default_factory=Magnitudes)
+
+    def __add__(self, other: Observations) -> Observations:
+        moments = _merged(self.moments, other.moments)
+        return Observations(self.sightings + other.sightings, moments, self.magnitudes + other.magnitudes)
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """The recipe as far as it is learnt, and what holds for one source only.
+
+    `moments` are still being collected. `known_share` is the share of the entries on live lines that have a value.
+    """
+
+    recipe: Recipe
+    units: Units
+    gaps: Gaps
+    filling: Filling | None = None
+    known_share: float = 1.0
+    moments: MomentsByRun = field(default_factory=dict)
+
+    @classmethod
+    def before_reading(cls, recipe: Recipe, source: Tiles) -> Knowledge:
+        return cls(recipe, Units(working_type(source.dtype, source.layout)), Gaps.unseen(source.layout.shape))
+
+    @property
+    def factor(self) -> float:
+        """Blocks are this multiple of M. Weights are brought to at most 1, so that they cannot overflow."""
+        return self.units.unit / self.recipe.largest_weight
+
+    @property
+    def imputes(self) -> bool:
+        return self.recipe.missing == "impute" and self.filling is not None
+
+    def after(self, observations: Observations) -> Knowledge:
+        return replace(
+            self,
+            units=replace(self.units, seen=self.units.seen + observations.magnitudes),
+            gaps=self.gaps.after(observations.sightings),
+            moments=_merged(self.moments, observations.moments),
+        )
+
+    def column_moments(self) -> Moments | None:
+        """In storage order."""
+        return Moments.side_by_side(self.moments, len(self.gaps.live[1])) if self.moments else None
+
+    def learning(self, moments: Moments | None, columns: Axis, *, exact: bool) -> Knowledge:
+        """With whichever of mean and spread the recipe lacks taken from these moments."""
+        recipe = self.recipe
+        if moments and recipe.lacks_mean:
+            # Imputed values keep changing, and the mean with them.
+            recipe = replace(recipe, mean=Statistic(columns.restore(moments.mean), exact and not self.imputes))
+        if moments and recipe.lacks_spread:
+            spread = moments.spread(self.units.dtype, constant=1.0 if exact else 0.0)
+            floor = 0 if exact else _SMALLEST_PROVISIONAL_SPREAD * spread.max()
+            spread = np.maximum(np.where(spread > 0, spread, np.median(spread) or 1), floor)
+            recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
+        return replace(self, recipe=recipe, moments={})
+
+    def filled_by_means(self, live_rows: Array, columns: Axis) -> Knowledge:
+        assert self.recipe.fill is not None
+        return replace(self, filling=Filling(live_rows, columns.arrange(self.recipe.fill).astype(self.units.dtype)))
+
+    def filled_by_model(self, live_rows: Array, left: Array, right: Array, columns: Axis) -> Knowledge:
+        """Gaps get the values of left rightᵀ, a model of the blocks in storage order."""
+        dtype, recipe = self.units.dtype, self.recipe
+        base = np.zeros(len(right)) if recipe.mean is None else columns.arrange(recipe.mean.values)
+        right = self.in_stored_units(right, columns)
+        return replace(self, filling=Filling(live_rows, base.astype(dtype), left, right.astype(dtype)))
+
+    def in_stored_units(self, values: Array, columns: Axis) -> Array:
+        """Undo the scaling of vectors over the columns, which are in storage order. The mean is not put back."""
+        inverse = self.recipe.inverse_gain_for_gaps()
+        by_column = np.ones(len(values)) if inverse is None else columns.arrange(inverse)
+        return np.asarray((values.T * (by_column / self.factor)).T)

@@ -1,0 +1,112 @@
+"""The definition of M."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array, Labels, Layout, Quantity
+
+_NEGLIGIBLE_WEIGHT = 1e-6  # of the largest; a model knows next to nothing of such a column
+
+
+def working_type(dtype: np.dtype[Any], layout: Layout) -> np.dtype[Any]:
+    """Single precision where the data is no wider. Sparse data is centred implicitly, which needs the spare digits."""
+    if dtype.kind in "fc" and np.finfo(dtype).bits > 64:
+        return np.dtype("c16" if dtype.kind == "c" else "f8")
+    return np.result_type(dtype, "f4" if layout.nonzeros is None else "f8")
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """A number for each column, and whether it comes from every row or only from some."""
+
+    values: Array
+    exact: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """M = (source − mean) / spread × weights, by column, with gaps filled and 0 on wholly missing lines.
+
+    The fields up to `weights` say what was asked for, and the rest what was learnt. Vectors are in the order of
+    `labels`. Scattered gaps hold `fill`, the means of the values that are there; or, after imputation, the values
+    that go best with the rest of their row in the span of `components` (n x r). `live` marks the columns that have
+    values, if some have none.
+    """
+
+    labels: Labels
+    quantity: Quantity = field(default_factory=Quantity)
+    center: bool = False
+    scale: bool = False
+    missing: str = "refuse"
+    weights: Array | None = None
+    mean: Statistic | None = None
+    spread: Statistic | None = None
+    fill: Array | None = None
+    components: Array | None = None
+    live: Array | None = None
+
+    @property
+    def standardises(self) -> bool:
+        return self.center or self.scale
+
+    @property
+    def fills_gaps(self) -> bool:
+        return self.missing != "refuse"
+
+    @property
+    def lacks_mean(self) -> bool:
+        return self.center and not (self.mean and self.mean.exact)
+
+    @property
+    def lacks_spread(self) -> bool:
+        return self.scale and not (self.spread and self.spread.exact)
+
+    @property
+    def lacks_moments(self) -> bool:
+        return self.lacks_mean or self.lacks_spread
+
+    @property
+    def lacks_fill(self) -> bool:
+        return self.fills_gaps and self.fill is None
+
+    @property
+    def largest_weight(self) -> float:
+        return 1.0 if self.weights is None else float(np.nanmax(self.weights))
+
+    def counted_as(self, *, exact: bool) -> Recipe:
+        """With its mean and spread to be used as they are, or else only until a pass has found them afresh."""
+        mean, spread = (known and Statistic(known.values, exact) for known in (self.mean, self.spread))
+        return replace(self, mean=mean, spread=spread)
+
+    def gain(self) -> Array | None:
+        """What each centred column is multiplied by."""
+        weights = None if self.weights is None else np.nan_to_num(self.weights)
+        if self.spread is None:
+            return weights
+        return np.asarray((1 if weights is None else weights) / self.spread.values)
+
+    def inverse_gain(self, negligible: float = 0.0) -> Array | None:
+        """0 for a column whose weight has removed it."""
+        if (gain := self.gain()) is None:
+            return None
+        kept = True if self.weights is None else np.nan_to_num(self.weights) > negligible * self.largest_weight
+        return np.divide(1, gain, out=np.zeros(len(gain)), where=kept)
+
+    def inverse_gain_for_gaps(self) -> Array | None:
+        return self.inverse_gain(_NEGLIGIBLE_WEIGHT)
+
+    def undo(self, values: Array, columns: Any = slice(None)) -> Array:
+        """Rows of M, at these columns, in the source's own units."""
+        if (inverse := self.inverse_gain()) is not None:
+            values = (values * inverse[columns]).astype(values.dtype, copy=False)
+        return values if self.mean is None else values + self.mean.values[columns]
+
+    def masked(self, values: Array | None) -> Array | None:
+        """A copy of a vector over the columns, with NaN at those that have no values."""
+        if values is None:
+            return None
+        return values.copy() if self.live is None else np.where(self.live, values, np.nan)

@@ -1,0 +1,168 @@
+"""Turns stored values into blocks of M: widened, checked, masked, filled, centred and scaled, one at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions
+
+from .._linalg.blocks import Block, Dense, Sparse
+from .._linalg.moments import Moments
+from .._linalg.tall import energy, wide
+from .gaps import Sighting, first_in, position, scattered
+from .knowledge import Knowledge, Observations
+from .units import Magnitudes
+
+_LARGEST_DENSIFIED = 2**22  # entries
+
+
+class Purpose(Enum):
+    """What the blocks are read for, which settles what is done about a mean or spread that the recipe lacks."""
+
+    MULTIPLY = auto()  # nothing is learnt, and nothing will be squared
+    SOLVE = auto()  # nothing is learnt
+    SOLVE_AND_LEARN = auto()  # moments are collected, while the provisional ones are applied
+    SOLVE_LOCALLY = auto()  # each block is standardised by its own moments, which are exact if it has whole columns
+    LEARN = auto()  # moments are collected, and the blocks are of no interest
+
+
+class WorkingMatrix:
+    """A source seen through a recipe. Blocks are (stored − shift) × gain × unit, by column, in storage order."""
+
+    def __init__(self, source: Tiles, knowledge: Knowledge, purpose: Purpose) -> None:
+        recipe, columns = knowledge.recipe, source.layout.columns
+        self.source, self.units, self.dtype = source, knowledge.units, knowledge.units.dtype
+        self._purpose, self._filling, self._refuses_gaps = purpose, knowledge.filling, not recipe.fills_gaps
+        self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
+        learns = purpose in (Purpose.SOLVE_AND_LEARN, Purpose.SOLVE_LOCALLY) and recipe.lacks_moments
+        self._measures, self._measures_spread = learns or purpose is Purpose.LEARN, recipe.lacks_spread
+        self._centers_locally = purpose is Purpose.SOLVE_LOCALLY and recipe.lacks_mean
+        self._scales_locally = purpose is Purpose.SOLVE_LOCALLY and recipe.lacks_spread
+        gain = recipe.weights if self._scales_locally else recipe.gain()
+        real = np.finfo(self.dtype).dtype
+        self.gain = None if gain is None else columns.arrange(np.nan_to_num(gain) / recipe.largest_weight).astype(real)
+        self.shift = None if recipe.mean is None else columns.arrange(recipe.mean.values).astype(self.dtype)
+
+    def full_gain(self) -> Array | float:
+        return self.units.unit if self.gain is None else wide(self.gain) * self.units.unit
+
+    def read(
+        self, pieces: Sequence[Rectangle], side: int, repeats: Collection[int] = (), scanning: bool = False
+    ) -> Iterator[tuple[Block, Observations]]:
+        """With `side` 1, pieces and blocks are those of the transpose. `repeats` are left out of the moments."""
+        wanted = [(b, a) for a, b in pieces] if side else pieces
+        for number, (rectangle, raw) in enumerate(zip(wanted, self.source.read(wanted, scanning), strict=True)):
+            if not isinstance(raw, np.ndarray) and not np.isfinite(raw.data).all():
+                raw = self._densified(raw, rectangle)
+            prepare = self._dense if isinstance(raw, np.ndarray) else self._sparse
+            block, observations = prepare(raw, rectangle, self._measures and number not in repeats)
+            yield block.transposed() if side else block, observations
+
+    def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
+        values = raw.astype(self.dtype, copy=not (raw.flags.c_contiguous or raw.flags.f_contiguous))
+        total, missing, live = energy(values) if raw.dtype.kind in "fc" else None, None, None
+        if (total is not None and not math.isfinite(total)) or self._ignores_any(rectangle[1]):
+            (values, missing, live), total = self._without_gaps(raw, values, rectangle), None
+        moments = Moments.of_dense(values, missing, self._measures_spread) if measures else None
+        shift, gain = self._standardising(moments, rectangle[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if shift is not None:
+                values, total = np.subtract(values, shift, out=None if values is raw else values), None
+                if missing is not None:
+                    values[missing] = 0
+            if gain is not None:
+                values, total = np.multiply(values, gain, out=None if values is raw else values), None
+        values, total, magnitudes = self._in_units(values, total)
+        gaps = missing if self._purpose is Purpose.MULTIPLY else None
+        return Dense(values, total, gaps), _observed(rectangle, live, moments, magnitudes)
+
+    def _sparse(self, raw: Any, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
+        values, live = raw.astype(self.dtype, copy=False), None
+        moments = Moments.of_sparse(values, self._measures_spread) if measures else None
+        shift, gain = self._standardising(moments, rectangle[1])
+        shift = np.zeros(values.shape[1]) if shift is None else shift
+        if self._ignored is not None and self._ignores_any(rectangle[1]):
+            live = np.full(values.shape[0], not self._ignored[rectangle[1]].all()), ~self._ignored[rectangle[1]]
+            gain = live[1] * (1.0 if gain is None else gain)
+        if gain is not None:
+            values, shift = values.multiply(gain[None]).asformat(values.format), shift * gain
+        magnitudes = Magnitudes()
+        if values.nnz:
+            data, _, magnitudes = self._in_units(values.data[None], None)
+            values = type(values)((data[0], values.indices, values.indptr), values.shape)
+        shift = shift * (0 if magnitudes.too_large else self.units.unit)
+        return Sparse(values, np.ones(values.shape[0]), shift), _observed(rectangle, live, moments, magnitudes)
+
+    def _ignores_any(self, columns: Index) -> bool:
+        return self._ignored is not None and bool(self._ignored[columns].any())
+
+    def _densified(self, raw: Any, rectangle: Rectangle) -> Array:
+        """Masks and filling are the dense path's business, if a block with such values is small enough for it."""
+        if raw.shape[0] * raw.shape[1] <= _LARGEST_DENSIFIED:
+            return np.asarray(raw.toarray())
+        entries = raw.tocoo()
+        first = np.isfinite(entries.data).argmin()
+        row, column = (positions(index)[at[first]] for index, at in zip(rectangle, entries.coords, strict=True))
+        raise ValueError(
+            f"the value at {position(self.source.layout, row, column)} is {entries.data[first]}, "
+            "which a sparse matrix this large may not hold; replace or remove such entries"
+        )
+
+    def _without_gaps(
+        self, raw: Array, values: Array, rectangle: Rectangle
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
+        """The values with their gaps filled or 0, where they are 0 for that reason, and which lines are live."""
+        if (infinite := np.isinf(raw)).any():
+            place = position(self.source.layout, *first_in(infinite, rectangle))
+            raise ValueError(f"the value at {place} is infinite; replace it, or mark it as missing with NaN")
+        missing = np.isnan(raw)
+        if self._ignored is not None:
+            missing |= self._ignored[rectangle[1]]
+        live = np.asarray(~missing.all(axis=1)), np.asarray(~missing.all(axis=0))
+        expected = missing.size - int(live[0].sum()) * int(live[1].sum())
+        if self._refuses_gaps and np.count_nonzero(missing) != expected:
+            raise scattered(position(self.source.layout, *first_in(missing & np.outer(*live), rectangle)))
+        values = values.copy() if values is raw else values
+        np.copyto(values, self._filling.values(*rectangle) if self._filling else 0, where=missing)
+        if self._filling:
+            missing &= ~self._filling.live_rows[positions(rectangle[0]), None]
+            values[missing] = 0
+        return values, missing, live
+
+    def _standardising(self, moments: Moments | None, columns: Index) -> tuple[Array | None, Array | None]:
+        if self._purpose is Purpose.LEARN:
+            return None, None
+        shift, gain = (None if values is None else values[columns] for values in (self.shift, self.gain))
+        if moments and self._centers_locally:
+            shift = moments.mean.astype(self.dtype)
+        if moments and self._scales_locally:
+            gain = ((1 if gain is None else gain) / moments.spread(self.dtype, 1)).astype(np.finfo(self.dtype).dtype)
+        return shift, gain
+
+    def _in_units(self, values: Array, total: float | None) -> tuple[Array, float | None, Magnitudes]:
+        """The values times the unit, and their energy. Values too large to square become 0, and are reported."""
+        unit = self.units.unit
+        with np.errstate(over="ignore"):
+            scaled = values if unit == 1 else values * unit
+        if self._purpose in (Purpose.MULTIPLY, Purpose.LEARN):
+            return scaled, None, Magnitudes()
+        total = energy(scaled) if total is None or scaled is not values else total
+        if 1 / self.units.reach < total / values.size < self.units.reach:
+            return scaled, total, Magnitudes(any_in_range=True)
+        peak = float(np.nan_to_num(max(abs(values.real).max(), abs(values.imag).max()), nan=np.inf, posinf=np.inf))
+        if peak * unit > 1:
+            return np.zeros_like(values), 0.0, Magnitudes(too_large=peak)
+        return scaled, total, Magnitudes(too_small=peak)
+
+
+def _observed(
+    rectangle: Rectangle, live: tuple[Array, Array] | None, moments: Moments | None, magnitudes: Magnitudes
+) -> Observations:
+    columns = rectangle[1]
+    by_run = {(columns.start, columns.stop): moments} if moments and isinstance(columns, slice) else {}
+    return Observations((Sighting(rectangle, live),), by_run, magnitudes)

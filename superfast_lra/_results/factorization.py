@@ -1,0 +1,151 @@
+"""The answer as plain data, and all that can be done with it without its source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from storage_adapters import Access
+from storage_adapters._internal import Array, Labels, line_numbers, unmasked
+
+from .._checks import whole_number
+from .._evidence.measures import Error, after_truncation
+from .._matrix.recipe import Recipe
+from .._planner.stop import Stop
+from .._sizes import readable
+from .._solvers.state import Stage
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Factorization:
+    """See `Result`, which adds the methods that read or write. Fields with an underscore are for this package."""
+
+    U: Array | None
+    s: Array
+    Vt: Array | None
+    error: Error
+    excess: float
+    stop_reason: Stop
+    norm: float
+    access: Access
+    stored_bytes: int
+    provenance: dict[str, Any]
+    _recipe: Recipe
+    _rows: Labels
+    _live_rows: int
+    _stages: tuple[Stage, ...] = ()
+    _read_map: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._rows.size, self._recipe.labels.size
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason is Stop.CONVERGED
+
+    @property
+    def mean(self) -> Array | None:
+        return self._recipe.masked(self._recipe.mean.values) if self._recipe.mean else None
+
+    @property
+    def scale(self) -> Array | None:
+        return self._recipe.masked(self._recipe.spread.values) if self._recipe.spread else None
+
+    @property
+    def weights(self) -> Array | None:
+        return None if self._recipe.weights is None else self._recipe.weights.copy()
+
+    @property
+    def row_labels(self) -> Array | None:
+        """The label of each row: a record if the rows have several dimensions, and None if any has no labels."""
+        return self._rows.of_each_line(0)
+
+    @property
+    def column_labels(self) -> Array | None:
+        return self._recipe.labels.of_each_line(1)
+
+    @property
+    def explained_variance(self) -> Array:
+        """s² / (rows − 1), not counting blank rows; a variance if the columns were centred."""
+        return self.s**2 / max(self._live_rows - 1, 1)
+
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """Each component's share of ‖M‖²."""
+        return (self.s / (self.norm or 1)) ** 2
+
+    def truncate(self, rank: int) -> Self:
+        """The leading `rank` components of the same M, with the error that they leave and a bound on their excess."""
+        rank = whole_number("rank", rank, 1, self.rank)
+        error, excess = after_truncation(
+            self.error, self.excess, self.explained_variance_ratio, rank, is_imputed=self._recipe.missing == "impute"
+        )
+        is_short = self.converged and excess > self.provenance["options"]["excess"]
+        return replace(
+            self,
+            U=None if self.U is None else self.U[:, :rank].copy(),
+            s=self.s[:rank].copy(),
+            Vt=None if self.Vt is None else self.Vt[:rank].copy(),
+            error=error,
+            excess=excess,
+            stop_reason=Stop.TARGET_MISSED if is_short else self.stop_reason,
+        )
+
+    def fold(self) -> tuple[Array | None, Array | None]:
+        """U as (*row dimensions, r) and Vt as (r, *column dimensions)."""
+        left = None if self.U is None else self.U.reshape(*self._rows.shape, -1)
+        return left, None if self.Vt is None else self.Vt.reshape(-1, *self._recipe.labels.shape)
+
+    def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
+        """The approximation at some rows and columns (slices, indices or masks), in the source's own units."""
+        rows, columns = (line_numbers(key, self.shape[side], side) for side, key in enumerate((rows, columns)))
+        return self._recipe.undo(self._need("U")[rows] * self.s @ self._need("Vt")[:, columns], columns)
+
+    def inverse_transform(self, scores: Any) -> Array:
+        """Rows in the source's own units, from their scores."""
+        scores = self._in_order(scores)
+        if scores.shape[-1:] != (self.rank,) or scores.dtype.kind not in "biufc":
+            raise ValueError(
+                f"scores must be numbers in {self.rank} columns, one for each component; "
+                f"got shape {scores.shape} of {scores.dtype}"
+            )
+        return self._recipe.undo(scores @ self._need("Vt"))
+
+    def _in_order(self, scores: Any) -> Array:
+        """Labelled scores are put in the order of the components, which come last."""
+        name = next((name for name in getattr(scores, "dims", ()) if str(name).rstrip("_") == "component"), None)
+        if name is None:
+            return unmasked(scores)
+        if name in scores.coords and sorted(scores[name].values.tolist()) != list(range(self.rank)):
+            raise ValueError(f"scores must be of the components 0 to {self.rank - 1}, got {scores[name].values}")
+        return unmasked((scores.sortby(name) if name in scores.coords else scores).transpose(..., name).values)
+
+    def operator(self) -> Any:
+        """U diag(s) Vt as a SciPy LinearOperator, zero at masked lines."""
+        from scipy.sparse.linalg import aslinearoperator
+
+        left, right = np.nan_to_num(self._need("U")) * self.s, np.nan_to_num(self._need("Vt"))
+        return aslinearoperator(left) @ aslinearoperator(right)
+
+    def _need(self, name: str) -> Array:
+        factor: Array | None = getattr(self, name)
+        if factor is None:
+            raise ValueError(f"this result has no {name}; get it with result.complete(source), or use factors='both'")
+        return factor
+
+    def __repr__(self) -> str:
+        values = np.array2string(self.s, precision=4, threshold=10, max_line_width=200)
+        (m, n), share = self.shape, self.access.bytes / self.stored_bytes
+        outcome = "" if self.converged else f", not converged ({self.stop_reason})"
+        return (
+            f"<Result: rank {self.rank} of a {m} x {n} matrix{outcome}\n"
+            f"  singular values {values}\n  relative error {self.error}\n"
+            f"  read {readable(self.access.bytes)}, {share:.1%} of the bytes stored>"
+        )

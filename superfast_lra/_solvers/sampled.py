@@ -1,0 +1,151 @@
+"""The sampled solver: draws strips by leverage, keeps them as sketches, and fits a model to those."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from storage_adapters._internal import SIDES, Array, Layout, Rectangle, positions, size_of
+
+from .._execution.executor import Sweep, Task
+from .._execution.sweeper import Sweeper
+from .._kernels.sketching import sketch_of
+from .._linalg.drawing import Draws, Weights
+from .._linalg.fit import Fitter, OneSided, TwoSided
+from .._linalg.sketch import Sketch, combine, combine_last, join_pieces
+from .._matrix.working import Purpose
+from .sampled_shape import Sampling, batch_lines, share_of
+from .state import Randomness, State
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """By side. `wanted` is how many strips each side is to have after this round, which follows `rounds` others."""
+
+    draws: dict[int, Draws]
+    wanted: dict[int, int]
+    sketches: dict[int, Sketch] = field(default_factory=dict)
+    rounds: int = 0
+    has_grown: bool = False  # in this round
+
+    @classmethod
+    def planned(cls, layout: Layout, plan: Sampling) -> Sample:
+        return cls({side: Draws.none(layout.axis(side)) for side in plan.strips}, plan.strips)
+
+    def weights(self, layout: Layout, side: int) -> Weights:
+        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
+
+
+class _Batch(NamedTuple):
+    half: int
+    pieces: list[Rectangle]  # the same lines in each, in the orientation of their side
+
+
+class _Drawn(NamedTuple):
+    side: int
+    draws: Draws
+    batches: list[_Batch]
+
+
+def sample_steps(state: State[Sample], sweeper: Sweeper, plan: Sampling, seed: int) -> Iterator[State[Sample]]:
+    """One round: rows by the leverage of the columns read so far, then columns by that of the rows."""
+    for side in plan.strips:
+        if drawn := _draw(state, sweeper, plan, side, seed):
+            state = _read(state, sweeper, plan, drawn, seed)
+            yield state
+
+
+def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
+    """As many of the wanted strips as `max_read` allows."""
+    layout, sample = sweeper.layout, state.work
+    before, leverage = sample.draws[side], None
+    count = sample.wanted[side] - before.count
+    if 1 - side in sample.sketches and count > 0:
+        leverage = sample.sketches[1 - side].leverage(sample.weights(layout, 1 - side).pooled, state.rank)
+    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches
+    kept_for_them = 0.8 * share_of(layout, {1: sample.wanted[1]}) if columns_to_come else 0
+    halves = 2 if plan.can_finish else 1
+    while count >= (1 if before.count else halves):
+        rng = Randomness.DRAW.generator(seed, sample.rounds, side)
+        draws = before.extended(layout.axis(side), leverage, count, halves, rng)
+        batches = _batches(layout, plan, side, np.where(before.half < 0, draws.half, -1))
+        if sweeper.allowance.affords([piece for batch in batches for piece in batch.pieces], side, kept_for_them):
+            return _Drawn(side, draws, batches)
+        count = min(count - 1, count * 7 // 8)
+    return None
+
+
+def _batches(layout: Layout, plan: Sampling, side: int, halves: Array) -> list[_Batch]:
+    along, across, shape = layout.axis(side), layout.axis(1 - side), plan.shape
+    most = batch_lines(layout, side, shape.width, shape.piece_entries, shape.whole_lines)
+    batches = []
+    for half in np.unique(halves[halves >= 0]).tolist():
+        for lines in along.group(along.lines_of(np.flatnonzero(halves == half)), most):
+            count = 1 if shape.whole_lines else -(-size_of(lines) * across.length // shape.piece_entries)
+            span = -(-across.length // (count * across.widest)) * across.widest
+            batches.append(_Batch(half, [(lines, part) for part in across.group(across.whole, span)]))
+    return batches
+
+
+def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn, seed: int) -> State[Sample]:
+    (side, draws, batches), sample, knowledge = drawn, state.work, state.knowledge
+    axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, knowledge.recipe
+    name = f"sample {sample.rounds + 1}, {SIDES[side]}s" if plan.can_finish else "warm start"
+    sweep = Sweep(name, sketch_of, width, side, plan.shape.workers)
+
+    def weigh(lines: Array) -> Array:
+        return 1 / draws.inclusion[axis.edges.searchsorted(lines, "right") - 1]
+
+    # The first rows read set a provisional mean and spread, so that a large mean cancels before it is rounded.
+    unknown = (recipe.center and recipe.mean is None) or (recipe.scale and recipe.spread is None)
+    pilots = range(1 if unknown and side == 0 else 0)
+    stack = [sample.sketches[side]] if side in sample.sketches else []
+    for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
+        owners = [(number, place) for number in numbers for place in range(len(batches[number].pieces))]
+        tasks = [
+            Task([batches[b].pieces[p]], [seed, Randomness.COMPRESS, sample.rounds, side, b, p]) for b, p in owners
+        ]
+        purpose = Purpose.SOLVE_LOCALLY if numbers is pilots or plan.shape.whole_lines else Purpose.SOLVE
+        parts = []
+        for (number, _), progress in zip(owners, sweeper.run(sweep, tasks, knowledge, purpose), strict=True):
+            knowledge, (half, pieces) = progress.knowledge, batches[number]
+            if knowledge.units.are_unfit:
+                return state.knowing(knowledge)
+            parts.append(progress.value)
+            del progress
+            if len(parts) == len(pieces):
+                rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
+                stack.append(join_pieces(pieces[0][0], half, parts, width, rng))
+                combine_last(stack, weigh, width)
+        moments = knowledge.column_moments() if numbers is pilots else None
+        knowledge = knowledge.learning(moments, sweeper.layout.columns, exact=False)
+    sketch = combine(stack, weigh, width) if len(stack) > 1 else stack[0]
+    grown = Sample(
+        sample.draws | {side: draws},
+        sample.wanted | {side: draws.count},
+        sample.sketches | {side: sketch},
+        sample.rounds,
+        has_grown=True,
+    )
+    lines = np.concatenate([positions(batch.pieces[0][0]) for batch in batches])
+    return replace(state, knowledge=knowledge, work=grown, coverage=state.coverage.with_lines(side, lines))
+
+
+def fitter_of(state: State[Sample], plan: Sampling) -> Fitter:
+    sketches = state.work.sketches
+    live = state.knowledge.gaps.live[0] if state.knowledge.recipe.center else None
+    if len(sketches) == 1:
+        return OneSided(sketches[next(iter(plan.strips))], live)
+    return TwoSided(sketches[0], sketches[1], live, plan.shape.width)
+
+
+def leading_directions(sample: Sample, layout: Layout, side: int, width: int) -> tuple[Array, float]:
+    """The sample's leading directions across `side`, and the share of its energy that lies outside them."""
+    sketch, weights = sample.sketches[side], sample.weights(layout, side).pooled
+    s, directions = sketch.principal(weights)
+    lost = float(weights @ sketch.lost)
+    outside = lost + (s[min(width, 2 * len(s) // 3) :] ** 2).sum()
+    return sketch.basis @ directions[:, :width].astype(sketch.basis.dtype), outside / ((s**2).sum() + lost or 1)

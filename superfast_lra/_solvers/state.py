@@ -1,0 +1,66 @@
+"""Everything that a run has learnt so far. A checkpoint is such a value, written to a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .._matrix.knowledge import Knowledge
+
+Work = TypeVar("Work")
+NextWork = TypeVar("NextWork")
+
+
+class Randomness(IntEnum):
+    """Each use of random numbers has a stream of its own, so that a resumed run draws what the first would have."""
+
+    DRAW, COMPRESS, JOIN, START, SURVEY = range(5)
+
+    def generator(self, seed: int, *occasion: int) -> np.random.Generator:
+        return np.random.default_rng([seed, self, *occasion])
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The standing of a run after a round of sampling or a pass."""
+
+    name: str
+    bytes: int
+    error: float
+    excess: float
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """What has been read: passes, and whole lines as (side, storage positions)."""
+
+    passes: int = 0
+    lines: tuple[tuple[int, Array], ...] = ()
+
+    def with_lines(self, side: int, lines: Array) -> Coverage:
+        return Coverage(self.passes, (*self.lines, (side, lines)))
+
+    def with_passes(self, count: int) -> Coverage:
+        return Coverage(self.passes + count, self.lines)
+
+
+@dataclass(frozen=True, eq=False)
+class State(Generic[Work]):
+    """`work` belongs to the solver whose turn it is. With a tolerance, `rank` is the rank that there is room for."""
+
+    knowledge: Knowledge
+    rank: int
+    work: Work
+    coverage: Coverage = field(default_factory=Coverage)
+    stages: tuple[Stage, ...] = ()
+
+    def doing(self, work: NextWork) -> State[NextWork]:
+        return State(self.knowledge, self.rank, work, self.coverage, self.stages)
+
+    def knowing(self, knowledge: Knowledge) -> State[Work]:
+        return replace(self, knowledge=knowledge)

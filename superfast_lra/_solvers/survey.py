@@ -1,0 +1,69 @@
+"""Reads for the columns' moments alone, where they are needed before anything else can start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import positions
+
+from .._execution.bands import PassShape, band_tasks
+from .._execution.executor import Sweep, Task
+from .._execution.sweeper import Sweeper
+from .._linalg.drawing import Draws
+from .._matrix.working import Purpose
+from .state import Randomness, State
+
+_SURVEYED_ROWS, _SURVEYED_STRIPS = 4000, 8  # put a spread within about 1%
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A pass for the moments, after `tasks` of its tasks."""
+
+    tasks: int = 0
+
+
+def _nothing(*_: Any) -> None:
+    """The moments come with the observations of a sweep, so its kernel has nothing to do."""
+
+
+def survey_steps(state: State[Survey], sweeper: Sweeper, shape: PassShape) -> Iterator[State[Survey]]:
+    sweep = Sweep("moments", _nothing, None, shape.side, shape.workers, merge=_nothing, scanning=True)
+    tasks = band_tasks(sweeper.layout, shape)[state.work.tasks :]
+    for _, knowledge, count in sweeper.run(sweep, tasks, state.knowledge, Purpose.LEARN):
+        state = state.knowing(knowledge).doing(Survey(state.work.tasks + count))
+        yield state
+
+
+def finish_survey(state: State[Survey], sweeper: Sweeper) -> State[None]:
+    knowledge, columns = replace(state.knowledge, gaps=state.knowledge.gaps.completed()), sweeper.layout.columns
+    moments, (live_rows, live_columns) = knowledge.column_moments(), knowledge.gaps.live
+    if moments and knowledge.recipe.lacks_fill:
+        knowledge = replace(knowledge, recipe=replace(knowledge.recipe, fill=columns.restore(moments.mean)))
+        if (known := moments.count.sum() / live_rows.sum() / live_columns.sum()) < 1:
+            knowledge = replace(knowledge.filled_by_means(live_rows, columns), known_share=float(known))
+    knowledge = knowledge.learning(moments, columns, exact=True)
+    return replace(state.knowing(knowledge).doing(None), coverage=state.coverage.with_passes(1))
+
+
+def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int, seed: int) -> State[None]:
+    """Estimated moments, from a uniform sample of rows, which then stand as exact."""
+    layout, knowledge = sweeper.layout, state.knowledge
+    ample = max(_SURVEYED_STRIPS, _SURVEYED_ROWS // layout.rows.widest)
+    count = max(1, min(int(share / layout.strip_share(0)), ample))
+    draws = Draws.none(layout.rows).extended(layout.rows, None, count, 1, Randomness.SURVEY.generator(seed))
+    rows = layout.rows.lines_of(np.flatnonzero(draws.half == 0))
+    pieces = sweeper.source.pieces(rows, layout.columns.whole, 2**19)
+    if not sweeper.allowance.affords(pieces):
+        raise ValueError(
+            f"max_read={sweeper.allowance.max_read:g} is too little to estimate the columns' spreads; raise it"
+        )
+    sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing)
+    for progress in sweeper.run(sweep, [Task([piece]) for piece in pieces], knowledge, Purpose.LEARN):
+        knowledge = progress.knowledge
+    knowledge = knowledge.learning(knowledge.column_moments(), layout.columns, exact=True)
+    return replace(state, knowledge=knowledge, coverage=state.coverage.with_lines(0, positions(rows)))

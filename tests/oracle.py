@@ -1,0 +1,84 @@
+"""What the manual promises, in plain dense NumPy. Nothing here uses the package's own arithmetic."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Definition:
+    """M = (source − mean) / scale × weights. Masked lines are 0 in M, and NaN in all that is returned."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    weights: np.ndarray
+    fill: np.ndarray
+    live: np.ndarray
+    imputing: np.ndarray | None = None  # components, as rows
+
+    @classmethod
+    def of(cls, values, center=False, scale=False, weights=None):
+        live = ~np.isnan(values).all(axis=0)
+        known = np.where(live, widened(values), 0)
+        fill, deviation = np.nanmean(known, axis=0), np.nanstd(known, axis=0)
+        spread = np.where(deviation > 1e-9 * abs(fill), deviation, 1) if scale else np.ones(len(live))
+        weights = np.ones(len(live)) if weights is None else np.nan_to_num(weights)
+        return cls(fill if center else 0 * fill, spread, weights, fill, live)
+
+    def as_in(self, result):
+        """With the mean and scale that a result states, since a sample only estimates them, and with its imputation."""
+        imputes = result.provenance["options"]["missing"] == "impute"
+        return replace(
+            self,
+            mean=self.mean if result.mean is None else np.nan_to_num(result.mean),
+            scale=self.scale if result.scale is None else np.nan_to_num(result.scale, nan=1),
+            imputing=np.nan_to_num(widened(result.Vt)) if imputes else None,
+        )
+
+    def matrix(self, values):
+        gaps, gain = np.isnan(values), self.weights / self.scale
+        rows = (np.where(gaps, self.fill, widened(values)) - self.mean) * gain * self.live
+        for row, holes in zip(rows, gaps & self.live, strict=True):
+            if self.imputing is not None and holes.any():
+                scores = np.linalg.lstsq(self.imputing[:, ~holes].T, row[~holes])[0]
+                row[holes] = scores @ self.imputing[:, holes]
+        return rows * live_rows(values)[:, None]
+
+    def scores(self, values, components):
+        scores = self.matrix(values) @ np.nan_to_num(components).conj().T
+        return np.where(live_rows(values)[:, None], scores, np.nan)
+
+    def in_source_units(self, rows):
+        inverse = np.divide(self.scale, self.weights, out=np.zeros(len(self.scale)), where=self.weights > 0)
+        return np.where(self.live, rows * inverse + self.mean, np.nan)
+
+
+def widened(values):
+    return values.astype(np.result_type(values.dtype, "f8"))
+
+
+def live_rows(values):
+    return ~np.isnan(values).all(axis=1)
+
+
+def approximation(matrix, result):
+    """With one factor, it is the projection onto that."""
+    left, right = (None if factor is None else np.nan_to_num(widened(factor)) for factor in (result.U, result.Vt))
+    if left is None:
+        return matrix @ right.conj().T @ right
+    return left @ (left.conj().T @ matrix) if right is None else left * result.s @ right
+
+
+def spectrum(matrix):
+    return np.linalg.svd(matrix, compute_uv=False)
+
+
+def excess(squared_error, matrix, rank):
+    squares = spectrum(matrix) ** 2
+    best, captured = squares[rank:].sum(), squares[:rank].sum()
+    return (squared_error - best) / min(best, captured)
+
+
+def smallest_rank(matrix, tolerance):
+    squares = spectrum(matrix) ** 2
+    return next(rank for rank in range(1, len(squares) + 1) if squares[rank:].sum() <= tolerance**2 * squares.sum())
