@@ -9,7 +9,10 @@ from ._core.labels import SIDES, Labels, Quantity
 from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
 from ._core.origin import Origin
 from ._core.reader import Layout, dense, digest
+from ._core.stacking import appended_labels
 from ._core.tiles import Tiles
+from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
+from ._formats.labelled_objects import with_labels_of_table
 from ._formats.memory import unmasked
 from ._formats.objects import library_of
 from ._open import Precedent, natural_order, open_like
@@ -33,12 +36,16 @@ __all__ = [
     "Tally",
     "Tiles",
     "alignment",
+    "appended_labels",
     "assemble",
     "check_quantity",
     "compact",
+    "copy_bytes",
+    "copy_in_memory",
     "dense",
     "digest",
     "evict",
+    "layout_of_copy",
     "library_of",
     "line_numbers",
     "natural_order",
@@ -52,4 +59,6 @@ __all__ = [
     "tiles_of",
     "unmasked",
     "usable_cores",
+    "with_labels_of_table",
+    "with_rows_below",
 ]

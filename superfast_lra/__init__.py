@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._api.approximate import approximate
+    from ._api.approximate import approximate, pca
     from ._api.audit import Audit, audit
     from ._api.cur import canonical_cur
     from ._api.plan import Plan, plan
@@ -33,6 +33,7 @@ __all__ = [
     "audit_scaling",
     "canonical_cur",
     "load",
+    "pca",
     "plan",
     "refine",
     "verify",
@@ -40,7 +41,7 @@ __all__ = [
 
 # Names are imported on first use, so that the command starts at once.
 _HOMES = {
-    "_api.approximate": ("approximate",),
+    "_api.approximate": ("approximate", "pca"),
     "_api.audit": ("Audit", "audit"),
     "_api.cur": ("canonical_cur",),
     "_api.plan": ("Plan", "plan"),

@@ -13,7 +13,7 @@ from storage_adapters._internal import require
 
 from . import plot
 from ._api.result import Result
-from ._results.summary import summary_rows
+from ._results.summary import bar_text, summary_rows
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
@@ -64,9 +64,11 @@ def report_page(result: Result, shape: Sequence[int] | None = None) -> str:
     for draw, ax in zip((plot.spectrum, plot.convergence, plot.read_map), overview.subplots(1, 3), strict=True):
         draw(result, ax)
     modes = plot.components(result, new_figure(12, 2.8 * (1 + (result.rank > 3))), shape=shape)
-    ratios = result.explained_variance_ratio
+    ratios, bars, angles = result.explained_variance_ratio, result.uncertainty.values, result.uncertainty.angles
+    header = ("component", "singular value", "its error", "vector within", "share of ‖M‖²", "cumulative")
     spectrum = [
-        (k + 1, f"{s:.6g}", f"{ratios[k]:.2%}", f"{ratios[: k + 1].sum():.2%}") for k, s in enumerate(result.s[:20])
+        (k + 1, f"{s:.6g}", bar_text(bars[k]), f"{angles[k]:.2g}°", f"{ratios[k]:.2%}", f"{ratios[: k + 1].sum():.2%}")
+        for k, s in enumerate(result.s[:50])
     ]
     record = {
         name: ", ".join(f"{k}={v}" for k, v in result.provenance[name].items() if v is not None)
@@ -80,7 +82,7 @@ def report_page(result: Result, shape: Sequence[int] | None = None) -> str:
 {_verdict(result)}{_table(summary_rows(result)[2:])}
 <h2>Spectrum and reads</h2>{_image(overview, "The spectrum, convergence against bytes read, and the chunks touched")}
 <h2>Leading components</h2>{_image(modes, "The leading components, each with its share of the squared norm")}
-<h2>Singular values</h2>{_table([("component", "singular value", "share of ‖M‖²", "cumulative"), *spectrum])}
+<h2>Singular values</h2>{_table([header, *spectrum])}
 <h2>Record</h2>{_table(list(record.items()))}
 </body></html>
 """

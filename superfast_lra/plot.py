@@ -31,9 +31,11 @@ def _axes(ax: Any, **labels: Any) -> Any:
 
 
 def spectrum(result: Result, ax: Any = None) -> Any:
-    """The singular values."""
+    """The singular values, with their error bars."""
     ax = _axes(ax, title="Spectrum", xlabel="component", ylabel="singular value")
     ax.plot(np.arange(1, result.rank + 1), result.s, "o-", color=_INK, markersize=4)
+    bars = result.s * np.minimum(result.uncertainty.values, 1)
+    ax.vlines(np.arange(1, result.rank + 1), result.s - bars, result.s + bars, color=_ACCENT)
     ax.xaxis.get_major_locator().set_params(integer=True)
     if result.s[0] > 30 * result.s[-1] > 0:
         ax.set_yscale("log")

@@ -11,11 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from storage_adapters import Matrix
-from storage_adapters._internal import Array, library_of, require, unmasked
+from storage_adapters._internal import Array, library_of, require, unmasked, with_labels_of_table
 
-from ._api.approximate import approximate
-from ._api.result import Result
+from ._api.approximate import pca
+from ._api.fitting import warn_unless_converged
+from ._api.result import Result, as_result
 from ._api.sources import opened
+from ._api.update import update
 from ._linalg.tall import epsilon
 
 require("sklearn", "sklearn", "superfast_lra.sklearn")
@@ -27,12 +29,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["PCA", "TruncatedSVD"]
 
 
+_PRECISION = 1e-3
 _NULL_ROUNDINGS = 2  # of the data's norm: a singular value below this is rounding error
 
 
 def _is_stored(X: Any) -> bool:
     """Whether it is ours to open, and not scikit-learn's to convert."""
-    first = X[0] if isinstance(X, list) and X else X
+    first = X[0] if isinstance(X, list | tuple) and X else X
     return (
         isinstance(first, str | os.PathLike)
         or isinstance(X, Matrix | np.memmap)
@@ -42,11 +45,13 @@ def _is_stored(X: Any) -> bool:
 
 
 def _has_groups(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike | list) or hasattr(X, "keys")
+    return isinstance(X, str | os.PathLike | list | tuple) or hasattr(X, "keys")
 
 
-def _with_labels_of(table: Any, values: Array) -> Any:
-    return type(table)(values, index=table.index, columns=table.columns, copy=False)
+def _in_memory(given: Any, values: Any) -> Matrix:
+    """The values that scikit-learn has checked, with the labels that they had."""
+    tiles = opened(values, None).tiles
+    return Matrix(with_labels_of_table(tiles, given) if library_of(given) == "pandas" else tiles)
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -54,6 +59,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     random_state: Any
     dataset: str | None
     excess: float
+    precision: float | str | None
     method: str
     max_read: float | None
     memory: int | str | None
@@ -65,8 +71,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             values = validate_data(
                 self, values, reset=reset, accept_sparse=("csr", "csc"), dtype=("float64", "float32")
             )
-            has_labels = library_of(X) == "pandas" and isinstance(values, np.ndarray)
-            return Matrix(opened(_with_labels_of(X, values) if has_labels else values, None).tiles)
+            return _in_memory(X, values)
         matrix = Matrix(opened(X, self.dataset if _has_groups(X) else None, like).tiles)
         if reset:
             validate_data(self, np.broadcast_to(0.0, (1, matrix.shape[1])), reset=True, skip_check_array=True)
@@ -76,8 +81,11 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         seed = self.random_state or 0
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
-        return approximate(
+        is_sampled = self.method == "sample" or (self.max_read is not None and self.max_read < 1)
+        precision: Any = (None if is_sampled else _PRECISION) if self.precision == "auto" else self.precision
+        return pca(
             matrix,
+            precision=precision,
             excess=self.excess,
             method=self.method,
             max_read=self.max_read,
@@ -97,13 +105,20 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 f"n_components={wanted!r} must be a fraction between 0 and 1, or from 1 to min(n_samples, n_features) "
                 f"with n_samples={matrix.shape[0]} and n_features={matrix.shape[1]}"
             )
+        return self._adopt(result, matrix)
+
+    def _adopt(self, result: Result, matrix: Matrix) -> Result:
         components = result._need("Vt")
         # scikit-learn's sign: the largest entry of each component is positive.
         signs = np.sign(components[np.arange(result.rank), np.nanargmax(abs(components), axis=1)])
         self.result_ = replace(result, Vt=components / signs[:, None], U=None if result.U is None else result.U * signs)
         self.components_ = self.result_._need("Vt")
-        self.singular_values_ = self._real(result.s)
+        if (
+            matrix.dtype == "f4"
+        ):  # sparse data is worked on in double precision, but its estimator is expected in single
+            self.components_ = self.components_.astype("f4")
         self.n_components_ = self._n_features_out = result.rank
+        self.singular_values_ = self._real(result.s)
         return self.result_
 
     def _real(self, values: Array) -> Array:
@@ -118,12 +133,12 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _checked_scores(self, X: Any) -> Array:
         """`transform` gives NaN for a wholly missing row."""
         check_is_fitted(self)
-        return np.asarray(check_array(unmasked(X) if np.ma.is_masked(X) else X, ensure_all_finite="allow-nan"))
-
-    def _keep_precision(self, matrix: Matrix) -> None:
-        """Sparse float32 data is worked on in double precision, but its estimator is expected in single."""
-        if matrix.dtype == "f4":
-            self.components_ = self.components_.astype("f4")
+        scores = np.asarray(check_array(unmasked(X) if np.ma.is_masked(X) else X, ensure_all_finite="allow-nan"))
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(
+                f"the scores have {scores.shape[1]} columns, but there are {self.n_components_} components"
+            )
+        return scores
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -136,7 +151,8 @@ class PCA(_Decomposition):
     """Principal component analysis with scikit-learn's names. `result_` holds the error and the access counts.
 
     `n_components` is a count, a fraction of the variance to explain, or None for all. `random_state=None` is seed 0.
-    `dataset`, `excess`, `method`, `max_read` and `memory` are as in `approximate`.
+    `dataset`, `excess`, `method`, `max_read` and `memory` are as in `pca`, and so is `precision`, where "auto" is 1e-3
+    unless `method` or `max_read` asks for a sample.
     """
 
     def __init__(
@@ -147,17 +163,29 @@ class PCA(_Decomposition):
         random_state: Any = None,
         dataset: str | None = None,
         excess: float = 0.05,
+        precision: float | str | None = "auto",
         method: str = "auto",
         max_read: float | None = None,
         memory: int | str | None = None,
     ) -> None:
         self.n_components, self.whiten, self.random_state, self.dataset = n_components, whiten, random_state, dataset
         self.excess, self.method, self.max_read, self.memory = excess, method, max_read, memory
+        self.precision = precision
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        matrix = self._open(X, reset=True)
-        result = self._fit(matrix, center=True, factors="right")
-        self._keep_precision(matrix)
+        return self._describe(self._fit(self._open(X, reset=True), center=True, factors="right"))
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Append rows to those fitted so far, as `Result.update` does. The first rows settle the rank."""
+        if not hasattr(self, "result_"):
+            return self.fit(X)
+        matrix = self._open(X, reset=False)
+        result = as_result(update(self.result_, opened(matrix, None), self.memory))
+        if result.excess > self.excess:  # the precision of a fit to all the rows is not to be expected
+            warn_unless_converged(result)
+        return self._describe(self._adopt(result, matrix))
+
+    def _describe(self, result: Result) -> Self:
         assert result.mean is not None
         self.mean_, self.n_samples_ = result.mean.astype(self.components_.dtype), result._live_rows
         self.explained_variance_ = self._real(result.explained_variance)
@@ -198,17 +226,18 @@ class TruncatedSVD(_Decomposition):
         random_state: Any = None,
         dataset: str | None = None,
         excess: float = 0.05,
+        precision: float | str | None = "auto",
         method: str = "auto",
         max_read: float | None = None,
         memory: int | str | None = None,
     ) -> None:
         self.n_components, self.random_state, self.dataset = n_components, random_state, dataset
         self.excess, self.method, self.max_read, self.memory = excess, method, max_read, memory
+        self.precision = precision
 
     def fit(self, X: Any, y: Any = None) -> Self:
         matrix = self._open(X, reset=True)
-        result = self._fit(matrix)
-        self._keep_precision(matrix)
+        result = self._fit(matrix, center=False)
         variances = np.nanvar(result._need("U") * result.s, axis=0)
         total = self._approximate(matrix, rank=1, center=True, factors="right").norm ** 2 / result._live_rows
         self.explained_variance_, self.explained_variance_ratio_ = (

@@ -2,7 +2,7 @@ import os
 
 import hdf5plugin  # noqa: F401  (before netCDF4, whose own plugins do not work with h5py)
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from .support import noisy, write_zarr
 
@@ -11,6 +11,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=100, suppress_health_check=list(HealthCheck)
 )
 settings.register_profile("explore", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
+settings.register_profile("quick", settings.get_profile("seeded"), phases=[Phase.generate])  # does not shrink
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -82,3 +82,18 @@ def excess(squared_error, matrix, rank):
 def smallest_rank(matrix, tolerance):
     squares = spectrum(matrix) ** 2
     return next(rank for rank in range(1, len(squares) + 1) if squares[rank:].sum() <= tolerance**2 * squares.sum())
+
+
+def angles(found, true):
+    """In degrees, between matching rows."""
+    found = np.nan_to_num(widened(found))
+    along = (found * true.conj()).sum(axis=1)
+    return np.degrees(np.arctan2(np.linalg.norm(found - along[:, None] * true, axis=1), abs(along)))
+
+
+def misses(result, matrix):
+    """The relative error of each singular value, and the larger angle of its two vectors."""
+    left, s, right = np.linalg.svd(matrix, full_matrices=False)
+    pairs = ((None if result.U is None else result.U.T, left.T), (result.Vt, right))
+    turned = [angles(found, true[: result.rank]) for found, true in pairs if found is not None]
+    return abs(result.s / s[: result.rank] - 1), np.max(turned, axis=0)

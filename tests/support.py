@@ -99,3 +99,13 @@ def python(code, *arguments):
     done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def force(patch, gram):
+    """The Gram matrix first, or never. Bands are small, so that a pass has many."""
+    patch.setattr("superfast_lra._execution.bands.PIECE_BYTES", 2**12)
+    patch.setattr("superfast_lra._planner.strategy.KEPT_STORE_BYTES", 0)
+    if gram:
+        patch.setattr("superfast_lra._planner.passes._is_better", lambda *costs: True)
+    else:
+        patch.setattr("superfast_lra._planner.passes.gram_shape", lambda *arguments, **options: None)

@@ -169,3 +169,13 @@ UNREADABLE = {
 def test_what_cannot_be_read_gets_one_line_that_says_what_would_do(what):
     with pytest.raises((ValueError, OSError), match=r"^[^\n]*(must|; |expected|outside)[^\n]*$"):
         UNREADABLE[what]()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("constant", [0.1, 273.15, -1.8])
+def test_a_constant_column_is_not_scaled_by_the_rounding_of_its_mean(form, constant):
+    values = noisy(5000, 10, dtype="f8")
+    values[:, 5] = constant
+    result, varying = approximate(form(values), 3, center=True, scale=True), np.delete(values, 5, axis=1)
+    assert result.scale[5] == 1
+    assert_allclose(result.s, np.linalg.svd((varying - varying.mean(0)) / varying.std(0), compute_uv=False)[:3])

@@ -9,9 +9,9 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from storage_adapters import from_function, open_matrix
-from superfast_lra import approximate, audit, baselines, verify
+from superfast_lra import approximate, audit, baselines, pca, verify
 
-from .support import command_json, noisy, truth, with_spectrum, write_hdf5, write_zarr
+from .support import command_json, force, noisy, truth, with_spectrum, write_hdf5, write_zarr
 
 
 @pytest.mark.parametrize("shape", [(300, 8, 5), (40, 20, 15)])
@@ -68,6 +68,17 @@ def test_a_cluster_gives_the_same_answer_and_the_same_counts(client, tiled, opti
     assert verify(tiled[1], remote.result, client=client).error.relative == pytest.approx(
         truth(tiled[0], local.result)[0], rel=1e-4
     )
+
+
+@pytest.mark.parametrize("gram", [False, True])
+def test_every_solver_of_passes_runs_on_a_cluster(client, tmp_path, monkeypatch, gram):
+    force(monkeypatch, gram)
+    values = noisy(900, 300, noise=1) + 5
+    store = write_zarr(tmp_path / "a", values, (50, 300))
+    local, remote = (pca(store, 10, method="stream", precision=1e-4, client=c) for c in (None, client))
+    assert set(remote.provenance["solvers"]) >= ({"Gram matrix", "other factor"} if gram else {"block Krylov"})
+    assert_allclose(remote.s, np.linalg.svd(values - values.mean(axis=0, dtype="f8"))[1][:10], rtol=1e-4)
+    assert remote.access.bytes == local.access.bytes
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):

@@ -21,6 +21,7 @@ from storage_adapters import from_function, open_matrix
 from superfast_lra import approximate, load, refine, verify
 from superfast_lra.sklearn import PCA
 
+from .servers import serving
 from .support import noisy
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated|.*Zarr V3 specification|.*zarr v2|.*autosharding")
@@ -290,3 +291,52 @@ def test_labelled_scores_are_turned_back_by_their_labels():
     result = approximate(FIELD, 3)
     scores = result.transform(FIELD)
     assert_allclose(result.inverse_transform(scores.isel(component=[2, 0, 1]).T), result.block(), atol=1e-9)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_path_into_a_zarr_group_has_its_labels(tmp_path, version):
+    FIELD.isel(lat=slice(None, None, -1)).to_zarr(tmp_path / "b.zarr", zarr_format=version)
+    result = approximate(FIELD, 3)
+    with serving(tmp_path) as server:
+        for source in (tmp_path / "b.zarr" / "t", f"{server.url}/b.zarr/t"):
+            assert_allclose(result.transform(source), VALUES @ result.Vt.T)
+
+
+def test_the_estimators_keep_the_labels_of_a_sparse_table(tmp_path):
+    anndata.AnnData(TABLE.iloc[:, ::-1]).write_h5ad(tmp_path / "a.h5ad")
+    fitted = PCA(2).fit(TABLE.astype(pd.SparseDtype(float, 0)))
+    assert_allclose(fitted.transform((tmp_path / "a.h5ad",)), (VALUES - VALUES.mean(axis=0)) @ fitted.components_.T)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2300", periods=24, unit="s"),
+        pd.date_range("1500", periods=24, freq="1500ms", unit="ms"),
+        pd.timedelta_range("0h", periods=24, freq="6h"),
+    ],
+)
+def test_distant_dates_and_durations_come_back(index):
+    assert_array_equal(approximate(pd.DataFrame(VALUES, index), 2).row_labels, index.to_numpy())
+    if index.dtype.kind == "m":
+        assert_array_equal(approximate(FIELD.assign_coords(time=index), 2).to_xarray().time, index.to_numpy())
+
+
+def test_weights_along_one_dimension_can_be_a_netcdf_file(tmp_path):
+    np.cos(np.deg2rad(FIELD.lat[::-1])).rename("w").to_netcdf(tmp_path / "w.nc")
+    weights = approximate(FIELD, 2, weights=tmp_path / "w.nc").weights
+    assert_allclose(weights, np.repeat(np.cos(np.deg2rad(FIELD.lat.values)), 5))
+
+
+@pytest.mark.parametrize(("ours", "same", "other"), [("m/s", "m s-1", "m s"), ("kg/m2/s", "kg m**-2 s**-1", "g/m2/s")])
+def test_units_may_be_spelt_as_fractions_or_powers(ours, same, other):
+    result = approximate(FIELD.assign_attrs(units=ours), 2)
+    assert_allclose(result.transform(FIELD.assign_attrs(units=same)), VALUES @ result.Vt.T)
+    with pytest.raises(ValueError, match="same units"):
+        result.transform(FIELD.assign_attrs(units=other))
+
+
+def test_nan_is_a_label_like_any_other():
+    table = pd.DataFrame(VALUES, columns=[np.nan, *np.arange(19) / 2])
+    result = approximate(table, 2)
+    assert_allclose(result.transform(table.iloc[:, ::-1]), VALUES @ result.Vt.T)

@@ -4,6 +4,7 @@ import json
 import signal
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import replace
 from io import StringIO
 from unittest import mock
 
@@ -15,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from superfast_lra import AccuracyWarning, load, refine, verify
+from superfast_lra import AccuracyWarning, load, pca, refine, verify
 from superfast_lra._cli import main
 from superfast_lra.sklearn import PCA, TruncatedSVD
 
@@ -174,6 +175,67 @@ def test_a_saved_result_answers_as_the_one_in_memory(case):
         assert_close(again.transform(case.source), case.definition().scores(case.values, result.Vt), case.rounding)
 
 
+def assert_bars_hold(result, matrix, slack=1.0, floor=1e-9):
+    values, angles = oracle.misses(result, matrix)
+    assert (values <= slack * result.uncertainty.values + floor).all()
+    assert (angles <= slack * result.uncertainty.angles + np.degrees(100 * floor)).all()
+
+
+@given(cases(method="stream", started=False), st.sampled_from([1e-2, 1e-3, 1e-5]), st.sampled_from(["auto", "stream"]))
+def test_pca(case, precision, method):
+    precision = 1e-2 if case.missing == "impute" else precision
+    result = pca(case.source, **case.options | {"method": method}, precision=precision)
+    assert result.converged and result.error.measured
+    if case.missing == "impute" and result.Vt is None:
+        return
+    matrix = case.definition(result).matrix(case.values)
+    assert_allclose(result.s, oracle.spectrum(matrix)[: result.rank], rtol=precision)
+    if case.tolerance and case.missing != "impute":
+        assert result.rank == oracle.smallest_rank(matrix, case.tolerance)
+
+
+@given(cases(BOTH, tolerance=None))
+def test_uncertainty_and_scores(case):
+    result, definition = case.result, case.definition()
+    matrix = (definition if case.missing == "impute" else replace(definition, mean=case.exact.mean)).matrix(case.values)
+    # These are 95% bars, so one in twenty may be missed by a little.
+    assert_bars_hold(result, matrix, slack=2 if case.method == "sample" else 1.3, floor=case.rounding / 10)
+    if case.method != "sample":
+        apart = np.linalg.norm(np.nan_to_num(result.scores - definition.scores(case.values, result.Vt)), axis=0)
+        allowed = np.radians(result.uncertainty.angles) + result.uncertainty.values + case.rounding
+        assert (apart <= allowed * result.s).all()
+
+
+@fewer
+@given(cases(WITH_VT, method="stream", tolerance=None), st.sampled_from(["dense", "csr", "tiles"]), st.booleans())
+@pytest.mark.filterwarnings("ignore::superfast_lra.AccuracyWarning")
+def test_update(case, form, saved):
+    result, batches = case.result, [case.more_rows(60, 1), case.more_rows(9, 2)]
+    for number, batch in enumerate(batches):
+        if saved:
+            result.save(case.path(f"{number}.zarr"))
+            result = load(case.path(f"{number}.zarr"))
+        result = result.update(case.stored(batch, f"new{number}", form))
+    values = np.vstack([case.values, *batches])
+    exact = oracle.Definition.of(values, case.center, case.scale, case.weights)
+    assert result.shape == values.shape
+    assert_orthonormal(result)
+    if case.missing == "refuse":
+        if case.center:
+            assert_close(result.mean, np.where(exact.live, exact.mean, np.nan), case.rounding)
+        if case.center and case.scale:
+            assert_close(result.scale, np.where(exact.live, exact.scale, np.nan), case.rounding)
+    # Gaps keep the filling that they had, which the oracle would work out afresh.
+    near = {"refuse": 0.01, "mean": 0.1, "impute": 0.25}[case.missing]
+    matrix = exact.as_in(result).matrix(values)
+    error = np.linalg.norm(matrix - oracle.approximation(matrix, result))
+    assert result.norm == pytest.approx(np.linalg.norm(matrix), rel=near / 5)
+    assert result.error.relative * result.norm == pytest.approx(error, rel=near)
+    if case.missing == "refuse":
+        assert oracle.excess(error**2, matrix, result.rank) <= 0.01
+        assert_bars_hold(result, matrix, slack=1.3, floor=case.rounding / 10)
+
+
 plain = {"scale": False, "weighted": False, "missing": "refuse", "started": False, "tolerance": None}
 
 
@@ -231,3 +293,17 @@ def test_the_command(case):
     command_json("transform", case.source, out, "--out", case.path("scores.zarr"))
     scores = zarr.open_array(case.path("scores.zarr"), mode="r")[:]
     assert_close(scores, case.definition(result).scores(case.values, result.Vt), case.rounding)
+
+
+@settings(max_examples=10)
+@given(cases(WITH_VT, forms=FILE_FORMS, method="auto", masked=False, **plain))
+@pytest.mark.filterwarnings("ignore::superfast_lra.AccuracyWarning")
+def test_the_commands_pca_and_update(case):
+    flags = ["--rank", case.rank, "--factors", case.factors, "--center" if case.center else "--no-center"]
+    said = command_json("pca", case.source, *flags, "--precision", 1e-4, "--out", case.path("old.zarr"))
+    assert_allclose(said["singular_values"], oracle.spectrum(case.exact.matrix(case.values))[: case.rank], rtol=1e-4)
+    new = case.more_rows(50, 1)
+    command_json("update", case.path("old.zarr"), case.stored(new, "new", case.form), "--out", case.path("all.zarr"))
+    values = np.vstack([case.values, new])
+    expected = oracle.spectrum(oracle.Definition.of(values, case.center).matrix(values))
+    assert_allclose(load(case.path("all.zarr")).s, expected[: case.rank], rtol=1e-3)

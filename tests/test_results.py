@@ -114,7 +114,7 @@ def test_a_saved_result_opens_with_plain_zarr_and_xarray(tmp_path):
     assert (
         data.U.dims == ("time", "component")
         and data.time[0] == np.datetime64("2001-01-01")
-        and data.format_version == 1
+        and data.format_version == 2
     )
     again = load(tmp_path / "out.zarr")
     for name in ("U", "s", "Vt", "mean", "scale", "weights", "error", "access", "provenance", "column_labels"):
@@ -149,12 +149,25 @@ def test_format_1_keeps_opening():
     assert result.to_xarray().components.sel(lat=10, lon="b", component=0) == pytest.approx(0)
 
 
+def test_format_2_keeps_opening_and_growing():
+    old, new = np.outer([1, 2, 3, 5], [2, 0, 1, 4]) + np.eye(4), np.array([[1.0, 7, 0, 2]])
+    result, both = load(FIXTURES / "format-2.zarr"), np.vstack([old, new])
+    assert_allclose(result.s, np.linalg.svd(old - old.mean(axis=0))[1][:1])
+    assert result.row_labels.tolist() == list("abcd") and result.uncertainty.values[0] < 1e-6
+    assert_allclose(result.update(new).s, np.linalg.svd(both - both.mean(axis=0))[1][:1])
+
+
+def test_format_1_can_be_updated():
+    result, values = load(FIXTURES / "format-1.zarr"), np.outer([1, 2, 3, 5, 9, -4], [2, 0, 1, np.nan, 3, 1]) + 1
+    assert_allclose(result.update(values[4:]).block(), values, atol=1e-9)
+
+
 def test_a_damaged_or_newer_result_is_refused(tmp_path):
     copy = shutil.copytree(FIXTURES / "format-1.zarr", tmp_path / "copy.zarr")
     (copy / "U" / "0.0").unlink()
     with pytest.raises(OSError, match="absent"):
         load(copy)
-    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 2}))
+    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         load(copy)
 

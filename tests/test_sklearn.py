@@ -39,3 +39,24 @@ def test_a_path_gives_what_scikit_learn_gives_on_the_array(tmp_path, ours, their
 def test_a_pipeline_starts_from_a_path(tmp_path):
     store, target = write_zarr(tmp_path / "a", VALUES, (50, 20)), VALUES @ np.linalg.svd(VALUES - VALUES.mean(0))[2][0]
     assert make_pipeline(PCA(3, random_state=1), LinearRegression()).fit(store, target).score(store, target) > 0.999
+
+
+def test_partial_fit_gives_what_one_fit_to_all_the_rows_gives():
+    values, ours = noisy(3000, 200, dtype="f8") + 4, PCA(5)
+    for batch in np.array_split(values, 6):
+        ours.partial_fit(batch)
+    theirs = decomposition.PCA(5, svd_solver="full").fit(values)
+    assert ours.n_samples_ == 3000
+    for name in ("mean_", "explained_variance_", "explained_variance_ratio_", "noise_variance_"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-3)
+    assert_allclose(ours.components_, theirs.components_, atol=1e-3)
+
+
+def test_a_fraction_of_the_variance_gets_as_many_components_as_in_scikit_learn():
+    values = noisy(3000, 400, noise=0.5)
+    assert PCA(0.95).fit(values).n_components_ == decomposition.PCA(0.95).fit(values).n_components_ > 100
+
+
+def test_scores_of_the_wrong_width_are_refused():
+    with pytest.raises(ValueError, match="3 columns, but there are 2 components"):
+        PCA(2).fit(noisy(30, 9)).inverse_transform(np.ones((4, 3)))

@@ -17,7 +17,7 @@ from superfast_lra._driver.checkpoint import Schedule, _FileCheckpoint
 from superfast_lra._driver.state_file import read_header, read_state
 
 from .servers import serving
-from .support import ROOT, command, command_json, noisy, write_hdf5, write_zarr
+from .support import ROOT, command, command_json, force, noisy, write_hdf5, write_zarr
 
 VALUES = noisy(1200, 500) + 2
 
@@ -71,6 +71,21 @@ def test_a_run_stopped_at_any_point_goes_on_to_the_same_answer(tmp_path, monkeyp
     assert stops
 
 
+@pytest.mark.parametrize("gram", [False, True])
+def test_every_solver_of_passes_goes_on_from_a_checkpoint(tmp_path, monkeypatch, gram):
+    force(monkeypatch, gram)
+    values = VALUES[:, :150]
+    store, options = write_hdf5(tmp_path / "a.h5", values, (50, 150)), {"method": "stream", "center": True}
+    options |= {"precision": 1e-3 if gram else 1e-5, "checkpoint": tmp_path / "state"}
+    expected, seen, after = approximate(store, 15, **options), set(), 0
+    while interrupted(monkeypatch, after, store, 15, **options):
+        seen.add(type(read_state(tmp_path / "state", read_header(tmp_path / "state")).work).__name__)
+        assert_array_equal(approximate(store, 15, **options).U, expected.U)
+        after += 3
+    assert seen >= ({"Gram", "OtherFactor"} if gram else {"Updating", "Krylov"})
+    assert_allclose(expected.s, np.linalg.svd(values - values.mean(axis=0, dtype="f8"))[1][:15], rtol=1e-4)
+
+
 @pytest.mark.usefixtures("small_tasks")
 @pytest.mark.parametrize("change", ["options", "input"])
 def test_a_checkpoint_of_something_else_is_noticed(tmp_path, monkeypatch, change):
@@ -101,6 +116,12 @@ def test_a_checkpoint_of_release_1_0_makes_the_run_say_so_and_start_afresh(tmp_p
     assert_allclose(result.s, np.linalg.svd(VALUES, compute_uv=False)[:2], rtol=1e-5)
 
 
+def test_a_checkpoint_of_version_2_is_read(tmp_path):
+    """It is of a pass over rows of ones, of which the first 40 have been summed."""
+    file = ROOT / "tests" / "fixtures" / "checkpoint-2.npz"
+    assert_array_equal(read_state(file, read_header(file)).work.total, np.full((3, 3), 40))
+
+
 @pytest.fixture
 def slow_run(tmp_path):
     """Starts a pass over a slow server, and returns once it has saved some of it."""
@@ -129,18 +150,18 @@ def slow_run(tmp_path):
             stderr=subprocess.PIPE,
             text=True,
         ) as process:
-            while not (file.exists() and (sums := read_state_safely(file)) and sums.tasks >= 8):
+            while not (file.exists() and waves_done(file) >= 7):
                 assert process.poll() is None and time.monotonic() < deadline
                 time.sleep(0.005)
             yield process, arguments, server
             process.kill()
 
 
-def read_state_safely(file):
+def waves_done(file):
     try:
-        return read_state(file, read_header(file)).work.sums
+        return len(read_state(file, read_header(file)).work.rotations)
     except (KeyError, AttributeError):  # replaced between the two reads, or not yet in the pass
-        return None
+        return 0
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])

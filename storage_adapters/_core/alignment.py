@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,16 @@ def _check_units(expected: object, found: object, what: str, meeting: Meeting) -
 
 def _spelt(units: str) -> str:
     plain = units.strip().replace(" ", "_")
-    return next((usual for usual, others in _SPELLINGS.items() if plain.lower() in others), plain)
+    return _as_powers(next((usual for usual, others in _SPELLINGS.items() if plain.lower() in others), units))
+
+
+def _as_powers(units: str) -> str:
+    """kg/m2/s and kg m**-2 s**-1 both become kg m-2 s-1."""
+    plain = re.sub(r"\*\*|\^", "", units.strip())
+    if not re.fullmatch(r"[A-Za-z]+(-?\d)?(\s*[ ./*]\s*[A-Za-z]+(-?\d)?)*", plain):
+        return units.strip().replace(" ", "_")
+    terms = re.findall(r"(/?)\s*([A-Za-z]+)(-?\d)?", plain)
+    return " ".join(f"{name}{int(power or 1) * (-1 if over else 1)}" for over, name, power in terms)
 
 
 def comparable(coordinates: list[Coordinate], title: str, meetings: list[Meeting]) -> list[Coordinate]:
@@ -146,7 +156,7 @@ def _slack(expected: Coordinate, found: Coordinate) -> float:
 
 
 def _same(a: Array, b: Array, slack: float) -> Array:
-    return np.asarray(abs(a.astype(float) - b) <= slack if slack else a == b)
+    return np.asarray((abs(a.astype(float) - b) <= slack if slack else a == b) | ((a != a) & (b != b)))  # NaN is NaN
 
 
 def _nearest(wanted: Array, among: Array) -> Array:
@@ -156,7 +166,10 @@ def _nearest(wanted: Array, among: Array) -> Array:
     if "f" not in (wanted.dtype.kind, among.dtype.kind):
         return order[above]
     below = np.maximum(above - 1, 0)
-    return order[np.where(abs(ranked[below] - wanted) < abs(ranked[above] - wanted), below, above)]
+    is_below = (abs(ranked[below] - wanted) < abs(ranked[above] - wanted)) | (
+        np.isnan(ranked[above]) & ~np.isnan(wanted)
+    )
+    return order[np.where(is_below, below, above)]
 
 
 def _shown(coordinate: Coordinate, position: int) -> str:

@@ -20,6 +20,8 @@ from .stack import StackedReader
 
 def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
     origins = [origin for _, origin in parts]
+    if len({origin.name for origin in origins}) < len(origins):
+        origins = [replace(origin, name=f"item {number} ({origin.name})") for number, origin in enumerate(origins)]
     first, quantity = origins[0], _shared_quantity(origins)
     for other in origins:
         if len(other.rows.shape) != len(first.rows.shape):
@@ -41,7 +43,7 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     if snapshots:
         coordinates[0] = _joined(snapshots, "row", origins)
     rows = Labels((length, *inner.shape), first.rows.names or None, coordinates)
-    name = f"{first.name} and {len(origins) - 1} more"
+    name = f"{parts[0][1].name} and {len(origins) - 1} more"
     return StackedReader(readers), Origin(name, rows, columns, _stacking_axis(origins), quantity, first.choices)
 
 
@@ -95,3 +97,19 @@ def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
     parts = comparable(parts, title, [Meeting(origin.name, origins[0].name) for origin in origins])
     return Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
+
+
+def appended_labels(old: Labels, new: Labels, meeting: Meeting) -> tuple[Labels, Array | None]:
+    """The labels of some rows with more below them, and the order that brings the new ones into line."""
+    old, new = (labels if labels.shape else Labels((1,)) for labels in (old, new))
+    if len(old.shape) != len(new.shape):
+        return Labels((old.size + new.size,)), None
+    inner_axes = range(1, len(old.shape))
+    inner = old.along(inner_axes)
+    within = alignment(inner, new.along(inner_axes), 0, meeting)
+    coordinates = {axis: coordinate for axis, coordinate in old.coordinates.items() if axis}
+    if 0 in old.coordinates and 0 in new.coordinates:
+        parts = comparable([old.coordinates[0], new.coordinates[0]], old.titles(0)[0], [meeting, meeting])
+        coordinates[0] = Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
+    order = None if within is None else np.add.outer(np.arange(0, new.size, inner.size), within).ravel()
+    return Labels((old.shape[0] + new.shape[0], *inner.shape), old.names, coordinates), order

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from .access import Meter
 from .axis import Index, Rectangle, size_of
 from .labels import Labels
 from .origin import Origin
-from .reader import Layout, Reader
+from .reader import Layout, Reader, Wrapper
 
 
 class Tiles:
@@ -51,6 +51,20 @@ class Tiles:
         """The same reader and counter, under a layout that numbers the lines differently."""
         other = copy.copy(self)
         other.layout = layout
+        return other
+
+    def with_origin(self, origin: Origin) -> Tiles:
+        other = copy.copy(self)
+        other.origin = origin
+        return other
+
+    def with_reader(self, wrap: Callable[[Reader], Reader]) -> Tiles:
+        """The same counter and origin, on a reader made from this one."""
+        own = Wrapper(self._reader)
+        own.layout = self.layout
+        other = copy.copy(self)
+        other._reader = wrap(own)
+        other.layout, other.dtype = other._reader.layout, other._reader.dtype
         return other
 
     def pieces(self, rows: Index, columns: Index, entries: int) -> list[Rectangle]:

@@ -66,8 +66,23 @@ def date_text(coordinate: Coordinate, position: int) -> str:
     return str(_date(coordinate, float(coordinate.values[position]) * unit / 1e9))
 
 
+def encoded(times: Array) -> Coordinate:
+    """NumPy's dates or durations, as counts of the coarsest unit that loses nothing."""
+    ticks = times.astype(np.int64)
+    tick = int(np.ones(1, f"m8[{np.datetime_data(times.dtype)[0]}]").astype("m8[ns]").astype(np.int64)[0])
+    longest = 10**9 if times.dtype.kind == "M" else _DAY
+    name, step = next(
+        (n, unit) for n, unit in _NANOSECONDS.items() if unit <= longest and not (ticks % (unit // tick)).any()
+    )
+    if times.dtype.kind == "m":
+        return Coordinate(ticks // (step // tick), {"units": name})
+    return Coordinate(ticks // (step // tick), {"units": f"{name} since 1970-01-01", "calendar": "proleptic_gregorian"})
+
+
 def decoded(coordinate: Coordinate) -> Array:
-    """Times as NumPy's dates, or as cftime's in other calendars; other labels as they are."""
+    """Times and durations as NumPy's, or as cftime's dates in other calendars; other labels as they are."""
+    if coordinate.values.dtype.kind in "iu" and (unit := _NANOSECONDS.get(str(coordinate.attributes.get("units")))):
+        return coordinate.values * (np.timedelta64(unit, "ns") if unit % 10**9 else np.timedelta64(unit // 10**9, "s"))
     if (parts := _parts(coordinate)) is None:
         return coordinate.values
     if calendar_of(coordinate) != "standard":

@@ -67,10 +67,16 @@ def _only_matrix(root: Node) -> str:
     # netCDF keeps cell bounds and 2-d coordinates beside the data; they are not what anybody means.
     helpers = {name for node in nodes.values() for key in ("bounds", "coordinates") for name in node.text(key).split()}
     wanted = [path for path in found if path not in helpers]
+    if not found:  # one vector along a dimension of another name can serve as weights
+        wanted = [path for path, node in nodes.items() if _is_data_vector(path, node) and path not in helpers]
     if len(wanted) != 1:
         problem = f"holds {len(found)} matrices" if found else "holds no numeric matrix that can be listed"
         raise ValueError(f"{root.place} {problem}; {_choices(found)}")
     return wanted[0]
+
+
+def _is_data_vector(path: str, node: Node) -> bool:
+    return node.is_numeric and len(node.shape or ()) == 1 and node.dimension_names() not in (None, (path,))
 
 
 def _choices(found: dict[str, Node]) -> str:

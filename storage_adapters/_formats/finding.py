@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from .._core.access import Tally
 from .._core.array import StoredArray
@@ -81,15 +82,38 @@ def _root(source: str, format: str, file: LocalFile | None, request: Request, ta
             raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")
         remote = RemoteStore(source, request.anonymous, request.storage_options)
         if root := find_node(remote, "", tally, request.strict):
-            return root
+            return (_within_remote_group(source, request, tally) if root.dimension_names() else None) or root
         raise FileNotFoundError(
             f"{remote.name} is not a Zarr store, the one format read by URL; check it, or download it"
         )
-    folder = FolderStore(source)
-    if root := find_node(folder, "", tally, request.strict):
+    top, prefix = _top_of_hierarchy(source)
+    if root := find_node(FolderStore(top), prefix, tally, request.strict):
         return root
     if named:  # some writers leave out the metadata of the groups above an array
-        return ZarrNode(folder, "", {}, tally, request.strict)
+        return ZarrNode(FolderStore(source), "", {}, tally, request.strict)
     raise ValueError(
         f"{source} is a folder with no Zarr metadata; to stack its files, pass a glob such as 'folder/*.nc'"
     )
+
+
+def _top_of_hierarchy(folder: str) -> tuple[str, str]:
+    """A path may lead into a Zarr group, whose other members hold the labels."""
+    top, prefix = folder, ""
+    while True:
+        parent, name = os.path.split(os.path.abspath(top) if os.path.basename(top) == top else os.path.normpath(top))
+        if name in ("", "..") or not any(os.path.isfile(os.path.join(parent, key)) for key in ("zarr.json", ".zgroup")):
+            return top, prefix
+        top, prefix = parent or ".", f"{name}/{prefix}"
+
+
+def _within_remote_group(url: str, request: Request, tally: Tally) -> ZarrNode | None:
+    """The same array, reached through the group above it, if there is one that may be read."""
+    from .._transport.remote import RemoteStore
+
+    parts = urlsplit(url)
+    above, _, name = parts.path.rstrip("/").rpartition("/")
+    group = RemoteStore(parts._replace(path=above).geturl(), request.anonymous, request.storage_options)
+    with suppress(PermissionError):
+        if name and find_node(group, "", tally, request.strict):
+            return find_node(group, f"{unquote(name)}/", tally, request.strict)
+    return None

@@ -15,6 +15,8 @@ from .._core.array import StoredArray
 from .._core.coordinate import Coordinate, plain_labels
 from .._core.labels import Quantity
 from .._core.origin import CoordinateReader
+from .._core.tiles import Tiles
+from .._core.times import encoded
 from .annotations import variable_name
 from .cf import Unpacking, unpacking
 from .memory import memory_array, sliced_array, unmasked
@@ -77,6 +79,8 @@ def _cf_labels(variable: Any, tally: Tally) -> Coordinate:
     from xarray.conventions import encode_cf_variable
 
     plain = Variable(variable.dims, variable.values, variable.attrs)
+    if plain.dtype.kind == "m" and not np.isnat(plain.values).any():
+        return encoded(plain.values)
     if plain.dtype.kind in "mM" or hasattr(plain.values[0], "calendar"):
         plain = encode_cf_variable(plain)
     simple = {key: value for key, value in plain.attrs.items() if isinstance(value, str | int | float)}
@@ -98,12 +102,18 @@ def pandas_array(table: Any) -> StoredArray:
     return replace(memory_array(values), place="the table", names=names, coordinates=coordinates)
 
 
+def with_labels_of_table(tiles: Tiles, table: Any) -> Tiles:
+    """For values that were taken out of a DataFrame."""
+    unread: dict[tuple[int, int], CoordinateReader] = {
+        (side, 0): partial(_index_labels, index) for side, index in enumerate(table.axes)
+    }
+    return tiles.with_origin(replace(tiles.origin, name="the table", unread=unread))
+
+
 def _index_labels(index: Any, tally: Tally) -> Coordinate:
-    if index.dtype.kind != "M" or index.hasnans:
+    if index.dtype.kind not in "mM" or index.hasnans:
         return Coordinate(plain_labels(index.to_numpy()), {})
-    times = index.to_numpy("datetime64[ns]").astype(np.int64)
-    unit, step = ("nanoseconds", 1) if (times % 10**9).any() else ("seconds", 10**9)
-    return Coordinate(times // step, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"})
+    return encoded(index.to_numpy(f"{index.dtype.kind}8[{index.unit}]"))
 
 
 def other_table(table: Any) -> StoredArray:

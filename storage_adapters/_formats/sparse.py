@@ -17,7 +17,7 @@ from .._core.reader import Layout, Reader, Transposed, digest
 _STRIP_NONZEROS = 2**13
 
 
-class _MemoryRows(Reader):
+class MemoryRows(Reader):
     """A SciPy CSR matrix. A column costs a scan of every index, so there is one strip of columns."""
 
     def __init__(self, matrix: Any) -> None:
@@ -131,7 +131,7 @@ def _oriented(reader: Reader, folding: Folding) -> Reader:
 def sparse_in_memory(matrix: Any) -> StoredArray:
     by_column = matrix.format == "csc"
     rows = matrix.T if by_column else matrix.tocsr()
-    return StoredArray("the sparse matrix", matrix.shape, lambda fold: _oriented(_MemoryRows(rows), fold), by_column)
+    return StoredArray("the sparse matrix", matrix.shape, lambda fold: _oriented(MemoryRows(rows), fold), by_column)
 
 
 def sparse_in_store(

@@ -1,12 +1,14 @@
-"""`approximate`, the main entrance."""
+"""`approximate` and `pca`, the two main entrances."""
 
 from __future__ import annotations
 
 import os
+from dataclasses import asdict, replace
 from typing import Any
 
 from .._driver.checkpoint import Schedule
-from .fitting import fit, request_for, warn_unless_converged
+from .._planner.options import Options
+from .fitting import Request, fit, request_for, warn_unless_converged
 from .result import Result, as_result
 from .sources import opened
 
@@ -18,6 +20,7 @@ def approximate(
     dataset: str | None = None,
     tolerance: float | None = None,
     excess: float = 0.05,
+    precision: float | None = None,
     center: bool = False,
     scale: bool = False,
     factors: str = "both",
@@ -44,6 +47,7 @@ def approximate(
 
     source: anything that `storage_adapters.open_matrix` takes or returns; `dataset` names an array in a group.
     rank, tolerance: give one; `tolerance` asks for the smallest rank whose relative error meets it.
+    precision: also a bound on the relative error of every singular value, down to rounding level.
     center, scale: subtract each column's mean; divide by its standard deviation.
     factors: "both", "right" or "left". The other factor is None and costs no reads.
     method: "auto"; "sample" never makes a pass; "stream" always does, so its error is measured.
@@ -67,6 +71,7 @@ def approximate(
         rank=rank,
         tolerance=tolerance,
         excess=excess,
+        precision=precision,
         center=center,
         scale=scale,
         factors=factors,
@@ -77,6 +82,43 @@ def approximate(
         missing=missing,
         threads=threads,
     )
+    return _fitted(request, schedule, client, progress)
+
+
+def pca(
+    source: Any,
+    rank: int | None = None,
+    *,
+    precision: float | None = 1e-3,
+    center: bool = True,
+    dataset: str | None = None,
+    weights: Any = None,
+    start: Result | str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60,
+    client: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Principal components that match a dense solver's, in the fewest passes.
+
+    It takes all that `approximate` takes. It centres, brings every singular value within the relative error
+    `precision`, and reads every entry unless `method` or `max_read` forbids that. `result.scores` are the rows on the
+    components `result.Vt`, and `result.uncertainty` says how far each can be trusted.
+
+    The solvers are the Gram matrix of the short side, a pass that updates its basis as it goes, and block Krylov.
+    They are chosen by predicted cost; `plan(source, rank, center=True, precision=...)` says which.
+    """
+    if unknown := options.keys() - Options.__dataclass_fields__.keys():
+        raise TypeError(f"pca() got an unexpected keyword argument {min(unknown)!r}")
+    schedule = Schedule.checked(checkpoint, checkpoint_every)
+    start = None if start is None else as_result(start)
+    given = asdict(Options()) | options | {"rank": rank, "precision": precision, "center": center}
+    request = request_for(opened(source, dataset, start), start, weights, **given)
+    return _fitted(replace(request, insists_on_pass=True), schedule, client, progress)
+
+
+def _fitted(request: Request, schedule: Schedule | None, client: Any, progress: bool) -> Result:
     result = fit(request, schedule, client, progress)
     if schedule:
         schedule.discard()

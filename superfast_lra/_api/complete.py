@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from .._evidence.measures import Uncertainty
 from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
 from .._planner.options import Options
@@ -37,11 +40,11 @@ def complete(result: Factorization, given: Any, dataset: str | None, memory: Any
         seed=recorded["seed"],
         missing=recipe.missing,
         threads=recorded.get("threads"),
+        precision=recorded.get("precision"),
     )
     whole = fit(Request(source, options, known, result._rows, result, most_passes=1))
-    if result.error.measured and result.excess < whole.excess:  # a pass from this factor cannot have made it worse
-        stop = Stop.CONVERGED if result.excess <= options.excess else whole.stop_reason
-        whole = replace(whole, excess=result.excess, stop_reason=stop)
+    if result.error.measured and recipe.missing != "impute":
+        whole = _no_worse_than(result, whole)
     warn_unless_converged(whole)
     earlier_reads = result._read_map if result._read_map.shape == whole._read_map.shape else 0
     return replace(
@@ -49,4 +52,16 @@ def complete(result: Factorization, given: Any, dataset: str | None, memory: Any
         access=whole.access + result.access,
         provenance=whole.provenance | {"dataset": whole.provenance.get("dataset") or result.provenance.get("dataset")},
         _read_map=whole._read_map + earlier_reads,
+    )
+
+
+def _no_worse_than(before: Factorization, whole: Factorization) -> Factorization:
+    """A pass from a factor cannot have made it worse, so what was known of it still holds."""
+    old, new = before.uncertainty, whole.uncertainty
+    return replace(
+        whole,
+        excess=min(before.excess, whole.excess),
+        uncertainty=Uncertainty(np.minimum(old.values, new.values), new.angles),
+        stop_reason=Stop.CONVERGED if before.converged else whole.stop_reason,
+        _excesses=np.minimum(before._excesses, whole._excesses),
     )

@@ -13,6 +13,7 @@ from .._driver.solve import solve
 from .._execution.budget import Budget
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe
+from .._planner.goal import Goal
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
@@ -24,8 +25,9 @@ from .weights import column_weights
 _REMEDIES = {
     Stop.MAX_READ: "raise max_read",
     Stop.MEMORY: "raise memory",
-    Stop.PASS_LIMIT: "raise excess, or go on from this result with start (--start)",
-    Stop.ROUNDING: "raise tolerance",
+    Stop.PASS_LIMIT: "raise excess or precision, or go on from this result with start (--start)",
+    Stop.ROUNDING: "raise tolerance or precision",
+    Stop.TARGET_MISSED: "only a fit to all the rows can do better",
 }
 
 
@@ -40,6 +42,7 @@ class Request:
     start: Factorization | None = None
     label_bytes: int = 0
     most_passes: int = MOST_PASSES
+    insists_on_pass: bool = False
 
 
 def bare_recipe(source: Source, options: Options, columns: Labels, weights: Any) -> Recipe:
@@ -91,7 +94,8 @@ def fit(
         sweeper, allowance=replace(sweeper.allowance, stored_bytes=stored_bytes, max_read=options.max_read)
     )
     start = start_of(request.start, source, known.units.dtype) if request.start else None
-    problem = Problem(sweeper, budget, options, start, request.most_passes)
+    goal = Goal(options, start.sides if start else (), request.insists_on_pass)
+    problem = Problem(sweeper, budget, goal, start, request.most_passes)
     problem.first_strategy()  # refuses, if it must, before a checkpoint is touched
     with checkpointing(problem, schedule) as checkpoint:
         solution = solve(checkpoint, known)
@@ -105,6 +109,12 @@ def warn_unless_converged(result: Factorization) -> None:
         return
     options = result.provenance["options"]
     reached = f"an estimated excess of {result.excess:.2g}" if result.excess < 1e6 else "no estimate of the excess"
-    aim = f"excess {options['excess']:g}" + (f", tolerance {options['tolerance']:g}" if options["tolerance"] else "")
-    remedy = _REMEDIES[result.stop_reason] + ("" if result.error.measured else ", or let method='auto' make a pass")
+    if options.get("precision"):
+        reached += f" and a precision of {result.uncertainty.values.max():.2g}"
+    aim = ", ".join(f"{name} {options[name]:g}" for name in ("excess", "precision", "tolerance") if options.get(name))
+    remedy = _REMEDIES[result.stop_reason] + (
+        ""
+        if result.error.measured or result.stop_reason is Stop.TARGET_MISSED
+        else ", or let method='auto' make a pass"
+    )
     warn(f"not converged: error {result.error.relative:.3g} with {reached} (wanted: {aim}); {remedy}", AccuracyWarning)

@@ -10,11 +10,12 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._evidence.measures import Error
+from .._evidence.measures import Error, Lack, Uncertainty
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
 from .._results.finish import provenance
+from .._results.spare import Spare
 from .._solvers.state import Stage
 from .._warnings import AccuracyWarning, warn
 from .fitting import bare_recipe
@@ -36,6 +37,10 @@ def verified(result: Factorization, check: Verification) -> Factorization:
         excess=check.excess,
         stop_reason=Stop.TARGET_MISSED if result.converged and not met else result.stop_reason,
         norm=check.norm,
+        _excesses=np.r_[result._excesses[:-1] if met else np.full(result.rank - 1, np.inf), check.excess],
+        uncertainty=result.uncertainty
+        if met
+        else Uncertainty(np.full(result.rank, np.inf), np.full(result.rank, 90.0)),
         access=access,
         _stages=(*result._stages, Stage("verify", access.bytes, check.error.relative, min(check.excess, 1e9))),
         _read_map=result._read_map + 1,
@@ -45,12 +50,14 @@ def verified(result: Factorization, check: Verification) -> Factorization:
 def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[str, Any]) -> Factorization:
     """A result from bare factors, by one pass to measure their error. `record` is what made them."""
     tiles, options = source.tiles, Options()
+    unknown = np.full(len(s), np.inf)
     bare = Factorization(
         U=U,
         s=s,
         Vt=Vt,
         error=Error(0.0, 0.0, math.inf, measured=False),
         excess=math.inf,
+        uncertainty=Uncertainty(unknown, np.full(len(s), 90.0)),
         stop_reason=Stop.TARGET_MISSED,
         norm=float(np.linalg.norm(s)),
         access=source.access,
@@ -59,6 +66,9 @@ def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[
         _recipe=bare_recipe(source, options, tiles.labels(1), None),
         _rows=tiles.labels(0),
         _live_rows=len(U),
+        _spare=Spare.none(U, Vt),
+        _lack=Lack(np.ones(len(s)), 1.0),
+        _excesses=unknown,
         _read_map=np.zeros((1, 1)),
     )
     check = verify_source(source.from_now(), bare, None, None, progress=False)

@@ -10,8 +10,10 @@ from storage_adapters import Access
 from storage_adapters._internal import Layout
 
 from .._execution.budget import Budget
+from .._planner.goal import Goal
 from .._planner.options import Options
-from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy, least_reads
+from .._planner.passes import Passes
+from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy
 from .._sizes import readable
 from .fitting import bare_recipe
 from .sources import Source, opened
@@ -23,7 +25,7 @@ class Plan:
     """`method` is "load", "sample" or "stream", and `access` is what planning read.
 
     `bytes` are read if the first attempt is good enough, which only the data can tell. `bytes_if_hard` allows for
-    the largest sample and two passes.
+    the largest sample and twice the usual passes.
     """
 
     shape: tuple[int, int]
@@ -56,7 +58,8 @@ class Plan:
 def plan(source: Any, rank: int | None = None, *, dataset: str | None = None, **options: Any) -> Plan:
     """What `approximate` would do with these arguments. It refuses what that would refuse, and reads no data.
 
-    The options are those of `approximate` from `tolerance` to `weights`, and `threads`.
+    The options are those of `approximate` from `tolerance` to `weights`, and `threads`. With `center=True` and a
+    `precision` below 0.01, it is also the plan of `pca`.
     """
     return plan_source(opened(source, dataset), rank=rank, **options)
 
@@ -70,15 +73,15 @@ def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
         source, options, tiles.origin.columns, None if weights is None else column_weights(weights, tiles)
     )
     budget = Budget.of(tiles, recipe, options.memory, options.threads)
-    strategy = first_strategy(budget, options)
+    goal = Goal(options)
+    strategy = first_strategy(budget, goal)
     if isinstance(strategy, Loading):
-        step = "read the whole store once, since it is small, and factor it in memory; the error is measured"
-        outline, memory, advice = _Outline("load", 1, 1, [step]), strategy.passes.memory, []
+        outline, memory, advice = _loading_outline(strategy), strategy.then.memory, []
     else:
-        outline, memory, advice = _outline(budget, strategy), strategy.memory, _advice(layout, options, strategy)
-    if options.tolerance:
-        outline.steps.append(
-            f"start with room for rank {strategy.rank}; if the tolerance needs more, double it and read again"
+        outline, memory, advice = (
+            _outline(layout, strategy, options),
+            strategy.memory,
+            _advice(layout, options, strategy),
         )
     if outline.method == "stream" and options.factors == "both" and options.method == "auto":
         advice += _one_sided_advice(budget, options, strategy.rank)
@@ -103,8 +106,16 @@ class _Outline(NamedTuple):
     steps: list[str]
 
 
-def _outline(budget: Budget, strategy: Strategy) -> _Outline:
-    layout, sampling, passes = budget.layout, strategy.sampling, strategy.passes
+def _loading_outline(loading: Loading) -> _Outline:
+    why = "it is small" if loading.goal.polishes else "it fits and would be read more than once"
+    passes = loading.then.passes
+    assert passes is not None
+    steps = [f"read the whole store once and keep it in memory, since {why}; the error is measured"]
+    return _Outline("load", 1, 1, steps + _solver_steps(loading.budget.layout, passes, loading.goal.options))
+
+
+def _outline(layout: Layout, strategy: Strategy, options: Options) -> _Outline:
+    sampling, passes = strategy.sampling, strategy.passes
     share, strips = 0.0, ""
     if sampling:
         share = sampling.share(layout)
@@ -116,17 +127,42 @@ def _outline(budget: Budget, strategy: Strategy) -> _Outline:
         ]
         if passes is None:
             return _Outline("sample", share, sampling.most_share, steps)
-        steps.append("if that will not do, pass over the data instead, once or twice")
-        return _Outline("sample", share, sampling.most_share + 2, steps)
+        steps += ["if that will not do, pass over the data instead", *_solver_steps(layout, passes, options)]
+        return _Outline("sample", share, sampling.most_share + _reads_if_hard(passes), steps)
     assert passes is not None
-    reads = least_reads(budget.recipe, passes)
     steps = [f"read {strips} for a warm start"] if sampling else []
-    steps.append(
-        f"pass over the data{f' ({reads} reads of it)' if reads > 1 else ''}, "
-        f"since {strategy.why_passes}; the error is measured"
-    )
-    steps.append("pass again if the first still gained much")
-    return _Outline("stream", share + reads, share + reads + (1 if passes.holds else 2), steps)
+    steps.append(f"pass over the data, since {strategy.why_passes}; the error is measured")
+    steps += _solver_steps(layout, passes, options)
+    return _Outline("stream", share + passes.least_reads, share + _reads_if_hard(passes), steps)
+
+
+def _reads_if_hard(passes: Passes) -> float:
+    """Twice the usual number of passes; or one more than the Gram matrix takes, for a steep spectrum."""
+    return passes.cost.reads + 1 if passes.gram_first else max(round(2 * passes.cost.reads), passes.least_reads + 1)
+
+
+def _solver_steps(layout: Layout, passes: Passes, options: Options) -> list[str]:
+    shape, iterating, size = passes.iteration, passes.iteration_cost, min(layout.shape)
+    steps = ["find the columns' moments, by a pass of their own"] if passes.survey else []
+    if passes.gram_first and passes.gram_cost:
+        other = ", and multiply by its vectors in a second" if passes.gram_cost.reads > 1 else ""
+        times = f"{passes.gram_cost.seconds(layout):.2g} s against {iterating.seconds(layout):.2g} s"
+        steps.append(f"sum the {size} x {size} Gram matrix in one pass{other}")
+        return [*steps, f"that is predicted to take {times} for about {iterating.reads:.0f} passes of block Krylov"]
+    if shape.width == size:
+        return [*steps, "solve at full width, which is exact in one pass"]
+    twice = "" if shape.holds else ", reading each band twice"
+    steps.append(f"make one pass that updates a basis of {shape.width} directions as it goes{twice}")
+    solver = f"block Krylov passes over {shape.depth + 1} blocks" if shape.depth else "passes of subspace iteration"
+    steps.append(f"if that is not good enough, go on with {solver}")
+    if passes.gram_cost:
+        times = f"{iterating.seconds(layout):.2g} s against {passes.gram_cost.seconds(layout):.2g} s"
+        steps.append(f"that is predicted to take {times} for the Gram matrix, which takes over if the passes drag on")
+    elif iterating.reads > 2:
+        steps[-1] += ", since the Gram matrix does not fit the memory or the layout"
+    if options.tolerance:
+        steps.append("if the tolerance needs more directions, double them and keep those found")
+    return steps
 
 
 def _strips(layout: Layout, side: int, count: int) -> str:
@@ -147,14 +183,14 @@ def _advice(layout: Layout, options: Options, strategy: Strategy) -> list[str]:
         advice.append(f"in chunks of {m // 200} rows, a sample would read about 3%")
     if layout.rows.widest * layout.columns.widest < 4096 and "chunks" in layout.description:
         advice.append("chunks this small cost more in overhead than in bytes; 100 kB to 1 MB each is fastest")
-    if strategy.passes and not strategy.passes.holds:
+    if strategy.passes and not strategy.passes.gram_first and not strategy.passes.iteration.holds:
         advice.append("with room in memory for one strip, each pass would read the data once, not twice")
     return advice
 
 
 def _one_sided_advice(budget: Budget, options: Options, rank: int) -> list[str]:
     for factors in ("right", "left"):
-        strategy = choose_strategy(budget, replace(options, factors=factors), rank)
+        strategy = choose_strategy(budget, Goal(replace(options, factors=factors)), rank)
         sampling = strategy.sampling if isinstance(strategy, Strategy) else None
         if sampling and sampling.can_finish:
             return [

@@ -152,6 +152,8 @@ def _checked_start(given: Any, rank: int | None, source: Source) -> tuple[Any, i
         return given, whole_number("rank", rank, 1, min(shape))
     if isinstance(given, Factorization):
         rows = aligned(source, given, same_rows=True).tiles.layout.rows
+        if np.isnan(given._need("U")).any() or np.isnan(given.Vt if given.Vt is not None else 0).any():
+            raise ValueError("the start has missing rows or columns, which refine cannot mask; use run --start instead")
         given = layout.rows.restore(rows.arrange(given._need("U")))
     factor = unmasked(given)
     if (

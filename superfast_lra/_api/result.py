@@ -13,8 +13,10 @@ from .._results.saved import contents_of, factorization_in
 from .._results.store import read_group, replacing, write_group
 from .complete import complete
 from .cur import cur_of_result
+from .fitting import warn_unless_converged
 from .sources import opened
 from .transform import transform
+from .update import update
 
 
 class Result(Factorization):
@@ -55,10 +57,23 @@ class Result(Factorization):
         """Both factors, from a result that has one, by one pass over its source. The error is then measured."""
         return as_result(complete(self, source, dataset, memory))
 
+    def update(self, source: Any, *, dataset: str | None = None, memory: int | str | None = None) -> Result:
+        """A new result, with the rows of `source` appended. The old rows are not read.
+
+        The mean and the error are those of all the rows. The old ones are known only by their components and a few
+        spare directions, so the error bars grow, the more so the less the new rows are like them.
+        """
+        updated = update(self, opened(source, dataset, self), memory)
+        warn_unless_converged(updated)
+        return as_result(updated)
+
     def cur(
         self, source: Any, *, dataset: str | None = None, lines: int | None = None, memory: int | str | None = None
     ) -> CUR:
-        """The source ≈ C U R, from `lines` of its actual columns and rows (the rank + 5 by default)."""
+        """The source ≈ C U R, from `lines` of its actual columns and rows (the rank + 5 by default).
+
+        Its indices and factors are in the order of this source.
+        """
         return cur_of_result(self, opened(source, dataset, self), lines, memory)
 
     def to_xarray(self) -> Any:

@@ -41,7 +41,7 @@ def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
 def score_bands(
     result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, shape: ProductShape
 ) -> Iterator[ProductBand]:
-    """The rows of M on the recipe's components if it imputes, and else on the result's; 0 or more at blank rows."""
+    """The rows of M on the recipe's components if it imputes, and else on the result's, in the blocks' units."""
     recipe, layout = known.recipe, source.tiles.layout
     right = result._need("Vt").T if recipe.components is None else recipe.components
     if recipe.missing == "mean":
@@ -64,16 +64,28 @@ def with_filling(
     is_whole = recipe.components is not None and recipe.components.shape[1] == result.rank
     if is_whole and live is not None and left is not None and right is not None:
         return known.filled_by_model(live, left, right * (result.s * known.factor), layout.columns)
-    shape = scores_shape(result, budget)
+    return _filled_by_pass(result, source, sweeper, known, budget)
+
+
+def filled_for_new_rows(result: Factorization, source: Source, sweeper: Sweeper, budget: Budget) -> Knowledge:
+    known = Knowledge.before_reading(result._recipe.counted_as(exact=True), source.tiles)
+    return _filled_by_pass(result, source, sweeper, known, budget) if known.recipe.fills_gaps else known
+
+
+def _filled_by_pass(
+    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, budget: Budget
+) -> Knowledge:
+    layout, components, shape = source.tiles.layout, known.recipe.components, scores_shape(result, budget)
     if not budget.fits(shape):
         raise ValueError(budget.shortage("filling the gaps", shape.memory))
-    left = np.empty((layout.rows.length, shape.width), dtype)
+    size = result.norm * known.factor or 1  # so that neither factor can overflow
+    left = np.empty((layout.rows.length, shape.width), known.units.dtype)
     for band in score_bands(result, source, sweeper, known, shape):
-        left[band.lines] = band.values / (result.norm or 1)  # so that neither factor can overflow
+        left[band.lines] = band.values / size
     live = band.knowledge.gaps.live[0]
-    if recipe.components is None:
+    if components is None:
         return known.filled_by_means(live, layout.columns)
-    right = in_storage_order(recipe.components, source, 1, np.result_type(dtype, "f8")) * (result.norm * known.factor)
+    right = in_storage_order(components, source, 1, np.result_type(left, "f8")) * size
     return known.filled_by_model(live, left, right, layout.columns)
 
 

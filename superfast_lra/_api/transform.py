@@ -62,7 +62,7 @@ def _filled(
 ) -> Any:
     rows, rotation = source.tiles.layout.rows, _rotation(result)
     for lines, values, seen in score_bands(result, source, sweeper, known, shape):
-        values = values if rotation is None else values @ rotation
+        values = (values if rotation is None else values @ rotation) / known.factor
         values[~seen.gaps.live[0][lines]] = np.nan
         if rows.order is None:
             scores[lines] = values

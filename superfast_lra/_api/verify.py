@@ -18,7 +18,7 @@ from .._linalg.threads import thread_pool
 from .._matrix.units import Units
 from .._results.factorization import Factorization
 from .._sizes import readable
-from .._solvers.subspace_shape import pass_shape
+from .._solvers.iteration_shape import iteration_shape
 from .._warnings import warn_of_absent_chunks
 from .result import as_result
 from .reuse import inherited_budget, known_for, refuse_lacking_columns, with_filling
@@ -106,7 +106,7 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
     answer = start_of(result, source, dtype)
     # Bands of rows yield the exact mean too, and so the optimum of the truly centred matrix.
     lacks_mean = result._recipe.lacks_mean and not result._recipe.fills_gaps
-    shape = pass_shape(budget, result.rank, sides=(0,) if lacks_mean and 0 in answer.sides else answer.sides)
+    shape = iteration_shape(budget, result.rank, sides=(0,) if lacks_mean and 0 in answer.sides else answer.sides)
     if not budget.fits(shape):
         raise ValueError(budget.shortage(f"verifying rank {result.rank}", shape.memory))
     with thread_pool(budget.threads):

@@ -10,14 +10,14 @@ from typing import NoReturn
 import click
 
 from .._version import __version__
-from ._factoring import plan, refine, run
+from ._factoring import pca, plan, refine, run, update
 from ._inspecting import audit, compare, demo, verify
 from ._output import note
 from ._using import report, transform
 
 
 @click.group(
-    commands=[run, plan, verify, audit, refine, transform, report, compare, demo],
+    commands=[run, pca, update, plan, verify, audit, refine, transform, report, compare, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
     invoke_without_command=True,
 )
@@ -29,7 +29,7 @@ def command(context: click.Context) -> None:
     \b
       superfast-lra demo
       superfast-lra run data.zarr --rank 10 --out result.zarr
-      superfast-lra run sst.nc --dataset sst --center --rank 5
+      superfast-lra pca sst.nc --dataset sst --rank 5
 
     A STORE is a Zarr store or URL, an HDF5, netCDF, MATLAB v7.3, h5ad, loom, .npy or raw file, or several to stack.
     """

@@ -12,7 +12,7 @@ import click
 Flags = dict[str, Any]
 
 
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -50,7 +50,7 @@ center = click.option("--center", is_flag=True, help="Subtract each column's mea
 seed = click.option("--seed", type=int, default=0, help="One seed gives one answer.")
 memory = click.option("--memory", metavar="SIZE", help="Cap on memory, such as 2GB.")
 
-opening = _together(
+opening = together(
     click.option("--dataset", metavar="NAME", help="The array in a group; not needed if there is just one."),
     click.option(
         "--row-axes",
@@ -67,11 +67,10 @@ opening = _together(
 )
 _OPENING = ("dataset", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
 
-factoring = _together(
+_SHARED_FACTORING = (
     rank,
     click.option("--tolerance", type=float, help="Instead of a rank: the relative error to meet."),
     click.option("--excess", type=float, default=0.05, help="How far from optimal the answer may be."),
-    center,
     click.option("--scale", is_flag=True, help="Divide each column by its standard deviation."),
     click.option(
         "--factors",
@@ -96,10 +95,18 @@ factoring = _together(
     click.option("--threads", type=int, help="Local threads; all cores, up to 16, by default."),
     seed,
 )
+_PRECISION = "The relative error allowed in every singular value."
+factoring = together(*_SHARED_FACTORING, center, click.option("--precision", type=float, help=_PRECISION))
+components = together(
+    *_SHARED_FACTORING,
+    click.option("--center/--no-center", default=True, help="Subtract each column's mean."),
+    click.option("--precision", type=float, default=1e-3, help=_PRECISION),
+)
 FACTORING = (
     "rank",
     "tolerance",
     "excess",
+    "precision",
     "center",
     "scale",
     "factors",
@@ -112,7 +119,7 @@ FACTORING = (
     "seed",
 )
 
-refining = _together(
+refining = together(
     click.option("--steps", type=int, default=5, help="Iterations of the paper's algorithm."),
     click.option("--samples", type=int, help="Lines for each half-step; 15 times the rank by default."),
     click.option(

@@ -1,4 +1,4 @@
-"""The commands `run`, `plan` and `refine`."""
+"""The commands `run`, `pca`, `update`, `plan` and `refine`."""
 
 from __future__ import annotations
 
@@ -42,27 +42,45 @@ def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> No
             write_group(folder, contents_of(item), cur and contents_of_cur(cur))
 
 
+_running = arguments.together(
+    click.option("--out", metavar="OUT.zarr", help="Save the result here."),
+    arguments.overwrite,
+    click.option("--cur", is_flag=True, help="Also make a CUR of actual columns and rows, saved as OUT.zarr/cur."),
+    click.option("--verify", is_flag=True, help="Then measure the error on every entry, in one pass."),
+    click.option("--start", metavar="OLD.zarr", help="Improve this saved result by passes."),
+    click.option("--checkpoint", metavar="FILE", help="Where the state is kept; OUT.zarr.checkpoint by default."),
+    click.option(
+        "--checkpoint-every",
+        metavar="SECONDS",
+        type=float,
+        default=60,
+        help="After a crash, the same command goes on from the last one.",
+    ),
+    arguments.scheduler,
+    arguments.opening,
+    arguments.as_json,
+)
+
+
 @click.command(short_help="Factor a matrix from as few bytes as it allows.")
 @arguments.stores
 @arguments.factoring
-@click.option("--out", metavar="OUT.zarr", help="Save the result here.")
-@arguments.overwrite
-@click.option("--cur", is_flag=True, help="Also make a CUR of actual columns and rows, saved as OUT.zarr/cur.")
-@click.option("--verify", is_flag=True, help="Then measure the error on every entry, in one pass.")
-@click.option("--start", metavar="OLD.zarr", help="Improve this saved result by passes.")
-@click.option("--checkpoint", metavar="FILE", help="Where the state is kept; OUT.zarr.checkpoint by default.")
-@click.option(
-    "--checkpoint-every",
-    metavar="SECONDS",
-    type=float,
-    default=60,
-    help="After a crash, the same command goes on from the last one.",
-)
-@arguments.scheduler
-@arguments.opening
-@arguments.as_json
+@_running
 def run(**flags: Any) -> None:
-    """Compute a truncated SVD or PCA of STORE. Give --rank or --tolerance."""
+    """Compute a near-optimal low-rank approximation of STORE. Give --rank or --tolerance."""
+    _factor(flags, insists_on_pass=False)
+
+
+@click.command(short_help="Compute principal components that match a dense solver's.")
+@arguments.stores
+@arguments.components
+@_running
+def pca(**flags: Any) -> None:
+    """Compute the principal components of STORE, each with its error bars. Give --rank or --tolerance."""
+    _factor(flags, insists_on_pass=True)
+
+
+def _factor(flags: Flags, insists_on_pass: bool) -> None:
     from .._api.fitting import fit, request_for, warn_unless_converged
     from .._api.result import as_result
     from .._driver.checkpoint import Schedule
@@ -71,7 +89,7 @@ def run(**flags: Any) -> None:
         raise ValueError("--cur needs both factors; leave out --factors")
     start = as_result(flags["start"]) if flags["start"] else None
     source = arguments.open_source(flags, start)
-    request = request_for(source, start, **arguments.factoring_options(flags))
+    request = replace(request_for(source, start, **arguments.factoring_options(flags)), insists_on_pass=insists_on_pass)
     with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
         schedule = Schedule.checked(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
         result = fit(request, schedule, client, on_terminal())
@@ -85,8 +103,6 @@ def run(**flags: Any) -> None:
 
 def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
     """What --verify and --cur add: the result to save, the CUR, and the summary as JSON and as text."""
-    from .._results.summary import summary_object, summary_rows
-
     cur, facts, lines = None, {}, []
     if flags["verify"]:
         from .._api.measured import verified
@@ -108,8 +124,40 @@ def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any
         lines += aligned(
             (f"CUR {name.partition('_')[0]}s", " ".join(map(str, indices))) for name, indices in facts["cur"].items()
         )
+    summary, text = _summary(result)
+    return result, cur, summary | facts, text + lines
+
+
+def _summary(result: Any) -> tuple[Flags, list[str]]:
+    from .._results.summary import summary_object, summary_rows
+
     title = ("matrix", f"{result.shape[0]} x {result.shape[1]}, {result.provenance['source']}")
-    return result, cur, summary_object(result) | facts, aligned([title, *summary_rows(result)]) + lines
+    return summary_object(result), aligned([title, *summary_rows(result)])
+
+
+@click.command(short_help="Append rows to a saved result, without reading the old ones.")
+@click.argument("result", metavar="OLD.zarr")
+@arguments.stores
+@click.option("--out", metavar="NEW.zarr", required=True, help="Save the new result here.")
+@arguments.overwrite
+@arguments.memory
+@arguments.scheduler
+@arguments.opening
+@arguments.as_json
+def update(**flags: Any) -> None:
+    """Append the rows of STORE to the result OLD.zarr. Its mean and error become those of all the rows."""
+    from .._api.fitting import warn_unless_converged
+    from .._api.result import as_result
+    from .._api.update import update
+
+    old = as_result(flags["result"])
+    source = arguments.open_source(flags, old)
+    with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
+        result = update(old, source, flags["memory"], client, on_terminal())
+        warn_unless_converged(result)
+        _write(out, flags["overwrite"], result)
+    facts, lines = _summary(result)
+    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("saved", flags["out"])]))
 
 
 @click.command(short_help="Say what a run would read, without reading data.")

@@ -14,8 +14,9 @@ from .._execution.bands import PassShape
 from .._execution.sweeper import Sweeper
 from .._kernels.residuals import Finding, Residuals
 from .._matrix.knowledge import Knowledge
+from .._solvers.projection import Ritz
 from .._solvers.state import Randomness, State
-from .._solvers.subspace import Iterate, Pass, finish_pass, first_pass, pass_steps
+from .._solvers.subspace import Pass, finish_pass, pass_steps, planned_pass
 from .start import Start
 
 WORST = 5
@@ -32,7 +33,7 @@ class Measurement:
     cells: Array
     edges: tuple[Array, Array]
     peaks: list[tuple[float, int, int]]
-    better: Iterate
+    better: Ritz
     knowledge: Knowledge
 
 
@@ -54,8 +55,8 @@ def measure(
     peaks = heapq.nlargest(WORST, (finding.peak for finding in findings))
     if shape.side == 1:
         cells, peaks = cells.T, [(square, row, column) for square, column, row in peaks]
-    finished, better = finish_pass(state, sweeper.source, shape)
-    return Measurement(cells, edges, peaks, better, finished.knowledge)
+    finished, better = finish_pass(state, sweeper.source, shape, seed)
+    return Measurement(cells, edges, peaks, better.ritz, finished.knowledge)
 
 
 def _edges(axis: Axis) -> Array:
@@ -71,7 +72,7 @@ def _passed(
     along, across = answer.factors[side], answer.factors[1 - side]
     assert across is not None
     rng = Randomness.START.generator(seed, 0)
-    work = first_pass(knowledge, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
+    work = planned_pass(knowledge, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
     if along is None:  # the projection needs the basis to start with exactly these directions
         if shape.width == len(across):
             work = replace(work, basis=np.linalg.qr(across, "complete")[0].astype(dtype))
@@ -80,6 +81,6 @@ def _passed(
         along = along * (answer.s * knowledge.factor).astype(np.finfo(dtype).dtype)
     inspect = Residuals(along, across, (edges[side], edges[1 - side]))
     state = State(knowledge, rank, work)
-    for state in pass_steps(state, sweeper, shape, "verify", inspect):  # noqa: B007, B020
+    for state in pass_steps(state, sweeper, shape, seed, "verify", inspect):  # noqa: B007, B020
         pass
     return state

@@ -1,189 +1,187 @@
-"""After each pass: accept the answer, pass again, or make room for a higher rank."""
+"""After each pass of the iteration: accept the answer, pass again, change solver, or make room for a higher rank."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
-
-import numpy as np
-
-from storage_adapters._internal import Array
 
 from .._evidence import imputation
 from .._evidence.measures import Verdict
-from .._evidence.passes import error_of_projection, is_lost_in_rounding, judge, smallest_rank, standing_of
-from .._execution.bands import PassShape
-from .._matrix.units import Units
-from .._planner.stop import Stop
-from .._solvers.state import Randomness, State
-from .._solvers.subspace import (
-    Iterate,
-    Pass,
-    Standing,
-    can_afford_pass,
-    can_form_residual,
-    finish_pass,
-    first_pass,
-    needs_residual,
-    pass_steps,
+from .._evidence.passes import (
+    error_of_projection,
+    is_lost_in_rounding,
+    is_noisy,
+    judge,
+    may_do_with_less,
+    smallest_rank,
+    standing_of,
 )
+from .._linalg.tall import orthonormalised
+from .._matrix.units import Units
+from .._planner.goal import POLISHED_PRECISION
+from .._planner.stop import Stop
+from .._solvers.gram import Gram
+from .._solvers.iteration_shape import spare_count
+from .._solvers.krylov import Krylov
+from .._solvers.projection import Projection, Ritz
+from .._solvers.state import Solver, State
+from .._solvers.subspace import Pass, can_form_residual, needs_residual
+from .._solvers.sums import can_afford_pass
+from .beginning import pass_from
 from .problem import MOST_IMPUTING_PASSES, Decision, Problem, Solution
-from .start import with_both_factors
+from .start import Start
 
-# Passes over a copy in memory are nearly free, so a few go to reaching what an exact SVD would give.
-_POLISHED_EXCESS, _POLISHING_PASSES = 1e-5, 6
+_POLISHING_PASSES = 12
 _MOST_PASSES_IN_ALL = 1000  # over all the ranks that imputation tries
 _CROWDED = 1.5  # times the rank that there is room for: too few spare directions are left
+_FEWEST_BEFORE_GRAM = 4  # passes; the iteration is often done by then, whatever was predicted
 
 
-def shape_of(problem: Problem, rank: int) -> PassShape:
-    shape = problem.strategy(rank).passes
-    assert shape is not None
-    return shape
+def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
+    ritz, shape = found.ritz, problem.passes(state.rank).iteration
+    rank = _rank_judged(problem, state, ritz)
+    state = replace(state, history=(*state.history, standing_of(ritz, rank)))
+    verdict = _verdict(problem, state, ritz, rank, shape.side)
+    state = problem.recorded(state, f"pass {len(state.solvers)}", verdict)
+    wanted, limit = _rank_wanted(problem, state, ritz, rank), _limit(problem, state, ritz, rank)
+    is_crowded = wanted > _CROWDED * state.rank or not (meets_tolerance(problem, verdict) or state.knowledge.imputes)
+    is_narrow = shape.width < min(problem.layout.shape)
+    if limit is None and is_crowded and is_narrow and (wider := problem.wider(state.rank)) and wider.passes:
+        return _widened(problem, _refilled(problem, state, found, rank), found, wider.rank)
+    wanted = min(wanted, max(rank, highest_rank(state, ritz)))
+    if limit is None and not (wanted == rank and is_final(problem, state, ritz, verdict)):
+        state = _refilled(problem, state if wanted == rank else replace(state, history=()), found, wanted)
+        return _next_pass(problem, state, found, rank)
+    stop = stop_reason(problem, verdict, limit or (Stop.MEMORY if is_narrow else Stop.ROUNDING))
+    count, live_rows = kept_count(state, ritz, rank), int(state.knowledge.gaps.live[0].sum())
+    return Solution(found.factors(count, shape.side), ritz.s[:count], ritz.energy, verdict, stop, state, live_rows)
 
 
-def begin(problem: Problem, state: State[None], known: Array | None = None, outside_share: float = 1.0) -> State[Pass]:
-    """The first pass, from the start's directions and any others that are `known`."""
-    shape, start, knowledge = shape_of(problem, state.rank), problem.start, state.knowledge
-    if not can_afford_pass(problem.sweeper, shape):
-        raise ValueError(f"max_read={problem.options.max_read:g} leaves too little for a pass; raise it a little")
-    keep = 0
-    if start and shape.side not in start.sides and shape.width < problem.layout.axis(1 - shape.side).length:
-        start = with_both_factors(start, problem.sweeper, problem.budget, knowledge)
-        state = replace(state, coverage=state.coverage.with_passes(1))
-    if start and (earlier := start.factors[1 - shape.side]) is not None:
-        known, keep = earlier if known is None else np.hstack([earlier, known]), min(len(start.s), state.rank)
-        outside_share = min(outside_share, start.error**2)
-    if start and knowledge.imputes and problem.options.rank == len(start.s):
-        left, right = start.factors
-        if left is not None and right is not None:
-            scaled = right * (start.s * knowledge.factor)
-            knowledge = knowledge.filled_by_model(knowledge.gaps.live[0], left, scaled, problem.layout.columns)
-    rng = Randomness.START.generator(problem.options.seed, state.coverage.passes)
-    return state.knowing(knowledge).doing(first_pass(knowledge, problem.layout, shape, known, outside_share, rng, keep))
+def meets_tolerance(problem: Problem, verdict: Verdict) -> bool:
+    return problem.options.tolerance is None or verdict.error.relative <= problem.options.tolerance
 
 
-def read(problem: Problem, state: State[Pass]) -> Iterator[State[Pass]]:
-    return pass_steps(state, problem.sweeper, shape_of(problem, state.rank), f"pass {state.work.number}")
+def stop_reason(problem: Problem, verdict: Verdict, otherwise: Stop) -> Stop:
+    is_met = verdict.meets(problem.options.excess, problem.options.precision) and meets_tolerance(problem, verdict)
+    return Stop.CONVERGED if is_met else otherwise
 
 
-def decide(problem: Problem, passed: State[Pass]) -> Decision:
-    work, shape, options = passed.work, shape_of(problem, passed.rank), problem.options
-    state, iterate = finish_pass(passed, problem.sweeper.source, shape)
-    rank = _rank_judged(problem, state, iterate)
-    history = (*work.history, standing_of(iterate, rank))
-    verdict = _verdict(problem, state, iterate, work, history, rank)
-    state = problem.recorded(state, f"pass {work.number}", verdict)
-    wanted = _rank_wanted(problem, state, iterate, history, rank)
-    meets_tolerance = options.tolerance is None or verdict.error.relative <= options.tolerance
-    is_crowded = wanted > _CROWDED * state.rank or (not meets_tolerance and not state.knowledge.imputes)
-    limit = _limit(problem, state, iterate, shape, history, rank)
-    wider = problem.wider(state.rank) if is_crowded and shape.width < min(problem.layout.shape) else None
-    if limit is None and wider and wider.passes:
-        return _widened(problem, replace(state, rank=wider.rank), iterate, work, shape, history, rank)
-    wanted = min(wanted, max(rank, _highest_rank(state, iterate)))
-    polishing = problem.is_loaded and work.number < _POLISHING_PASSES
-    is_good = verdict.excess <= (min(options.excess, _POLISHED_EXCESS) if polishing else options.excess)
-    if limit is None and not (is_good and wanted == rank):
-        return _next_pass(problem, state, iterate, work, shape, history if wanted == rank else (), wanted)
-    at_full_width = shape.width == min(problem.layout.shape)
-    stop = limit or (Stop.ROUNDING if at_full_width else Stop.MEMORY)
-    if verdict.excess <= options.excess and meets_tolerance:
-        stop = Stop.CONVERGED
-    live_rows = int(state.knowledge.gaps.live[0].sum())
-    return Solution(
-        iterate.factors(rank, shape.side), iterate.s[:rank], iterate.energy, verdict, stop, state, live_rows
-    )
+def is_final(problem: Problem, state: State[None], ritz: Ritz, verdict: Verdict) -> bool:
+    """Passes over a small copy in memory are nearly free, so some go to reaching what a dense SVD would give."""
+    options = problem.options
+    if options.tolerance and not state.knowledge.imputes and may_do_with_less(ritz, verdict.rank, options.tolerance):
+        return False
+    return verdict.meets(options.excess, _precision_aimed_at(problem, state))
 
 
-def _highest_rank(state: State[None], iterate: Iterate) -> int:
-    return max(1, min(len(iterate.s), *(int(live.sum()) for live in state.knowledge.gaps.live)))
+def _precision_aimed_at(problem: Problem, state: State[None]) -> float | None:
+    is_polishing = problem.goal.polishes and len(state.solvers) < _POLISHING_PASSES
+    return POLISHED_PRECISION if is_polishing else problem.options.precision
 
 
-def _rank_judged(problem: Problem, state: State[None], iterate: Iterate) -> int:
-    knowledge, tolerance = state.knowledge, problem.options.tolerance
+def highest_rank(state: State[None], ritz: Ritz) -> int:
+    return max(1, min(len(ritz.residuals), *(int(live.sum()) for live in state.knowledge.gaps.live)))
+
+
+def kept_count(state: State[None], ritz: Ritz, rank: int) -> int:
+    return max(rank, min(rank + spare_count(rank), highest_rank(state, ritz)))
+
+
+def rank_for_tolerance(problem: Problem, state: State[None], ritz: Ritz, tolerance: float) -> int:
+    enough = smallest_rank(ritz, tolerance, can_form_residual(state.knowledge, problem.layout))
+    return min(enough or len(ritz.s), highest_rank(state, ritz))
+
+
+def _rank_judged(problem: Problem, state: State[None], ritz: Ritz) -> int:
+    filling, tolerance = state.knowledge.filling, problem.options.tolerance
     if tolerance is None:
         return state.rank
-    if knowledge.imputes:
-        assert knowledge.filling is not None
-        return 1 if knowledge.filling.left is None else knowledge.filling.left.shape[1]
-    enough = smallest_rank(iterate, tolerance, can_form_residual(knowledge, problem.layout))
-    return min(enough or len(iterate.s), _highest_rank(state, iterate))
+    if state.knowledge.imputes and filling:
+        return 1 if filling.left is None else filling.left.shape[1]
+    return rank_for_tolerance(problem, state, ritz, tolerance)
 
 
-def _rank_wanted(
-    problem: Problem, state: State[None], iterate: Iterate, history: tuple[Standing, ...], rank: int
-) -> int:
+def _rank_wanted(problem: Problem, state: State[None], ritz: Ritz, rank: int) -> int:
     if problem.options.tolerance is None or not state.knowledge.imputes:
         return rank
-    return imputation.next_rank(iterate, rank, history, problem.options.tolerance, state.knowledge.known_share)
+    return imputation.next_rank(ritz, rank, state.history, problem.options.tolerance, state.knowledge.known_share)
 
 
-def _verdict(
-    problem: Problem, state: State[None], iterate: Iterate, work: Pass, history: tuple[Standing, ...], rank: int
-) -> Verdict:
-    imputes, side = state.knowledge.imputes, shape_of(problem, state.rank).side
-    unsettled = imputation.unsettled_loss(history, iterate.energy) if imputes else 0.0
-    verdict = judge(iterate, rank, history[:-1], work.random_columns, unsettled)
+def _verdict(problem: Problem, state: State[None], ritz: Ritz, rank: int, side: int) -> Verdict:
+    history, imputes = state.history, state.knowledge.imputes
+    if imputes:
+        unsettled, drift = (
+            imputation.unsettled_loss(history, ritz.energy),
+            imputation.drift_of_values(history, ritz.energy),
+        )
+    verdict = judge(ritz, rank, unsettled, drift) if imputes else judge(ritz, rank)
     if problem.options.factors == ("right", "left")[side]:
-        verdict = replace(verdict, error=error_of_projection(iterate, verdict))
+        verdict = replace(verdict, error=error_of_projection(ritz, verdict))
     return replace(verdict, error=imputation.allowing_for_settling(verdict.error, history)) if imputes else verdict
 
 
-def _limit(
-    problem: Problem, state: State[None], iterate: Iterate, shape: PassShape, history: tuple[Standing, ...], rank: int
-) -> Stop | None:
+def _limit(problem: Problem, state: State[None], ritz: Ritz, rank: int) -> Stop | None:
     """What forbids another pass. An error that rounding hides gets one more than the others."""
     most = MOST_IMPUTING_PASSES if state.knowledge.imputes else problem.most_passes
-    if state.coverage.passes >= _MOST_PASSES_IN_ALL:
+    most += 1 if ritz.can_resolve and is_lost_in_rounding(ritz, rank) else 0
+    if len(state.history) >= most or state.coverage.passes >= _MOST_PASSES_IN_ALL:
         return Stop.PASS_LIMIT
-    if len(history) >= (most + 1 if iterate.can_resolve and is_lost_in_rounding(iterate, rank) else most):
-        return Stop.PASS_LIMIT
-    return None if can_afford_pass(problem.sweeper, shape) else Stop.MAX_READ
+    return None if can_afford_pass(problem.sweeper, problem.passes(state.rank).iteration) else Stop.MAX_READ
 
 
-def _refilled(problem: Problem, state: State[None], iterate: Iterate, side: int, rank: int) -> State[None]:
+def _refilled(problem: Problem, state: State[None], found: Projection, rank: int) -> State[None]:
     knowledge = state.knowledge
     if not knowledge.imputes:
         return state
-    left, right = iterate.factors(rank, side)
-    model = knowledge.filled_by_model(knowledge.gaps.live[0], left, right * iterate.s[:rank], problem.layout.columns)
+    left, right = found.factors(rank, problem.passes(state.rank).iteration.side)
+    model = knowledge.filled_by_model(knowledge.gaps.live[0], left, right * found.ritz.s[:rank], problem.layout.columns)
     return state.knowing(model)
 
 
-def _outside_share(iterate: Iterate) -> float:
-    return iterate.outside / iterate.energy if iterate.energy else 1.0
+def outside_share(ritz: Ritz) -> float:
+    return ritz.outside / ritz.energy if ritz.energy else 1.0
 
 
-def _next_pass(
-    problem: Problem,
-    state: State[None],
-    iterate: Iterate,
-    work: Pass,
-    shape: PassShape,
-    history: tuple[Standing, ...],
-    rank: int,
-) -> State[Pass]:
-    state = _refilled(problem, state, iterate, shape.side, rank)
-    knowledge = state.knowledge
-    if iterate.rounding > iterate.energy and not knowledge.imputes:
+def _next_pass(problem: Problem, state: State[None], found: Projection, rank: int) -> Decision:
+    ritz, knowledge = found.ritz, state.knowledge
+    precision = _precision_aimed_at(problem, state) or math.sqrt(problem.options.excess) / 10
+    needs_fresh_pass = is_noisy(ritz, rank, precision) or (ritz.can_resolve and is_lost_in_rounding(ritz, rank))
+    if not needs_fresh_pass and _should_turn_to_gram(problem, state):
+        return state.doing(Gram())
+    if not needs_fresh_pass and found.is_exact and problem.passes(state.rank).iteration.depth:
+        return state.doing(Krylov(found))
+    if ritz.rounding > ritz.energy and not knowledge.imputes:
         # The exact mean or spread has changed the size of M beyond recognition.
         knowledge = replace(knowledge, units=Units(knowledge.units.dtype))
-    forms_residual = needs_residual(knowledge, problem.layout, _outside_share(iterate))
-    return state.knowing(knowledge).doing(Pass(iterate.across, forms_residual, 0, work.number + 1, history))
+    forms_residual = needs_residual(knowledge, problem.layout, outside_share(ritz))
+    basis = orthonormalised(found.across[0])
+    return state.knowing(knowledge).doing(Pass(basis, forms_residual and basis.shape[1] < len(basis)))
 
 
-def _widened(
-    problem: Problem,
-    state: State[None],
-    iterate: Iterate,
-    work: Pass,
-    shape: PassShape,
-    history: tuple[Standing, ...],
-    rank: int,
-) -> State[Pass]:
-    wider, state = shape_of(problem, state.rank), _refilled(problem, state, iterate, shape.side, rank)
-    known = iterate.across if wider.side == shape.side else iterate.along_factor(len(iterate.s))
-    rng = Randomness.START.generator(problem.options.seed, state.coverage.passes)
-    following = first_pass(state.knowledge, problem.layout, wider, known, _outside_share(iterate), rng)
-    return state.doing(replace(following, random_columns=0, number=work.number + 1, history=history))
+def _should_turn_to_gram(problem: Problem, state: State[None]) -> bool:
+    """Once the iteration has cost as much as the Gram matrix would, so that neither choice is more than twice off."""
+    passes, layout = problem.passes(state.rank), problem.layout
+    if (
+        not (passes.gram and passes.gram_cost)
+        or Solver.GRAM in state.solvers
+        or len(state.solvers) < _FEWEST_BEFORE_GRAM
+    ):
+        return False
+    spent = passes.iteration_cost.seconds(layout) * len(state.solvers) / passes.iteration_cost.reads
+    return spent >= passes.gram_cost.seconds(layout) and _affords_gram(problem, state.rank)
+
+
+def _widened(problem: Problem, state: State[None], found: Projection, room: int) -> Decision:
+    """The wider pass starts from all the directions found so far."""
+    side, count = problem.passes(state.rank).iteration.side, len(found.ritz.residuals)
+    factors = (found.across[0], found.along[0]) if side else (found.along[0], found.across[0])
+    start = Start(factors, found.ritz.s[:count], math.sqrt(outside_share(found.ritz)))
+    state = replace(state, rank=room, history=state.history if state.knowledge.imputes else ())
+    if problem.passes(room).gram_first and Solver.GRAM not in state.solvers and _affords_gram(problem, room):
+        return state.doing(Gram())
+    return pass_from(problem, state, start)
+
+
+def _affords_gram(problem: Problem, rank: int) -> bool:
+    shape = problem.passes(rank).gram
+    return shape is not None and can_afford_pass(problem.sweeper, shape, times=2)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 from storage_adapters._internal import Array, Layout
@@ -11,7 +12,9 @@ from storage_adapters._internal import Array, Layout
 from .._evidence.measures import Verdict
 from .._execution.budget import Budget
 from .._execution.sweeper import Sweeper
+from .._planner.goal import Goal
 from .._planner.options import Options
+from .._planner.passes import Passes
 from .._planner.stop import Stop
 from .._planner.strategy import Loading, Refusal, Strategy, choose_strategy, first_strategy
 from .._solvers.state import Stage, State
@@ -23,37 +26,48 @@ MOST_PASSES, MOST_IMPUTING_PASSES = 30, 200  # at one rank
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`is_loaded` says that the sweeper reads a copy in memory."""
-
     sweeper: Sweeper
     budget: Budget
-    options: Options
+    goal: Goal
     start: Start | None = None
     most_passes: int = MOST_PASSES
-    is_loaded: bool = False
+    _planned: dict[int, Strategy | Refusal] = field(default_factory=dict, init=False)  # by rank
 
     @property
     def layout(self) -> Layout:
         return self.sweeper.layout
 
     @property
-    def start_sides(self) -> tuple[int, ...]:
-        return self.start.sides if self.start else ()
+    def options(self) -> Options:
+        return self.goal.options
+
+    @cached_property
+    def _first(self) -> Strategy | Loading:
+        return first_strategy(self.budget, self.goal)
 
     def first_strategy(self) -> Strategy | Loading:
-        return first_strategy(self.budget, self.options, self.start_sides)
+        return self._first
+
+    def possible(self, rank: int) -> Strategy | None:
+        if rank not in self._planned:
+            self._planned[rank] = choose_strategy(self.budget, self.goal, rank)
+        return None if isinstance(found := self._planned[rank], Refusal) else found
 
     def strategy(self, rank: int) -> Strategy:
-        found = choose_strategy(self.budget, self.options, rank, self.start_sides)
+        found = self.possible(rank) or self._planned[rank]
         if isinstance(found, Refusal):
             raise ValueError(found.message)
         return found
 
+    def passes(self, rank: int) -> Passes:
+        passes = self.strategy(rank).passes
+        assert passes is not None
+        return passes
+
     def wider(self, rank: int) -> Strategy | None:
         """With room for twice the rank, if there is such a thing."""
         wanted = min(2 * rank, *self.layout.shape)
-        found = choose_strategy(self.budget, self.options, wanted, self.start_sides)
-        return None if isinstance(found, Refusal) or wanted == rank else found
+        return None if wanted == rank else self.possible(wanted)
 
     def recorded(self, state: State[Work], name: str, verdict: Verdict) -> State[Work]:
         excess = verdict.excess if math.isfinite(verdict.excess) else 1e9
@@ -63,7 +77,10 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The blocks ≈ factors[0] diag(s) factors[1]ᵀ, in storage order. `live_rows` may be an estimate."""
+    """The blocks ≈ factors[0] diag(s) factors[1]ᵀ, in storage order.
+
+    Components beyond the verdict's rank are spare. `live_rows` may be an estimate.
+    """
 
     factors: tuple[Array | None, Array | None]
     s: Array

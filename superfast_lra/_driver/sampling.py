@@ -15,7 +15,7 @@ from .._planner.strategy import Strategy
 from .._solvers.sampled import Sample, fitter_of, leading_directions, sample_steps
 from .._solvers.sampled_shape import Sampling
 from .._solvers.state import State
-from . import passes
+from .beginning import first_pass
 from .problem import Decision, Problem, Solution
 
 _UNSETTLED_SHORTFALL = 2  # a rank that is still open asks for about twice the lines
@@ -46,6 +46,8 @@ def decide(problem: Problem, state: State[Sample]) -> Decision:
         assert wider.sampling is not None
         return replace(state, rank=wider.rank, work=Sample.planned(problem.layout, wider.sampling))
     shortfall = max(verdict.excess / options.excess, _UNSETTLED_SHORTFALL if search and not search.is_settled else 0)
+    if options.precision:  # a bar falls as the root of the lines
+        shortfall = max(shortfall, (verdict.precision / options.precision) ** 2)
     if sample.has_grown:
         state = problem.recorded(state, f"sample {sample.rounds + 1}", verdict)
     wanted: dict[int, int] | Stop = Stop.CONVERGED if shortfall <= 1 else Stop.MAX_READ
@@ -70,10 +72,10 @@ def _wider_sample(problem: Problem, rank: int) -> Strategy | None:
 
 
 def _giving_way(problem: Problem, state: State[Sample]) -> Decision:
-    shape = passes.shape_of(problem, state.rank)
-    if shape.side not in state.work.sketches:
-        return passes.begin(problem, state.doing(None))
-    return passes.begin(
+    shape = problem.passes(state.rank).iteration
+    if shape.side not in state.work.sketches or problem.passes(state.rank).gram_first:
+        return first_pass(problem, state.doing(None))
+    return first_pass(
         problem, state.doing(None), *leading_directions(state.work, problem.layout, shape.side, shape.width)
     )
 

@@ -6,18 +6,22 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from storage_adapters import open_matrix
-from storage_adapters._internal import assemble, tiles_of
+from storage_adapters._internal import copy_in_memory
 
 from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
 from .._planner.first_sample import SURVEY_SHARE
-from .._planner.strategy import Loading, needs_survey
+from .._planner.strategy import Loading
+from .._solvers.gram import Gram, OtherFactor
+from .._solvers.iteration_shape import IterationShape
+from .._solvers.krylov import Krylov, finish_krylov, krylov_steps
 from .._solvers.sampled import Sample
 from .._solvers.state import State
-from .._solvers.subspace import Pass
+from .._solvers.subspace import Pass, finish_pass, pass_steps
 from .._solvers.survey import Survey, finish_survey, survey_some, survey_steps
-from . import passes, sampling
+from .._solvers.updating import Updating, finish_updating, updating_steps
+from . import gram, passes, sampling
+from .beginning import first_pass
 from .checkpoint import Checkpoint
 from .problem import Decision, Problem, Solution
 
@@ -27,7 +31,7 @@ class _Phase(NamedTuple):
 
     read: Callable[[Problem, State[Any]], Iterator[State[Any]]]
     decide: Callable[[Problem, State[Any]], Decision]
-    uses_up_state: bool = False
+    uses_up_state: bool = True
 
 
 def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
@@ -47,7 +51,7 @@ def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
             if phase.uses_up_state:
                 checkpoint.withdraw()
             decision = (
-                _in_better_units(problem, state) if state.knowledge.units.are_unfit else phase.decide(problem, state)
+                _in_better_units(known, state) if state.knowledge.units.are_unfit else phase.decide(problem, state)
             )
             if isinstance(decision, Solution):
                 return decision
@@ -58,53 +62,78 @@ def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
 
 def _loaded(problem: Problem, loading: Loading) -> Problem:
     """The same problem, on a copy in memory."""
-    source, layout = problem.sweeper.source, problem.layout
-    if not problem.sweeper.allowance.affords(source.pieces(layout.rows.whole, layout.columns.whole, 2**20)):
+    sweeper, layout = problem.sweeper, problem.layout
+    if not sweeper.allowance.affords(sweeper.source.pieces(layout.rows.whole, layout.columns.whole, 2**20)):
         raise ValueError(f"max_read={problem.options.max_read:g} is too little to read this store; raise it a little")
-    source.meter.phase("load")
-    copy = tiles_of(open_matrix(assemble(source, layout.rows.whole, layout.columns.whole, loading.passes.workers)))
-    rows, columns = (copy.layout.axis(side).with_order(layout.axis(side).order) for side in (0, 1))
-    copy = copy.with_layout(replace(copy.layout, rows=rows, columns=columns))
-    return replace(
-        problem,
-        sweeper=replace(problem.sweeper, source=copy, allowance=replace(problem.sweeper.allowance, max_read=None)),
-        budget=replace(problem.budget, source=copy, reserved=loading.held_bytes),
-        options=replace(problem.options, method="stream", max_read=None),
-        is_loaded=True,
-    )
+    sweeper.source.meter.phase("load")
+    copy = copy_in_memory(sweeper.source, loading.workers)
+    sweeper = replace(sweeper, source=copy, allowance=replace(sweeper.allowance, max_read=None))
+    return replace(problem, sweeper=sweeper, budget=loading.budget, goal=loading.goal)
 
 
-def _in_better_units(problem: Problem, state: State[Any]) -> State[None]:
+def _in_better_units(at_first: Knowledge, state: State[Any]) -> State[None]:
     """Start again. What a whole pass has found does not depend on the units, and is kept."""
-    known = state.knowledge
-    kept = known if known.gaps.complete else Knowledge.before_reading(problem.budget.recipe, problem.sweeper.source)
-    return State(replace(kept, units=known.units.corrected(), moments={}), state.rank, None, state.coverage)
-
-
-def _no_reading(problem: Problem, state: State[None]) -> Iterator[State[None]]:
-    return iter(())
+    kept = state.knowledge if state.knowledge.gaps.complete else at_first
+    return State(replace(kept, units=state.knowledge.units.corrected(), moments={}), state.rank, None, state.coverage)
 
 
 def _choose_solver(problem: Problem, state: State[None]) -> Decision:
     strategy, recipe = problem.strategy(state.rank), state.knowledge.recipe
     if strategy.passes and not state.knowledge.gaps.complete:
-        if needs_survey(recipe, strategy.passes) or (problem.is_loaded and recipe.lacks_moments):
+        # In memory the moments come cheap, and exact ones keep the first pass from rounding.
+        is_cheap = problem.goal.is_loaded and recipe.lacks_moments and not strategy.passes.gram_first
+        if strategy.passes.survey or is_cheap:
             return state.doing(Survey())
     elif strategy.sampling and not strategy.passes and recipe.lacks_spread:
         share, workers = SURVEY_SHARE * (problem.options.max_read or 1), strategy.sampling.shape.workers
         state = survey_some(state, problem.sweeper, share, workers, problem.options.seed)
     if strategy.sampling:
         return state.doing(Sample.planned(problem.layout, strategy.sampling))
-    return passes.begin(problem, state)
+    return first_pass(problem, state)
+
+
+def _shape(problem: Problem, state: State[Any]) -> IterationShape:
+    return problem.passes(state.rank).iteration
 
 
 def _read_survey(problem: Problem, state: State[Survey]) -> Iterator[State[Survey]]:
-    return survey_steps(state, problem.sweeper, passes.shape_of(problem, state.rank))
+    return survey_steps(state, problem.sweeper, _shape(problem, state))
+
+
+def _read_updating(problem: Problem, state: State[Updating]) -> Iterator[State[Updating]]:
+    return updating_steps(state, problem.sweeper, _shape(problem, state), problem.options.seed)
+
+
+def _after_updating(problem: Problem, state: State[Updating]) -> Decision:
+    finished = finish_updating(state, problem.sweeper.source, _shape(problem, state), problem.options.seed)
+    return passes.decide(problem, *finished)
+
+
+def _read_pass(problem: Problem, state: State[Pass]) -> Iterator[State[Pass]]:
+    return pass_steps(state, problem.sweeper, _shape(problem, state), problem.options.seed, state.next_pass)
+
+
+def _after_pass(problem: Problem, state: State[Pass]) -> Decision:
+    return passes.decide(
+        problem, *finish_pass(state, problem.sweeper.source, _shape(problem, state), problem.options.seed)
+    )
+
+
+def _read_krylov(problem: Problem, state: State[Krylov]) -> Iterator[State[Krylov]]:
+    return krylov_steps(state, problem.sweeper, _shape(problem, state))
+
+
+def _after_krylov(problem: Problem, state: State[Krylov]) -> Decision:
+    return passes.decide(problem, *finish_krylov(state, _shape(problem, state), problem.options.seed))
 
 
 _PHASES: dict[type, _Phase] = {
-    type(None): _Phase(_no_reading, _choose_solver),
-    Survey: _Phase(_read_survey, lambda problem, state: finish_survey(state, problem.sweeper)),
-    Sample: _Phase(sampling.read, sampling.decide),
-    Pass: _Phase(passes.read, passes.decide, uses_up_state=True),
+    type(None): _Phase(lambda problem, state: iter(()), _choose_solver, uses_up_state=False),
+    Survey: _Phase(_read_survey, lambda problem, state: finish_survey(state, problem.sweeper), uses_up_state=False),
+    Sample: _Phase(sampling.read, sampling.decide, uses_up_state=False),
+    Gram: _Phase(gram.read, gram.decide),
+    OtherFactor: _Phase(gram.read_other_factor, gram.decide_with_other_factor),
+    Updating: _Phase(_read_updating, _after_updating),
+    Pass: _Phase(_read_pass, _after_pass),
+    Krylov: _Phase(_read_krylov, _after_krylov),
 }

@@ -21,10 +21,15 @@ from .._matrix.gaps import Filling, Gaps
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.units import Magnitudes, Units
+from .._solvers.gram import Gram, OtherFactor
+from .._solvers.krylov import Krylov
+from .._solvers.projection import Projection, Ritz
 from .._solvers.sampled import Sample
-from .._solvers.state import Coverage, Stage, State
-from .._solvers.subspace import Pass, Standing, Sums
+from .._solvers.state import Coverage, Stage, Standing, State
+from .._solvers.subspace import Pass
+from .._solvers.sums import Sums
 from .._solvers.survey import Survey
+from .._solvers.updating import Updating
 
 FORMAT_VERSION = 2
 _HEADER = "superfast_lra_checkpoint"
@@ -34,7 +39,8 @@ _CLASSES = {
     for kinds in (
         (Access, Coordinate, Labels, Quantity),
         (Filling, Gaps, Knowledge, Magnitudes, Moments, Recipe, Statistic, Units),
-        (Coverage, Draws, Pass, Sample, Sketch, Stage, Standing, State, Sums, Survey),
+        (Coverage, Stage, Standing, State, Draws, Sample, Sketch, Survey),
+        (Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
     )
     for kind in kinds
 }

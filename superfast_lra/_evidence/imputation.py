@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solvers.subspace import Iterate, Standing
+from .._solvers.projection import Ritz
+from .._solvers.state import Standing
 from . import constants
 from .measures import Error
 from .passes import smallest_rank
@@ -35,6 +36,15 @@ def unsettled_loss(history: Sequence[Standing], total: float) -> float:
     return constants.SETTLING_CAUTION * _still_to_gain(history)
 
 
+def drift_of_values(history: Sequence[Standing], total: float) -> float:
+    """The filled values still move by about the root of what they will gain, and no singular value moves more."""
+    return (
+        float(np.sqrt(unsettled_loss(history, total) / constants.SETTLING_CAUTION / (1 - _rate(history))))
+        if len(history) >= _FEWEST_PASSES
+        else float(np.sqrt(total))
+    )
+
+
 def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
     """The error was measured with the gaps as the model before had filled them."""
     if len(history) < _FEWEST_PASSES:
@@ -43,18 +53,18 @@ def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
     return replace(error, low=max(0.0, error.low - drift), high=error.high + drift)
 
 
-def next_rank(iterate: Iterate, rank: int, history: Sequence[Standing], tolerance: float, known_share: float) -> int:
+def next_rank(ritz: Ritz, rank: int, history: Sequence[Standing], tolerance: float, known_share: float) -> int:
     """The rank to impute with next. It starts at 1, since a higher one would fit the gaps' first values for good.
 
     A component of energy e shows as e p² while a share p of the entries is known, and fitting it will remove e p.
     Counting it as e p² / p² errs towards too low a rank, and we go only half of the way there.
     """
-    if (enough := smallest_rank(iterate, tolerance, allow_for_rounding=False)) is not None and enough <= rank:
+    if (enough := smallest_rank(ritz, tolerance, allow_for_rounding=False)) is not None and enough <= rank:
         return enough
     if len(history) < _FEWEST_PASSES:
         return rank
-    too_much = iterate.squared_error(rank) - 2 * _still_to_gain(history) - tolerance**2 * iterate.energy
+    too_much = ritz.squared_error(rank) - 2 * _still_to_gain(history) - tolerance**2 * ritz.energy
     if too_much <= 0:
         return rank
-    more = int(np.searchsorted(np.cumsum(iterate.s[rank:] ** 2) / known_share**2, too_much)) + 1
+    more = int(np.searchsorted(np.cumsum(ritz.s[rank:] ** 2) / known_share**2, too_much)) + 1
     return rank + max(1, more // 2)

@@ -32,13 +32,45 @@ class Error:
         return f"{self.relative:.4g} (estimated from a sample; 95% interval {self.low:.4g} to {self.high:.4g})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """For each component, at 95%: the relative error of its singular value, and the degrees to its true vector.
+
+    A value at rounding level has an infinite bar. Vectors that cannot be told apart have angles of up to 90.
+    """
+
+    values: Array
+    angles: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Lack:
+    """For each direction that is kept, the share of ‖M‖² that it may lack; and the most that any other may hold."""
+
+    shares: Array
+    ceiling: float
+
+
+@dataclass(frozen=True, eq=False)
 class Verdict:
-    """On an answer of this rank. `excess` is a cautious estimate."""
+    """On an answer of this rank. `excesses` are cautious estimates for it, and for each lower rank.
+
+    `precision` is the largest bar of a singular value, not counting those that rounding alone accounts for.
+    """
 
     rank: int
     error: Error
-    excess: float
+    excesses: Array
+    uncertainty: Uncertainty
+    precision: float
+    lack: Lack
+
+    @property
+    def excess(self) -> float:
+        return float(self.excesses[-1])
+
+    def meets(self, excess: float, precision: float | None) -> bool:
+        return self.excess <= excess and (precision is None or self.precision <= precision)
 
 
 def rounding_margin(dtype: Any) -> float:
@@ -54,16 +86,9 @@ def excess_of(loss: float, optimum: float, captured: float, total: float, dtype:
     return float(loss / max(min(optimum, captured), rounding, 1e-300))
 
 
-def after_truncation(error: Error, excess: float, shares: Array, rank: int, is_imputed: bool) -> tuple[Error, float]:
-    """The error and excess of the leading components, given each component's share of ‖M‖².
-
-    No component has more than its true share, so the leading ones lack at most what all of them lack together.
-    """
-    dropped, kept = float(shares[rank:].sum()), float(shares[:rank].sum())
-    if not dropped:
-        return error, excess
+def after_truncation(error: Error, dropped: float, is_imputed: bool) -> Error:
+    """The error once components with this share of ‖M‖² are dropped."""
     # The error of an imputed fit is stationary in the filled values, but its components move with them.
-    drift = math.sqrt(error.high**2 - error.low**2) if is_imputed else 0.0
+    drift = math.sqrt(error.high**2 - error.low**2) if is_imputed and dropped else 0.0
     relative, low, high = (math.sqrt(x**2 + dropped) for x in (error.relative, error.low, error.high))
-    loss = excess * min(error.relative**2, kept + dropped) if math.isfinite(excess) else excess
-    return Error(relative, max(0.0, low - drift), high + drift, error.measured), loss / min(relative**2, kept)
+    return Error(relative, max(0.0, low - drift), high + drift, error.measured)

@@ -1,97 +1,127 @@
-"""What a pass says about its answer: the measured error, and how much further passes could still gain."""
+"""What a pass says about its answer: the measured error, and how much each component still lacks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._solvers.subspace import Iterate, Standing
+from storage_adapters._internal import Array
+
+from .._solvers.projection import Ritz
+from .._solvers.state import Standing
 from . import constants
-from .measures import Error, Verdict, excess_of, rounding_margin
+from .bars import lack_from_residuals, rounding_floor, uncertainty_of, with_overtaking
+from .measures import Error, Lack, Verdict, excess_of, rounding_margin
 
 
-def standing_of(iterate: Iterate, rank: int) -> Standing:
-    squared = iterate.squared_error(rank)
-    relative = math.sqrt(squared / iterate.energy) if iterate.energy else 0.0
-    return Standing(squared, relative, float(iterate.gains[:rank].sum()))
+def standing_of(ritz: Ritz, rank: int) -> Standing:
+    squared = ritz.squared_error(rank)
+    return Standing(squared, math.sqrt(squared / ritz.energy) if ritz.energy else 0.0)
 
 
-def smallest_rank(iterate: Iterate, tolerance: float, allow_for_rounding: bool) -> int | None:
+def _squared_errors(ritz: Ritz) -> Array:
+    """At rank 1, 2, and so on."""
+    return np.asarray(ritz.outside + np.r_[np.cumsum(ritz.s[::-1] ** 2)[::-1][1:], 0])
+
+
+def smallest_rank(ritz: Ritz, tolerance: float, allow_for_rounding: bool) -> int | None:
     """That meets the tolerance, if any does."""
-    tails = iterate.outside + np.r_[np.cumsum(iterate.s[::-1] ** 2)[::-1][1:], 0]
-    meets = np.flatnonzero(tails + (iterate.rounding if allow_for_rounding else 0) <= tolerance**2 * iterate.energy)
+    errors = _squared_errors(ritz) + (ritz.rounding if allow_for_rounding else 0)
+    meets = np.flatnonzero(errors <= tolerance**2 * ritz.energy)
     return int(meets[0]) + 1 if len(meets) else None
 
 
-def remaining_loss(iterate: Iterate, rank: int, random_columns: int = 0, earlier_gain: float | None = None) -> float:
-    """An estimate of the squared error that further passes could still remove.
+def may_do_with_less(ritz: Ritz, rank: int, tolerance: float) -> bool:
+    """Whether the rank below might still come to meet the tolerance."""
+    if rank == 1:
+        return False
+    loss = float(_losses(ritz, rank, constants.BAR_CAUTION)[rank - 2])
+    return loss > ritz.rounding and ritz.squared_error(rank - 1) - loss <= tolerance**2 * ritz.energy
 
-    A component at angle θ to the basis still lacks about s² tan²θ ρ / (1 − ρ), where ρ is the squared ratio of the
-    first singular value beyond the basis to its own. One that only the random columns caught lacks at most what it
-    takes to stand out of the noise that far. With those amounts added, weaker components may overtake kept ones.
+
+def _ceiling(ritz: Ritz, rank: int) -> float:
+    """An estimate of the largest squared singular value that the space has no vector for.
+
+    The last Ritz values of a block are too low, so it is taken two thirds of the way there from the rank.
     """
-    squares, gains = iterate.s**2, iterate.gains
-    if not squares[0]:
-        return 0.0
-    beyond = squares[min(len(squares) - 1, (rank + 2 * len(squares)) // 3)]
-    rates = beyond / np.maximum(np.maximum(squares, squares[rank - 1]), 1e-300)
-    if earlier_gain and gains[:rank].sum() < earlier_gain:
-        rates = np.maximum(rates, math.sqrt(gains[:rank].sum() / earlier_gain))
-    rates = rates.clip(constants.FASTEST_RATE, constants.SLOWEST_RATE)
-    caution = constants.FIRST_PASS_CAUTION if earlier_gain is None else constants.LATER_PASS_CAUTION
-    lacking = caution * rates / (1 - rates) * gains * squares / np.maximum(squares - gains, 1e-9 * squares + 1e-300)
-    if random_columns:
-        hidden = np.sqrt(squares) * np.sqrt(squares / 4 + 2 * iterate.outside / random_columns) - squares / 2
-        lacking = np.minimum(lacking, hidden)
-    leaders = np.argsort(-(squares + lacking), kind="stable")[:rank]
-    overtaken = np.setdiff1d(np.arange(rank), leaders)
-    loss = lacking[leaders].sum() + (squares[leaders[leaders >= rank]].sum() - squares[overtaken].sum())
-    return float(min(loss, iterate.outside + iterate.rounding))
+    if not ritz.residuals.any():
+        return min(float(ritz.s[-1] ** 2), ritz.outside)
+    width = len(ritz.residuals)
+    return min(float(ritz.s[min(width - 1, (rank + 2 * width) // 3)] ** 2), ritz.outside + ritz.rounding)
 
 
-def is_lost_in_rounding(iterate: Iterate, rank: int) -> bool:
-    return iterate.rounding > constants.RESOLVED_SHARE * iterate.squared_error(rank)
+def _lack(ritz: Ritz, rank: int, caution: float) -> Array:
+    squares = ritz.s[: len(ritz.residuals)] ** 2
+    return np.minimum(
+        lack_from_residuals(squares, caution * ritz.residuals, _ceiling(ritz, rank)), ritz.outside + ritz.rounding
+    )
 
 
-def judge(iterate: Iterate, rank: int, earlier: Sequence[Standing], random_columns: int, unsettled: float) -> Verdict:
-    """`unsettled` is the squared error that imputation is still expected to remove."""
-    squared, total, dtype = iterate.squared_error(rank), iterate.energy, iterate.across.dtype
-    loss = unsettled + remaining_loss(iterate, rank, random_columns, earlier[-1].gain if earlier else None)
-    # An error lost in rounding is worth a pass that forms the residual; where none can, it is the floor.
-    if is_lost_in_rounding(iterate, rank):
-        loss = max(loss, iterate.rounding) if iterate.can_resolve else loss if loss > iterate.rounding else 0.0
-    excess = excess_of(loss, max(squared - loss, squared / 2), total - squared, total, dtype)
-    if not total:
-        return Verdict(rank, Error(0.0, 0.0, 0.0, measured=True), excess)
-    low, relative, high = (math.sqrt(max(0, squared + k * iterate.rounding) / total) for k in (-1, 0, 1))
-    margin = rounding_margin(dtype)
-    return Verdict(rank, Error(relative, max(0.0, low - margin), high + margin, measured=True), excess)
+def _losses(ritz: Ritz, rank: int, caution: float) -> Array:
+    """The squared error that further passes could remove, at each rank up to this one."""
+    lack = _lack(ritz, rank, caution)
+    return np.minimum(np.cumsum(with_overtaking(ritz.s[: len(lack)] ** 2, lack))[:rank], ritz.outside + ritz.rounding)
 
 
-def error_of_projection(iterate: Iterate, verdict: Verdict) -> Error:
-    """For the factor across, alone.
-
-    M is the two-factor answer of full width plus a rest E, and E is 0 on the basis. So the projection gains at most
-    ‖E‖² sin²θ over the two factors, where θ is the largest angle between the factor and the basis.
-    """
-    s = iterate.s[: verdict.rank]
-    if not iterate.outside or not s[0]:
-        return verdict.error
-    inverse = np.divide(1, s, out=np.zeros_like(s), where=s > 1e-150 * s[0])
-    sines = iterate.beyond_basis[: len(s), : len(s)] * inverse * inverse[:, None]
-    gain = iterate.outside / iterate.energy * min(1.0, float(np.linalg.eigvalsh(sines)[-1]))
-    return replace(verdict.error, low=math.sqrt(max(0.0, verdict.error.low**2 - max(gain, 0.0))))
+def is_lost_in_rounding(ritz: Ritz, rank: int) -> bool:
+    return ritz.rounding > constants.RESOLVED_SHARE * ritz.squared_error(rank)
 
 
-def excess_against(better: Iterate, rank: int, squared_error: float, dtype: np.dtype[Any]) -> tuple[float, float]:
+def _resolved_rank(ritz: Ritz, rank: int) -> int:
+    """Where no residual can be formed, a value whose square is within rounding of ‖M‖² cannot be told from 0."""
+    if ritz.can_resolve or ritz.outside > ritz.rounding:
+        return rank
+    return int((ritz.s[:rank] ** 2 > ritz.rounding).sum())
+
+
+def is_noisy(ritz: Ritz, rank: int, precision: float) -> bool:
+    """Whether its values carry rounding errors that matter, and that a fresh pass would not have."""
+    rank = max(1, _resolved_rank(ritz, rank))
+    return bool(ritz.noise[rank - 1] > max(rounding_floor(ritz.s, ritz.dtype), precision * ritz.s[rank - 1] / 4))
+
+
+def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> Verdict:
+    """Imputation is still expected to remove the squared error `unsettled`, and to move each value by `drift`."""
+    total, dtype, width = ritz.energy, ritz.dtype, len(ritz.residuals)
+    excesses = []
+    for squared, loss in zip(
+        _squared_errors(ritz), _losses(ritz, rank, constants.LOSS_CAUTION) + unsettled, strict=False
+    ):
+        # An error lost in rounding is worth a pass that forms the residual; where none can, it is the floor.
+        if ritz.rounding > constants.RESOLVED_SHARE * squared:
+            loss = max(loss, ritz.rounding) if ritz.can_resolve else loss if loss > 2 * ritz.rounding else 0.0
+        excesses.append(excess_of(loss, max(squared - loss, squared / 2), total - squared, total, dtype))
+    lack, ceiling = _lack(ritz, rank, constants.BAR_CAUTION), _ceiling(ritz, rank)
+    uncertainty, precision = uncertainty_of(ritz.s[:width], lack, ceiling, ritz.noise[:width] + drift, dtype, rank)
+    if (resolved := _resolved_rank(ritz, rank)) < rank:
+        noise = ritz.noise[:width] + drift
+        precision = uncertainty_of(ritz.s[:width], lack, ceiling, noise, dtype, resolved)[1] if resolved else 0.0
+    shares = Lack(lack / (total or 1), ceiling / (total or 1))
+    return Verdict(rank, _measured_error(ritz, rank), np.array(excesses), uncertainty, precision, shares)
+
+
+def _measured_error(ritz: Ritz, rank: int) -> Error:
+    if not ritz.energy:
+        return Error(0.0, 0.0, 0.0, measured=True)
+    squared, margin = ritz.squared_error(rank), rounding_margin(ritz.dtype)
+    low, relative, high = (math.sqrt(max(0, squared + k * ritz.rounding) / ritz.energy) for k in (-1, 0, 1))
+    return Error(relative, max(0.0, low - margin), high + margin, measured=True)
+
+
+def error_of_projection(ritz: Ritz, verdict: Verdict) -> Error:
+    """The projection on the factor across, alone, leaves less than both factors do, by their residuals."""
+    gain = constants.PROJECTION_CAUTION * float(ritz.residuals[: verdict.rank].sum()) / (ritz.energy or 1)
+    return replace(verdict.error, low=math.sqrt(max(0.0, verdict.error.low**2 - gain)))
+
+
+def excess_against(better: Ritz, rank: int, squared_error: float, dtype: np.dtype[Any]) -> tuple[float, float]:
     """The excess of an answer with this measured error: as proven by a better one, and as estimated."""
     total = better.energy
     optimum = min(squared_error, better.squared_error(rank) + better.rounding)
-    proven, further = squared_error - optimum, remaining_loss(better, rank, max(1, len(better.s) - rank))
+    proven, further = squared_error - optimum, float(_losses(better, rank, constants.LOSS_CAUTION)[-1])
     return (
         excess_of(proven, optimum, total - optimum + further, total, dtype),
         excess_of(proven + further, max(optimum - further, optimum / 2), total - optimum, total, dtype),

@@ -13,9 +13,10 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._linalg.drawing import Weights
-from .._linalg.fit import Fitter, Model
+from .._linalg.fit import Fitter, Model, OneSided
 from . import constants
-from .measures import Error, Verdict, excess_of, rounding_margin
+from .measures import Error, Lack, Verdict, excess_of, rounding_margin
+from .sample_bars import one_sided_bars, student_quantile, two_sided_bars
 
 
 class RankSearch(NamedTuple):
@@ -119,10 +120,21 @@ class Check:
         share = np.mean([np.mean(w.half) for w in self._weights])
         loss = max(regret * share * (1 - share), fitter.misfit(self.model, rank, self._pooled))
         loss = self._caution(rank) * loss + self._unseen_outlier(rank)
-        captured = float((self.model.s[:rank] ** 2).sum())
-        squared = error.relative**2 * total
-        excess = excess_of(loss, max(squared - loss, squared / 2), captured, total, fitter.sketches[0].basis.dtype)
-        return Verdict(rank, error, excess if total else math.inf)
+        if isinstance(fitter, OneSided):
+            uncertainty, precision = one_sided_bars(fitter, self.model, self._weights[0], rank)
+        else:
+            uncertainty, precision = two_sided_bars(fitter, self.model, self._halves, loss, rank)
+        squares, dtype = self.model.s[:rank] ** 2, fitter.sketches[0].basis.dtype
+        errors = error.relative**2 * total + squares.sum() - np.cumsum(squares)
+        excesses = [
+            excess_of(loss, max(squared - loss, squared / 2), captured, total, dtype) if total else math.inf
+            for squared, captured in zip(errors, np.cumsum(squares), strict=True)
+        ]
+        lack = Lack(
+            squares * np.minimum(2 * uncertainty.values, 1) / (total or 1),
+            min(squares[-1] / (total or 1), error.high**2),
+        )
+        return Verdict(rank, error, np.array(excesses), uncertainty, precision, lack)
 
     def search_rank(self, tolerance: float, room: int) -> RankSearch:
         ranks = range(1, min(room, len(self.model.s)) + 1)
@@ -130,8 +142,3 @@ class Check:
         safe = bisect.bisect_left(ranks, True, key=lambda rank: self.error(rank).high <= tolerance) + 1
         is_settled = safe <= min(len(ranks), likely + 1 + int(constants.RANK_SLACK * likely))
         return RankSearch(min(safe, len(ranks)), is_settled, needs_room=likely >= len(ranks))
-
-
-def student_quantile(freedom: int) -> float:
-    """The 97.5% point of Student's t, to within 1%."""
-    return 1.96 + 2.4 / freedom + 3 / freedom**2 + 5.4 / freedom**4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from storage_adapters._internal import Layout, Rectangle
+from storage_adapters._internal import Array, Layout, Rectangle
 
 from .._kernels.products import Band
 from .budget import Footprint
@@ -24,33 +24,43 @@ class PassShape(Footprint):
     holds: bool
 
 
-def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False) -> list[Task]:
-    """The argument of each task is its list of bands. With `twice`, a band of several pieces is listed twice over."""
+def bands_of(layout: Layout, shape: PassShape) -> list[Band]:
     along, across = layout.axis(shape.side), layout.axis(1 - shape.side)
-    entries = _TASK_ENTRIES if layout.nonzeros is None else 0
-    count = max(1, min(entries // (shape.band_lines * across.length), along.length // shape.band_lines // 16))
-    spans, tasks = across.group(across.whole, shape.span), []
-    for lines in along.group(along.whole, count * shape.band_lines):
-        bands: list[Band] = [
-            (band, [(band, span) for span in spans])
-            for band in along.group(lines, shape.band_lines)
-            if isinstance(band, slice)
-        ]
-        pieces: list[Rectangle] = []
-        repeats: set[int] = set()
-        for _, own in bands:
-            pieces += own
-            if twice and len(own) > 1:
-                repeats.update(range(len(pieces), len(pieces) + len(own)))
-                pieces += own
-        tasks.append(Task(pieces, bands, repeats))
-    return tasks
+    spans = across.group(across.whole, shape.span)
+    runs = [lines for lines in along.group(along.whole, shape.band_lines) if isinstance(lines, slice)]
+    return [Band(lines, [(lines, span) for span in spans]) for lines in runs]
 
 
-def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int) -> list[int]:
-    """Heights in whole strips: of about `ample_bytes`, then smaller ones for a tight budget."""
+def bands_per_task(layout: Layout, shape: PassShape) -> int:
+    """Enough to outweigh a task's sums, while there are tasks for every thread."""
+    count = layout.axis(shape.side).length // shape.band_lines
+    by_size = _TASK_ENTRIES // (shape.band_lines * layout.axis(1 - shape.side).length) if layout.nonzeros is None else 0
+    return max(1, min(by_size, count // 16), min(4 * shape.width // shape.band_lines, count // 8))
+
+
+def task_of(bands: list[Band], twice: bool) -> Task:
+    """Its argument is its bands. With `twice`, a band of several pieces is listed twice over."""
+    pieces: list[Rectangle] = []
+    repeats: set[int] = set()
+    for band in bands:
+        pieces += band.pieces
+        if twice and len(band.pieces) > 1:
+            repeats.update(range(len(pieces), len(pieces) + len(band.pieces)))
+            pieces += band.pieces
+    return Task(pieces, bands, repeats)
+
+
+def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False, known: Array | None = None) -> list[Task]:
+    bands, count = bands_of(layout, shape), bands_per_task(layout, shape)
+    if known is not None:
+        bands = [band._replace(known=known[band.lines]) for band in bands]
+    return [task_of(bands[first : first + count], twice) for first in range(0, len(bands), count)]
+
+
+def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, most: int = 2**62) -> list[int]:
+    """Heights in whole strips: of about `ample_bytes` or `most` lines, then smaller ones for a tight budget."""
     along = layout.axis(side)
-    ample = max(ample_bytes, 4 * PIECE_BYTES) // max(1, line_bytes)
+    ample = min(most, max(ample_bytes, 4 * PIECE_BYTES) // max(1, line_bytes))
     return [min(along.length, max(1, ample // share // along.widest) * along.widest) for share in (1, 4, 16)]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,6 +15,7 @@ from storage_adapters._internal import Layout, Tiles, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
 from .._sizes import readable
+from .costs import dense_seconds, sparse_seconds
 
 _BASE_BYTES, _THREAD_BYTES = 12 * 10**6, 3 * 10**6  # small arrays, BLAS's buffers and the allocator's slack
 _NAME_BYTES, _NUMBER_BYTES = 120, 16  # for each label
@@ -112,13 +114,25 @@ class Budget:
     def block_bytes(self, entries: float) -> int:
         return int(entries * self.density * self.itemsize)
 
+    def working_bytes(self, entries: float) -> int:
+        """A block as it is stored, as it is worked on, and its residual or the block before it."""
+        stored = self.source.dtype.itemsize / self.itemsize if self.layout.nonzeros is None else 1
+        return int(self.block_bytes(entries) * (self.copies - 1 + (stored if self.copies > 2 else 1)))
+
+    def product_seconds(self, width: int) -> float:
+        """For M times a matrix of this width."""
+        if self.layout.nonzeros is None:
+            return dense_seconds(2 * width * math.prod(self.layout.shape), self.dtype)
+        return sparse_seconds(2 * width * self.layout.nonzeros)
+
     def choose(self, candidates: Iterable[Shape]) -> Shape:
         """The first shape that fits, or else the smallest.
 
         The number of threads is fitted last, so the shape does not depend on it, and neither does the answer.
         """
-        shapes = list(candidates)
-        for shape in shapes:
+        shapes = []
+        for shape in candidates:
+            shapes.append(shape)
             workers = (self.limit - shape.shared_bytes) // shape.worker_bytes
             if workers >= shape.workers:
                 return replace(shape, workers=min(workers, self.threads))

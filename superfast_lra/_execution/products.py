@@ -55,10 +55,10 @@ def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool 
 
 
 def product_bands(
-    sweeper: Sweeper, knowledge: Knowledge, name: str, thin: Array, shape: ProductShape
+    sweeper: Sweeper, knowledge: Knowledge, name: str, thin: Array, shape: ProductShape, skip: int = 0
 ) -> Iterator[ProductBand]:
-    """The rows of M thin (or of Mᵀ thin, for side 1), a band at a time, in storage order and in M's own units."""
-    bands = [list(pieces) for _, pieces in itertools.groupby(shape.pieces, lambda piece: piece[0])]
+    """The rows of M thin (or of Mᵀ thin, for side 1), a band at a time after the first `skip`, in storage order."""
+    bands = [list(pieces) for _, pieces in itertools.groupby(shape.pieces, lambda piece: piece[0])][skip:]
     shares = [[band[i : i + _PIECES_PER_TASK] for i in range(0, len(band), _PIECES_PER_TASK)] for band in bands]
     tasks = [Task(pieces, [span for _, span in pieces]) for share in shares for pieces in share]
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)
@@ -71,17 +71,17 @@ def product_bands(
         lines = band[0][0]
         assert isinstance(lines, slice)
         values = total if gram is None else scores_from_known_entries(total, gram)
-        yield ProductBand(lines, values / knowledge.factor, knowledge)
+        yield ProductBand(lines, values, knowledge)
     next(outcomes, None)
 
 
 def multiply(
     sweeper: Sweeper, knowledge: Knowledge, name: str, thin: Array, shape: ProductShape
 ) -> tuple[Array, Knowledge]:
-    """The whole product."""
+    """The whole product, in M's own units and not in those of the blocks."""
     whole = np.empty(
         (sweeper.layout.axis(shape.side).length, thin.shape[1]), np.result_type(thin, knowledge.units.dtype)
     )
     for band in product_bands(sweeper, knowledge, name, thin, shape):
-        whole[band.lines] = band.values
+        whole[band.lines] = band.values / knowledge.factor
     return whole, band.knowledge

@@ -12,9 +12,9 @@ import numpy as np
 from storage_adapters._internal import Array, Index, Rectangle
 
 from .._linalg.blocks import Block, Dense
+from .._linalg.probe import PROBES, signs
 from .._linalg.tall import row_blocks, wide
 
-Band = tuple[slice, list[Rectangle]]  # whole lines, and the pieces in which they come
 Inspector = Callable[[Rectangle, Block, Array], Any]  # (piece, its block, the band's rows of the product)
 
 
@@ -34,12 +34,27 @@ class BandMemory:
         return held
 
 
+class Band(NamedTuple):
+    """Whole lines, and the pieces in which they come. `known` are these lines of a factor to deflate by."""
+
+    lines: slice
+    pieces: list[Rectangle]
+    known: Array | None = None
+
+
 class Iteration(NamedTuple):
-    """What all tasks of a pass share. Without `memory`, the pieces of each band come twice."""
+    """What all tasks of a pass share. Without `memory`, the pieces of each band come twice.
+
+    With `scales`, known × scales is taken off the product. With `probe_seed`, the product back is also taken of
+    random signs. With `forms_residual`, it is taken with M − Y Vᵀ in place of M.
+    """
 
     basis: Array
-    forms_residual: bool
     memory: BandMemory | None
+    scales: Array | None = None
+    probe_seed: int | None = None
+    forms_residual: bool = False
+    goes_back: bool = True
     inspect: Inspector | None = None
 
 
@@ -64,33 +79,34 @@ class Products:
 
 
 def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
-    """A basis of the whole space needs no product back. With `forms_residual`, that is of M − Y Vᵀ instead of M."""
-    basis, forms_residual, memory, inspect = iteration
-    back = None if basis.shape[0] == basis.shape[1] else np.empty_like(basis)
+    basis, memory = iteration.basis, iteration.memory
+    width = basis.shape[1] + (0 if iteration.probe_seed is None else PROBES)
+    back = np.empty((len(basis), width), basis.dtype) if iteration.goes_back else None
     products: list[tuple[slice, Array]] = []
     findings, energy, residual = [], 0.0, 0.0
-    for band, pieces in bands:
-        product = np.zeros((band.stop - band.start, basis.shape[1]), basis.dtype)
+    for lines, pieces, known in bands:
+        product = np.zeros((lines.stop - lines.start, basis.shape[1]), basis.dtype)
         held = memory.places(len(pieces)) if memory and len(pieces) > 1 else None
         for slot, ((_, across), block) in enumerate(zip(pieces, blocks, strict=False)):
             product += block.times(basis[across].conj())
-            energy += block.energy()
+            energy += block.energy() if known is None else 0
             if held:
                 held[slot] = block
+        if known is not None:
+            product -= known * iteration.scales
+        thin = product.conj()
+        if iteration.probe_seed is not None:
+            thin = np.hstack([thin, signs(iteration.probe_seed, lines)])
         again = [block] if len(pieces) == 1 else held or blocks
         for piece, block in zip(pieces, again, strict=False):
-            if inspect:
-                findings.append(inspect(piece, block, product))
-            if back is None:
-                continue
-            if forms_residual:
+            if iteration.inspect:
+                findings.append(iteration.inspect(piece, block, product))
+            if iteration.forms_residual:
                 block = _residual(block, product, basis[piece[1]])
                 residual += block.energy()
-            if products:
-                back[piece[1]] += block.transposed_times(product.conj())
-            else:
-                block.transposed_times(product.conj(), back[piece[1]])
-        products.append((band, product))
+            if back is not None:
+                block.transposed_times(thin, back[piece[1]], add=bool(products))
+        products.append((lines, product))
         del again, block
     return Products(products, back, energy, residual, findings)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .tall import energy, row_energies
+from .threads import each
+
+_LONGEST_RUN = 2**13
 
 
 class Dense:
@@ -21,11 +25,27 @@ class Dense:
     def transposed(self) -> Dense:
         return Dense(self.values.T, self._energy, None if self.gaps is None else self.gaps.T)
 
-    def times(self, x: Array) -> Array:
-        return self.values @ x
+    def _runs(self) -> list[slice]:
+        """A very wide block is multiplied a run of columns at a time, which keeps temporaries small."""
+        return [slice(start, start + _LONGEST_RUN) for start in range(0, self.shape[1], _LONGEST_RUN)]
 
-    def transposed_times(self, y: Array, out: Array | None = None) -> Array:
-        return np.matmul(self.values.T, y, out=out)
+    def times(self, x: Array) -> Array:
+        if self.shape[1] <= 4 * _LONGEST_RUN:
+            return self.values @ x
+        return np.asarray(sum(each(lambda run: self.values[:, run] @ x[run], self._runs())))
+
+    def transposed_times(self, y: Array, out: Array | None = None, *, add: bool = False) -> Array:
+        """Into `out`, or added to it."""
+        target = np.empty((self.shape[1], y.shape[1]), np.result_type(self.dtype, y)) if out is None else out
+
+        def multiply(run: slice) -> None:
+            if add:
+                target[run] += self.values[:, run].T @ y
+            else:
+                np.matmul(self.values[:, run].T, y, out=target[run])
+
+        deque(each(multiply, self._runs() if self.shape[1] > 4 * _LONGEST_RUN else [slice(None)]), 0)
+        return target
 
     def row_energies(self) -> Array:
         return row_energies(self.values)
@@ -54,11 +74,14 @@ class Sparse:
             product -= np.outer(self.down, self.across @ x)
         return product
 
-    def transposed_times(self, y: Array, out: Array | None = None) -> Array:
+    def transposed_times(self, y: Array, out: Array | None = None, *, add: bool = False) -> Array:
         product = self.transposed().times(y)
         if out is None:
             return product
-        out[...] = product
+        if add:
+            out += product
+        else:
+            out[...] = product
         return out
 
     def row_energies(self) -> Array:

@@ -40,16 +40,16 @@ class OneSided:
         self.sketches = [sketch]
         self._ones = np.zeros(len(sketch.lines)) if live is None else live[sketch.lines].astype(float)
 
-    def _deviations(self, mean: Array) -> Array:
+    def deviations(self, mean: Array) -> Array:
         return self.sketches[0].coordinates - np.outer(self._ones, mean)
 
     def fit(self, weights: list[Array]) -> Model:
         mean = _weighted_mean(self.sketches[0].coordinates, weights[0] * self._ones)
-        return Model(None, *right_svd(self._deviations(mean) * np.sqrt(weights[0])[:, None]), mean)
+        return Model(None, *right_svd(self.deviations(mean) * np.sqrt(weights[0])[:, None]), mean)
 
     def residuals(self, model: Model) -> list[Array]:
         """The squared error of each sampled line."""
-        deviations = self._deviations(model.mean)
+        deviations = self.deviations(model.mean)
         return [row_energies(deviations - deviations @ model.right.conj() @ model.right.T) + self.sketches[0].lost]
 
     def regret(self, own: Model, other: Model, rank: int, weights: list[Array]) -> float:
@@ -92,12 +92,12 @@ class TwoSided:
         solution = solver @ (rows.coordinates - np.outer(self._live, centers[1]))
         return Model(*svd(left @ solution), centers[1] - centers[0] @ solution)
 
-    def _core(self, model: Model) -> Array:
+    def core(self, model: Model) -> Array:
         assert model.left is not None
         return model.left * model.s @ model.right.T + np.outer(self._ones, model.mean)
 
     def _differences(self, model: Model) -> list[Array]:
-        core = self._core(model)
+        core = self.core(model)
         return [
             sketch.coordinates - at @ c for sketch, at, c in zip(self.sketches, self._at, (core, core.T), strict=True)
         ]
@@ -108,7 +108,7 @@ class TwoSided:
         ]
 
     def regret(self, own: Model, other: Model, rank: int, weights: list[Array]) -> float:
-        return energy(self._core(own) - self._core(other.truncated(rank))) - float((own.s[rank:] ** 2).sum())
+        return energy(self.core(own) - self.core(other.truncated(rank))) - float((own.s[rank:] ** 2).sum())
 
     def misfit(self, model: Model, rank: int, weights: list[Array]) -> float:
         """The error along each side's own leading directions: large if one side sees what the other has missed."""

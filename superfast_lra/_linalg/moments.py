@@ -38,7 +38,7 @@ class Moments:
         """`values` is zero where `missing`."""
         count = np.full(values.shape[1], float(len(values))) - (0 if missing is None else missing.sum(axis=0))
         mean = values.sum(axis=0, dtype=np.result_type(values.dtype, "f8")) / np.maximum(count, 1)
-        scatter = np.zeros(len(mean))
+        scatter, drift = np.zeros(len(mean)), np.zeros_like(mean)
         step = max(1, 2**17 // len(mean))
         for top in range(0, len(values), step) if spread else ():
             deviations = values[top : top + step] - mean
@@ -46,19 +46,27 @@ class Moments:
                 deviations[missing[top : top + step]] = 0
             size = abs(deviations).max(axis=0) + 1e-300 if epsilon(values.dtype) < 1e-10 else 1.0
             scatter = np.hypot(scatter, size * np.sqrt(row_energies((deviations / size).T)))
-        return cls(count, mean, scatter if spread else None)
+            drift += deviations.sum(axis=0)
+        return cls._refined(count, mean, scatter, drift) if spread else cls(count, mean, None)
+
+    @classmethod
+    def _refined(cls, count: Array, mean: Array, scatter: Array, drift: Array) -> Moments:
+        """`drift` sums the deviations. It is the rounding of the mean, which would pass for a constant's spread."""
+        step = drift / np.maximum(count, 1)
+        share = np.divide(abs(step) * np.sqrt(count), scatter, out=np.zeros(len(scatter)), where=scatter > 0)
+        return cls(count, mean + step, scatter * np.sqrt(np.maximum(1 - share**2, 0)))
 
     @classmethod
     def of_sparse(cls, values: Any, spread: bool) -> Moments:
         height, width = values.shape
-        mean, squares = values.sum(axis=0) / height, np.zeros(width)
-        if spread:
-            entries = values.tocoo()
-            zeros = height - np.bincount(entries.col, minlength=width)
-            squares = (
-                np.bincount(entries.col, abs(entries.data - mean[entries.col]) ** 2, width) + zeros * abs(mean) ** 2
-            )
-        return cls(np.full(width, float(height)), mean, np.sqrt(squares) if spread else None)
+        count, mean = np.full(width, float(height)), values.sum(axis=0) / height
+        if not spread:
+            return cls(count, mean, None)
+        entries = values.tocoo()
+        zeros, deviations = height - np.bincount(entries.col, minlength=width), entries.data - mean[entries.col]
+        squares, drift = np.bincount(entries.col, abs(deviations) ** 2, width) + zeros * abs(mean) ** 2, -zeros * mean
+        np.add.at(drift, entries.col, deviations)
+        return cls._refined(count, mean, np.sqrt(squares), drift)
 
     def __add__(self, other: Moments) -> Moments:
         count = self.count + other.count

@@ -142,6 +142,14 @@ def _householder(x: Array) -> tuple[Array, Array]:
     return x, triangle
 
 
+def orthonormalised(x: Array) -> Array:
+    """Nearly orthonormal columns made so, each as close to itself as may be. Zero ones are replaced. Overwrites x."""
+    basis, triangle = qr(x)
+    turns = np.sign(triangle.diagonal())
+    basis *= np.where(turns == 0, 1, turns).astype(basis.dtype)
+    return basis
+
+
 def svd(x: Array) -> tuple[Array, Array, Array]:
     """(L, s, R) of a small matrix."""
     left, s, right = np.linalg.svd(x, full_matrices=False)
@@ -169,6 +177,14 @@ def completed(basis: Array | None, shape: tuple[int, int], dtype: Any, rng: np.r
     for rows in row_blocks(result):
         result[rows, known:] = rng.random((rows.stop - rows.start, shape[1] - known), np.float32) - 0.5
     return qr(result)[0]
+
+
+def random_orthogonal_columns(basis: Array, known: int, rng: np.random.Generator) -> None:
+    """Fill the columns after the `known` orthonormal ones with random directions, which are orthogonal to those."""
+    fresh, scale = basis[:, known:], np.float32(12**0.5 / len(basis) ** 0.5)
+    for rows in row_blocks(fresh):
+        fresh[rows] = (rng.random(fresh[rows].shape, np.float32) - 0.5) * scale
+    add_product(fresh, basis[:, :known], -inner(basis[:, :known], fresh))
 
 
 def phases(factor: Array) -> Array:

@@ -86,6 +86,12 @@ class Knowledge:
             recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
         return replace(self, recipe=recipe, moments={})
 
+    def with_provisional_mean(self, columns: Axis) -> Knowledge:
+        """From the moments so far, which go on being collected."""
+        moments = self.column_moments()
+        assert moments is not None
+        return replace(self, recipe=replace(self.recipe, mean=Statistic(columns.restore(moments.mean), exact=False)))
+
     def filled_by_means(self, live_rows: Array, columns: Axis) -> Knowledge:
         assert self.recipe.fill is not None
         return replace(self, filling=Filling(live_rows, columns.arrange(self.recipe.fill).astype(self.units.dtype)))

@@ -28,6 +28,7 @@ class Purpose(Enum):
     SOLVE = auto()  # nothing is learnt
     SOLVE_AND_LEARN = auto()  # moments are collected, while the provisional ones are applied
     SOLVE_LOCALLY = auto()  # each block is standardised by its own moments, which are exact if it has whole columns
+    CENTER_LOCALLY = auto()  # the same, but for the mean alone
     LEARN = auto()  # moments are collected, and the blocks are of no interest
 
 
@@ -38,10 +39,13 @@ class WorkingMatrix:
         recipe, columns = knowledge.recipe, source.layout.columns
         self.source, self.units, self.dtype = source, knowledge.units, knowledge.units.dtype
         self._purpose, self._filling, self._refuses_gaps = purpose, knowledge.filling, not recipe.fills_gaps
+        gaps = knowledge.gaps
+        self._is_finite = gaps.complete and not knowledge.filling and gaps.live[0].all() and gaps.live[1].all()
         self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
-        learns = purpose in (Purpose.SOLVE_AND_LEARN, Purpose.SOLVE_LOCALLY) and recipe.lacks_moments
+        locally = purpose in (Purpose.SOLVE_LOCALLY, Purpose.CENTER_LOCALLY)
+        learns = (locally or purpose is Purpose.SOLVE_AND_LEARN) and recipe.lacks_moments
         self._measures, self._measures_spread = learns or purpose is Purpose.LEARN, recipe.lacks_spread
-        self._centers_locally = purpose is Purpose.SOLVE_LOCALLY and recipe.lacks_mean
+        self._centers_locally = locally and recipe.lacks_mean
         self._scales_locally = purpose is Purpose.SOLVE_LOCALLY and recipe.lacks_spread
         gain = recipe.weights if self._scales_locally else recipe.gain()
         real = np.finfo(self.dtype).dtype
@@ -57,7 +61,7 @@ class WorkingMatrix:
         """With `side` 1, pieces and blocks are those of the transpose. `repeats` are left out of the moments."""
         wanted = [(b, a) for a, b in pieces] if side else pieces
         for number, (rectangle, raw) in enumerate(zip(wanted, self.source.read(wanted, scanning), strict=True)):
-            if not isinstance(raw, np.ndarray) and not np.isfinite(raw.data).all():
+            if not isinstance(raw, np.ndarray) and not (self._is_finite or np.isfinite(raw.data).all()):
                 raw = self._densified(raw, rectangle)
             prepare = self._dense if isinstance(raw, np.ndarray) else self._sparse
             block, observations = prepare(raw, rectangle, self._measures and number not in repeats)
@@ -65,7 +69,7 @@ class WorkingMatrix:
 
     def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
         values = raw.astype(self.dtype, copy=not (raw.flags.c_contiguous or raw.flags.f_contiguous))
-        total, missing, live = energy(values) if raw.dtype.kind in "fc" else None, None, None
+        total, missing, live = energy(values) if raw.dtype.kind in "fc" and not self._is_finite else None, None, None
         if (total is not None and not math.isfinite(total)) or self._ignores_any(rectangle[1]):
             (values, missing, live), total = self._without_gaps(raw, values, rectangle), None
         moments = Moments.of_dense(values, missing, self._measures_spread) if measures else None

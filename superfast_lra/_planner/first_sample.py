@@ -75,7 +75,7 @@ def warm_start(budget: Budget, rank: int, passes: PassShape, spare: float) -> Sa
     axis, share = layout.axis(side), layout.strip_share(side)
     plenty = max(8, math.ceil(max(2000, 10 * passes.width) / axis.widest))
     count = min(max(1, min(plenty, int(WARM_START_SHARE / share))), int(min(0.9 * spare, 0.5) / share))
-    if count < 1:
+    if count < 1 or passes.band_lines <= passes.width:  # the pass takes in bands so thin without loss
         return None
     shape = sample_shape(budget, rank, (side,), count * axis.widest, side == 1 and budget.recipe.lacks_moments)
     return Sampling({side: count}, shape, can_finish=False) if budget.fits(shape) else None

@@ -30,6 +30,7 @@ class Options:
     seed: int = 0
     missing: str = "refuse"
     threads: int | None = None
+    precision: float | None = None
 
     @classmethod
     def checked(cls, source: Tiles, **given: Any) -> Options:
@@ -51,6 +52,7 @@ class Options:
             seed=whole_number("seed", raw.seed, 0),
             missing=one_of("missing", raw.missing, ("refuse", "mean", "impute")),
             threads=None if raw.threads is None else whole_number("threads", raw.threads, 1, 1024),
+            precision=None if raw.precision is None else positive("precision", raw.precision, 1),
         )
 
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from .._execution.bands import PassShape
-from .._execution.budget import Budget, Footprint
-from .._matrix.recipe import Recipe
+from storage_adapters._internal import copy_bytes, layout_of_copy
+
+from .._execution.budget import Budget
 from .._solvers.sampled_shape import Sampling
-from .._solvers.subspace_shape import pass_shape
 from .first_sample import WARM_START_SHARE, finishing_sample, warm_start
-from .options import Options
+from .goal import Goal
+from .passes import Passes, modest, plan_passes
 
 SMALL_STORE_BYTES = 64 * 10**6
+KEPT_STORE_BYTES = 400 * 10**6  # in memory, where it would be read more than once
 FIRST_RANK = 20  # where the search for a tolerance starts
-_EXACT_OPERATIONS = 10**8  # up to this, a loaded store is solved at full width
 
 
 @dataclass(frozen=True)
@@ -24,25 +24,26 @@ class Strategy:
 
     rank: int  # with a tolerance, the rank that there is room for
     sampling: Sampling | None
-    passes: PassShape | None
+    passes: Passes | None
     why_passes: str | None = None
 
     @property
-    def footprints(self) -> list[Footprint]:
-        return [shape for shape in (self.sampling and self.sampling.shape, self.passes) if shape]
-
-    @property
     def memory(self) -> int:
-        return max(shape.memory for shape in self.footprints)
+        return max(self.sampling.shape.memory if self.sampling else 0, self.passes.memory if self.passes else 0)
 
 
 @dataclass(frozen=True)
 class Loading:
-    """The store is read into `held_bytes` of memory, and the run is planned again on that copy."""
+    """The store is read once into memory. `budget`, `goal` and `then` are for the run on that copy."""
 
-    rank: int
-    held_bytes: int
-    passes: PassShape
+    budget: Budget
+    goal: Goal
+    then: Strategy
+    workers: int
+
+    @property
+    def rank(self) -> int:
+        return self.then.rank
 
 
 @dataclass(frozen=True)
@@ -50,81 +51,80 @@ class Refusal:
     message: str
 
 
-def first_strategy(budget: Budget, options: Options, start_sides: tuple[int, ...] = ()) -> Strategy | Loading:
+def first_strategy(budget: Budget, goal: Goal) -> Strategy | Loading:
     """Raises if the run cannot be done."""
-    rank = options.rank or min(FIRST_RANK, *budget.layout.shape)
-    may_load = options.method == "auto" and (options.max_read or 1) >= 1
-    strategy = (_loading(budget, rank) if may_load else None) or choose_strategy(budget, options, rank, start_sides)
+    options, layout = goal.options, budget.layout
+    rank = options.rank or min(FIRST_RANK, *layout.shape)
+    strategy = choose_strategy(budget, goal, rank)
+    if options.method == "auto" and (options.max_read or 1) >= 1 and layout.medium != "function":
+        held = copy_bytes(budget.source)
+        is_small = layout.stored_bytes <= SMALL_STORE_BYTES and held <= 8 * SMALL_STORE_BYTES
+        is_worth_keeping = layout.medium != "memory" and held <= KEPT_STORE_BYTES and _rereads(strategy, budget, goal)
+        if (is_small or is_worth_keeping) and (loading := _loading(budget, goal, rank, held, is_small)):
+            return loading
     if isinstance(strategy, Refusal):
         raise ValueError(strategy.message)
     return strategy
 
 
-def choose_strategy(
-    budget: Budget, options: Options, rank: int, start_sides: tuple[int, ...] = ()
-) -> Strategy | Refusal:
-    """`start_sides` are those along which a pass can use an earlier answer, if there is one."""
-    layout, cap = budget.layout, options.max_read or math.inf
-    passes, has_start = _passes(budget, rank, start_sides), bool(start_sides)
-    reads = least_reads(budget.recipe, passes) + (1 if has_start and passes.side not in start_sides else 0)
-    may_pass = options.method != "sample" and cap >= reads
+def _rereads(strategy: Strategy | Refusal, budget: Budget, goal: Goal) -> bool:
+    """Whether passes are sure to come, and likely to read everything more than once."""
+    if isinstance(strategy, Refusal):
+        return True
+    if strategy.passes is None:
+        return goal.rules_out_sample(budget.layout.medium)
+    return not (strategy.sampling and strategy.sampling.can_finish) and strategy.passes.cost.reads >= 2
+
+
+def _loading(budget: Budget, goal: Goal, rank: int, held: int, is_small: bool) -> Loading | None:
+    options = replace(goal.options, method="stream", max_read=None)
+    inside = replace(goal, options=options, is_loaded=True, polishes=is_small and options.precision is None)
+    copy = replace(budget, source=budget.source.with_layout(layout_of_copy(budget.layout)), reserved=held)
+    # Loading takes a few pieces for each thread.
+    worker = budget.thread_bytes + 3 * 2**20 * budget.source.dtype.itemsize
+    workers = min(budget.threads, (budget.limit - copy.fixed_bytes) // worker)
+    then = choose_strategy(copy, inside, rank)
+    if workers < 1 or isinstance(then, Refusal) or then.passes is None or not then.passes.iteration.holds:
+        return None
+    return Loading(copy, inside, then, workers)
+
+
+def choose_strategy(budget: Budget, goal: Goal, rank: int) -> Strategy | Refusal:
+    options, layout, pass_budget = goal.options, budget.layout, modest(budget, goal, rank)
+    passes, cap = plan_passes(pass_budget, goal, rank), options.max_read or math.inf
+    shape = passes.iteration
+    reads = passes.least_reads + (1 if goal.start_sides and shape.side not in goal.start_sides else 0)
+    may_pass, fits = options.method != "sample" and cap >= reads, passes.memory <= budget.limit
     sampling: Sampling | None = None
-    obstacle = _obstacle(budget.recipe, options, may_pass, has_start)
+    obstacle = _obstacle(budget, goal, may_pass, fits)
     if obstacle is None:
-        found = finishing_sample(budget, options, rank, reads if may_pass and budget.fits(passes) else None)
+        found = finishing_sample(budget, options, rank, reads if may_pass and fits else None)
         sampling, obstacle = (None, found) if isinstance(found, str) else (found, None)
-    if sampling and (not may_pass or not budget.fits(passes) or sampling.most_share > cap - reads):
+    if sampling and (not may_pass or not fits or sampling.most_share > cap - reads):
         return _within(budget, Strategy(rank, sampling, None))
     if not may_pass:
         remedy = "use method='auto'" if options.method == "sample" else f"raise max_read to {reads} or more"
         if options.method == "stream":
             return Refusal(f"method='stream' reads everything, but max_read is {cap:g}; {remedy}")
         return Refusal(f"this needs a pass over the data, since {obstacle}; {remedy}")
-    if not sampling and passes.width < layout.axis(1 - passes.side).length:
-        sampling = warm_start(budget, rank, passes, min(cap - reads, 1.2 * WARM_START_SHARE if has_start else 1))
+    if not sampling and not passes.gram_first and shape.width < layout.axis(1 - shape.side).length:
+        sampling = warm_start(
+            pass_budget, rank, shape, min(cap - reads, 1.2 * WARM_START_SHARE if goal.start_sides else 1)
+        )
     return _within(budget, Strategy(rank, sampling, passes, obstacle))
 
 
-def _passes(budget: Budget, rank: int, start_sides: tuple[int, ...]) -> PassShape:
-    layout = budget.layout
-    is_small = budget.reserved and layout.nonzeros is None
-    if is_small and min(layout.shape) ** 2 * max(layout.shape) <= _EXACT_OPERATIONS:
-        exact = pass_shape(budget, rank, exact=True)
-        if budget.fits(exact):
-            return exact
-    return pass_shape(budget, rank, sides=start_sides)
-
-
-def least_reads(recipe: Recipe, passes: PassShape) -> int:
-    """How many times over the first pass, and what must come before it, read the store."""
-    return (1 if passes.holds else 2) + (1 if needs_survey(recipe, passes) else 0)
-
-
-def needs_survey(recipe: Recipe, passes: PassShape) -> bool:
-    return recipe.lacks_fill or (recipe.lacks_moments and passes.side == 1 and not passes.holds)
-
-
-def _obstacle(recipe: Recipe, options: Options, may_pass: bool, has_start: bool) -> str | None:
-    if options.method == "stream":
+def _obstacle(budget: Budget, goal: Goal, may_pass: bool, fits: bool) -> str | None:
+    """What keeps a sample from being the answer."""
+    if goal.options.method == "stream":
         return "method='stream' was asked for"
-    if has_start:
+    if goal.start_sides:
         return "a saved result is improved by passes"
-    if recipe.fills_gaps:
+    if budget.recipe.fills_gaps:
         return "filling gaps needs every column's mean"
-    return "scaling needs every column's spread" if recipe.scale and may_pass else None
-
-
-def _loading(budget: Budget, rank: int) -> Loading | None:
-    layout = budget.layout
-    held = math.prod(layout.shape) * budget.source.dtype.itemsize
-    if layout.nonzeros is not None:
-        held = 48 * layout.nonzeros + 8 * sum(layout.shape)
-    if layout.medium == "function" or layout.stored_bytes > SMALL_STORE_BYTES or held > 8 * SMALL_STORE_BYTES:
-        return None
-    passes = pass_shape(replace(budget, reserved=held), rank)
-    # Loading takes a few pieces for each thread; a sample for the start takes about as much as a pass.
-    fits = passes.memory + passes.workers * 4 * 2**20 * budget.itemsize <= budget.limit
-    return Loading(rank, held, passes) if fits else None
+    if may_pass and (goal.insists_on_pass or (fits and goal.rules_out_sample(budget.layout.medium))):
+        return "no sample gives components this precise"
+    return "scaling needs every column's spread" if budget.recipe.scale and may_pass else None
 
 
 def _within(budget: Budget, strategy: Strategy) -> Strategy | Refusal:

@@ -55,9 +55,8 @@ def contents_of_cur(cur: CUR) -> Contents:
         sparse[name] = {"shape": list(values.shape), "nonzeros": int(values.nnz)}
         for part, dimension in _SPARSE_PARTS.items() if values.nnz else ():
             variables[f"{name}_{part}"] = Variable(getattr(values.tocsr(), part), (f"{name}_{dimension}",))
-    return Contents(
-        {"kind": "cur", "access": asdict(cur.access), "sparse": sparse, "dtype": cur.C.dtype.str}, variables
-    )
+    facts = {"kind": "cur", "access": asdict(cur.access), "sparse": sparse, "dtype": cur.C.dtype.str}
+    return Contents(facts, variables, version=1)  # format 2 changed nothing in a CUR
 
 
 def cur_in(contents: Contents) -> CUR:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,11 +12,13 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, line_numbers, unmasked
 
 from .._checks import whole_number
-from .._evidence.measures import Error, after_truncation
+from .._evidence.measures import Error, Lack, Uncertainty, after_truncation
 from .._matrix.recipe import Recipe
 from .._planner.stop import Stop
 from .._sizes import readable
+from .._solvers.iteration_shape import spare_count
 from .._solvers.state import Stage
+from .spare import Spare
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,6 +30,7 @@ class Factorization:
     Vt: Array | None
     error: Error
     excess: float
+    uncertainty: Uncertainty
     stop_reason: Stop
     norm: float
     access: Access
@@ -35,6 +39,9 @@ class Factorization:
     _recipe: Recipe
     _rows: Labels
     _live_rows: int
+    _spare: Spare
+    _lack: Lack
+    _excesses: Array  # at each rank up to this one
     _stages: tuple[Stage, ...] = ()
     _read_map: Array
 
@@ -72,6 +79,12 @@ class Factorization:
         return self._recipe.labels.of_each_line(1)
 
     @property
+    def scores(self) -> Array:
+        """U diag(s): the fitted rows on the components."""
+        left = self._need("U")
+        return np.asarray(left * self.s.astype(left.real.dtype))
+
+    @property
     def explained_variance(self) -> Array:
         """s² / (rows − 1), not counting blank rows; a variance if the columns were centred."""
         return self.s**2 / max(self._live_rows - 1, 1)
@@ -82,20 +95,30 @@ class Factorization:
         return (self.s / (self.norm or 1)) ** 2
 
     def truncate(self, rank: int) -> Self:
-        """The leading `rank` components of the same M, with the error that they leave and a bound on their excess."""
+        """The leading `rank` components of the same M, judged afresh: their own error, excess and convergence."""
         rank = whole_number("rank", rank, 1, self.rank)
-        error, excess = after_truncation(
-            self.error, self.excess, self.explained_variance_ratio, rank, is_imputed=self._recipe.missing == "impute"
-        )
-        is_short = self.converged and excess > self.provenance["options"]["excess"]
+        if rank == self.rank:
+            return self
+        every, options = self._spare.after(self.U, self.s, self.Vt), self.provenance["options"]
+        own, spare = every.part(slice(rank)), every.part(slice(rank, rank + spare_count(rank)))
+        dropped = (every.s[rank + len(spare.s) :] / (self.norm or 1)) ** 2
+        uncertainty = Uncertainty(self.uncertainty.values[:rank].copy(), self.uncertainty.angles[:rank].copy())
+        excess, precision = float(self._excesses[rank - 1]), options.get("precision") or math.inf
+        is_met = excess <= options["excess"] and (self.converged or uncertainty.values.max() <= precision)
         return replace(
             self,
-            U=None if self.U is None else self.U[:, :rank].copy(),
-            s=self.s[:rank].copy(),
-            Vt=None if self.Vt is None else self.Vt[:rank].copy(),
-            error=error,
+            U=own.U,
+            s=own.s,
+            Vt=own.Vt,
+            error=after_truncation(
+                self.error, float(self.explained_variance_ratio[rank:].sum()), self._recipe.missing == "impute"
+            ),
             excess=excess,
-            stop_reason=Stop.TARGET_MISSED if is_short else self.stop_reason,
+            uncertainty=uncertainty,
+            stop_reason=Stop.CONVERGED if is_met else Stop.TARGET_MISSED if self.converged else self.stop_reason,
+            _spare=spare,
+            _lack=Lack(self._lack.shares[: rank + len(spare.s)], self._lack.ceiling + float(dropped.max(initial=0))),
+            _excesses=self._excesses[:rank],
         )
 
     def fold(self) -> tuple[Array | None, Array | None]:

@@ -12,41 +12,53 @@ import numpy as np
 from storage_adapters._internal import Array, Axis, Labels, Origin
 
 from .._driver.problem import Problem, Solution
-from .._linalg.tall import fix_signs, qr
+from .._linalg.tall import fix_signs, orthonormalised
 from .._planner.strategy import Loading
 from .._solvers.state import Coverage
 from .._version import __version__
 from .factorization import Factorization
 from .read_map import coverage_map
+from .spare import Spare
 
 
 def finish(problem: Problem, solution: Solution, rows: Labels) -> Factorization:
     """It works in the solution's arrays."""
     options, layout, knowledge = problem.options, problem.layout, solution.state.knowledge
     live = [layout.axis(side).restore(marks) for side, marks in enumerate(knowledge.gaps.live)]
-    left, right = (_arranged(factor, layout.axis(side), live[side]) for side, factor in enumerate(solution.factors))
-    recipe = replace(knowledge.recipe, live=live[1] if right is not None and 0 < live[1].sum() < len(live[1]) else None)
+    wanted = options.factors != "right", options.factors != "left" or knowledge.recipe.missing == "impute"
+    left, right = (
+        _arranged(factor, layout.axis(side), live[side]) if wanted[side] else None
+        for side, factor in enumerate(solution.factors)
+    )
+    verdict, saw_columns = solution.verdict, solution.verdict.error.measured or solution.factors[1] is not None
+    recipe = replace(knowledge.recipe, live=live[1] if saw_columns and 0 < live[1].sum() < len(live[1]) else None)
     if recipe.missing == "impute" and right is not None:
-        recipe = replace(recipe, components=right.copy())
-    left, right = fix_signs(None if options.factors == "right" else left, None if options.factors == "left" else right)
+        recipe = replace(recipe, components=right[:, : verdict.rank].copy())
+    left, right = fix_signs(left, None if options.factors == "left" else right)
     for factor, marks in ((left, live[0]), (right, live[1])):
         if factor is not None:
             factor[~marks] = np.nan
+    every = Spare(left, solution.s / knowledge.factor, None if right is None else right.T)
+    own = every if len(every.s) == verdict.rank else every.part(slice(verdict.rank))
     allowance, was_loaded = problem.sweeper.allowance, isinstance(problem.first_strategy(), Loading)
     return Factorization(
-        U=left,
-        s=solution.s / knowledge.factor,
-        Vt=None if right is None else right.T,
-        error=solution.verdict.error,
-        excess=solution.verdict.excess,
+        U=own.U,
+        s=own.s,
+        Vt=own.Vt,
+        error=verdict.error,
+        excess=verdict.excess,
+        uncertainty=verdict.uncertainty,
         stop_reason=solution.stop,
         norm=math.sqrt(solution.energy) / knowledge.factor,
         access=allowance.access,
         stored_bytes=allowance.stored_bytes,
-        provenance=provenance(allowance.source.origin, asdict(options)),
+        provenance=provenance(allowance.source.origin, asdict(options)) | {"solvers": list(solution.state.solvers)},
         _recipe=recipe,
         _rows=rows,
         _live_rows=solution.live_rows,
+        _spare=every.part(slice(verdict.rank, None)),
+        _lack=replace(verdict.lack, shares=verdict.lack.shares[: len(every.s)]),
+        _excesses=verdict.excesses,
         _stages=solution.state.stages,
         _read_map=coverage_map(layout, Coverage(passes=1) if was_loaded else solution.state.coverage),
     )
@@ -61,9 +73,7 @@ def _arranged(factor: Array | None, axis: Axis, live: Array) -> Array | None:
     if live.sum() < factor.shape[1]:
         raise ValueError(f"rank must be at most {live.sum()}, since the other rows or columns are wholly missing")
     # Components with no energy are free to lie on masked lines; keep them orthonormal without those.
-    basis, triangle = qr(factor[live])
-    signs = np.sign(triangle.diagonal())
-    factor[live], factor[~live] = basis * np.where(signs == 0, 1, signs).astype(factor.dtype), 0
+    factor[live], factor[~live] = orthonormalised(factor[live]), 0
     return factor
 
 

@@ -42,6 +42,8 @@ def dataset_of(result: Factorization) -> Any:
         "singular_values": ((mode,), result.s),
         "explained_variance": ((mode,), result.explained_variance),
         "explained_variance_ratio": ((mode,), result.explained_variance_ratio),
+        "singular_value_uncertainty": ((mode,), result.uncertainty.values),
+        "angle_uncertainty": ((mode,), result.uncertainty.angles),
     }
     if left is not None:
         variables["scores"] = ((*rows, mode), left * result.s)

@@ -12,16 +12,19 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantity
 
-from .._evidence.measures import Error
+from .._evidence.measures import Error, Lack, Uncertainty
+from .._evidence.updates import from_excess
 from .._matrix.recipe import Recipe, Statistic
 from .._planner.stop import Stop
 from .._solvers.state import Stage
 from .factorization import Factorization
 from .labelled import titles_of
+from .spare import Spare
 from .store import Contents, Variable
 
 _RESERVED = {"u", "s", "vt", "cur", "component", "row", "column", "read_map", "map_row", "map_column", "imputed"}
-_RESERVED |= {"mean", "scale", "weights", "fill", "imputation"}
+_RESERVED |= {"mean", "scale", "weights", "fill", "imputation", "value_bars", "angles", "excesses", "lack", "kept"}
+_RESERVED |= {"spare", "spare_u", "spare_s", "spare_vt"}
 _DECODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")  # labels are saved decoded
 
 
@@ -40,8 +43,17 @@ def contents_of(result: Factorization) -> Contents:
         "fill": (recipe.masked(recipe.fill), (column,)),
         "imputation": (recipe.components, (column, "imputed")),
         "read_map": (result._read_map, ("map_row", "map_column")),
+        "value_bars": (result.uncertainty.values, ("component",)),
+        "angles": (result.uncertainty.angles, ("component",)),
+        "excesses": (result._excesses, ("component",)),
+        "lack": (result._lack.shares, ("kept",)),
+        "spare_U": (result._spare.U, (row, "spare")),
+        "spare_s": (result._spare.s, ("spare",)),
+        "spare_Vt": (result._spare.Vt, ("spare", column)),
     }
-    variables = {name: Variable(values, dims) for name, (values, dims) in arrays.items() if values is not None}
+    variables = {
+        name: Variable(values, dims) for name, (values, dims) in arrays.items() if values is not None and values.size
+    }
     labelled = {titles[side][axis]: c for side in (0, 1) for axis, c in sides[side].coordinates.items()}
     for title, (values, attributes) in labelled.items():
         plain = {key: value for key, value in attributes.items() if key not in _DECODING}
@@ -61,6 +73,7 @@ def contents_of(result: Factorization) -> Contents:
         "coordinates": {title: stored[title] for title in labelled},
         "quantity": recipe.quantity._asdict(),
         "exact": {"mean": not recipe.lacks_mean, "scale": not recipe.lacks_spread},
+        "ceiling": result._lack.ceiling,
         "live_rows": result._live_rows,
         "stages": [asdict(stage) for stage in result._stages],
     }
@@ -81,12 +94,34 @@ def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
 def factorization_in(contents: Contents) -> Factorization:
     facts, (rows, columns) = contents.facts, _labels(contents)
     stop = facts.get("stop_reason") or (Stop.CONVERGED if facts["converged"] else Stop.TARGET_MISSED)
+    U, s, Vt, error = (
+        contents.values("U"),
+        contents.variables["s"].values,
+        contents.values("Vt"),
+        Error(**facts["error"]),
+    )
+    excess = math.inf if facts["excess"] is None else facts["excess"]
+    if contents.version == 1:
+        dtype = contents.variables["Vt" if U is None else "U"].values.dtype
+        uncertainty, lack, excesses = from_excess((s / (facts["norm"] or 1)) ** 2, error, excess, dtype)
+    else:
+        values, angles, shares, excesses = (
+            contents.variables[name].values for name in ("value_bars", "angles", "lack", "excesses")
+        )
+        uncertainty, lack = Uncertainty(values, angles), Lack(shares, facts["ceiling"])
+    spare_values = contents.values("spare_s")
+    spare = (
+        Spare.none(U, Vt)
+        if spare_values is None
+        else Spare(contents.values("spare_U"), spare_values, contents.values("spare_Vt"))
+    )
     return Factorization(
-        U=contents.values("U"),
-        s=contents.variables["s"].values,
-        Vt=contents.values("Vt"),
-        error=Error(**facts["error"]),
-        excess=math.inf if facts["excess"] is None else facts["excess"],
+        U=U,
+        s=s,
+        Vt=Vt,
+        error=error,
+        excess=excess,
+        uncertainty=uncertainty,
         stop_reason=Stop(stop),
         norm=facts["norm"],
         access=Access(**facts["access"]),
@@ -95,6 +130,9 @@ def factorization_in(contents: Contents) -> Factorization:
         _recipe=_recipe(contents, columns),
         _rows=rows,
         _live_rows=facts["live_rows"],
+        _spare=spare,
+        _lack=lack,
+        _excesses=excesses,
         _stages=tuple(Stage(**stage) for stage in facts["stages"]),
         _read_map=contents.variables["read_map"].values,
     )
@@ -117,7 +155,7 @@ def _labels(contents: Contents) -> tuple[Labels, Labels]:
 
 
 def _recipe(contents: Contents, labels: Labels) -> Recipe:
-    """Release 1.0 saved no quantity, exactness or components; they follow from what it did save."""
+    """Format 1 has no quantity, exactness or components; they follow from what it does have."""
     facts, right = contents.facts, contents.values("Vt")
     options: dict[str, Any] = facts["provenance"]["options"]
     mean, spread, fill, components = (contents.values(name) for name in ("mean", "scale", "fill", "imputation"))

@@ -19,7 +19,7 @@ from storage_adapters._internal import Array, DamageError
 
 from .._atomic import beside, claim, new_folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, SCORES_KEY = "format_version", "superfast_lra_scores_version"
 _FACTS_KEY, _DIMENSIONS_KEY = "superfast_lra", "_ARRAY_DIMENSIONS"
 _CHUNK_BYTES = 2**23
@@ -38,6 +38,7 @@ class Contents:
 
     facts: dict[str, Any]
     variables: dict[str, Variable]
+    version: int = FORMAT_VERSION
 
     def values(self, name: str) -> Array | None:
         return self.variables[name].values if name in self.variables else None
@@ -95,7 +96,7 @@ def write_group(folder: Path, contents: Contents, cur: Contents | None = None) -
         )
         array[...] = values
     facts: Any = contents.facts | {"arrays": sorted(contents.variables)}
-    group.attrs.update({VERSION_KEY: FORMAT_VERSION, _FACTS_KEY: facts})
+    group.attrs.update({VERSION_KEY: contents.version, _FACTS_KEY: facts})
     if cur is not None:
         write_group(folder / "cur", cur)
     with warnings.catch_warnings(action="ignore"):
@@ -123,7 +124,7 @@ def read_group(path: Path) -> Iterator[Contents]:
         variables = {name: _variable(folder, os.path.basename(name)) for name in facts["arrays"]}
         if not os.path.samestat(identity, folder.stat()):
             raise DamageError(path, "it was replaced while it was being loaded", "load it again")
-        yield Contents(facts, variables)
+        yield Contents(facts, variables, attributes[VERSION_KEY])
     except (KeyError, TypeError, IndexError, AttributeError, FileNotFoundError, json.JSONDecodeError) as error:
         raise DamageError(path, f"a part of this saved result is missing or malformed ({error})") from error
 

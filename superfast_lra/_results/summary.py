@@ -6,11 +6,15 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from storage_adapters import Access
 from storage_adapters._internal import Array
 
 from .._sizes import readable
 from .factorization import Factorization
+
+TRUSTED_ANGLE = 10  # degrees: the vector then correlates with the true one at 0.98
 
 
 def values_text(values: Array) -> str:
@@ -26,6 +30,32 @@ def reads_text(access: Access, shape: tuple[int, int], stored_bytes: int) -> str
     )
 
 
+def trust_text(result: Factorization) -> str:
+    """Which components can be read one by one."""
+    numbers, is_sure = np.arange(1, result.rank + 1), result.uncertainty.angles <= TRUSTED_ANGLE
+    if is_sure.all():
+        return f"all can be trusted: each vector is within {result.uncertainty.angles.max():.2g}° of the true one"
+    sure = f"{_runs_text(numbers[is_sure])} can be trusted to {TRUSTED_ANGLE}°; " if is_sure.any() else ""
+    return f"{sure}{_runs_text(numbers[~is_sure])} may be mixed with others, so do not read them singly"
+
+
+def _runs_text(numbers: Array) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def bar_text(bar: float) -> str:
+    return f"±{100 * bar:.2g}%" if bar < 1 else "unknown"
+
+
+def _precision_text(result: Factorization) -> str:
+    bars, target = result.uncertainty.values, result.provenance["options"].get("precision")
+    known = bars[bars < 1]
+    worst = f"each value within {bar_text(known.max())}" if len(known) else "no value is known"
+    unknown = f", but for {_runs_text(np.flatnonzero(bars >= 1) + 1)}" if 0 < len(known) < len(bars) else ""
+    return f"{worst}{unknown} (estimated, at 95%)" + (f", against a target of {100 * target:g}%" if target else "")
+
+
 def summary_rows(result: Factorization) -> list[tuple[str, str]]:
     excess = f"about {result.excess:.2g}" if math.isfinite(result.excess) else "unknown"
     target = result.provenance["options"]["excess"]
@@ -34,6 +64,8 @@ def summary_rows(result: Factorization) -> list[tuple[str, str]]:
         ("singular values", values_text(result.s)),
         ("relative error", str(result.error)),
         ("excess", f"{excess}, against a target of {target:g}: {outcome}"),
+        ("precision", _precision_text(result)),
+        ("components", trust_text(result)),
         ("read", reads_text(result.access, result.shape, result.stored_bytes)),
     ]
 
@@ -46,6 +78,10 @@ def summary_object(result: Factorization) -> dict[str, Any]:
         "explained_variance_ratio": result.explained_variance_ratio.tolist(),
         "error": asdict(result.error),
         "excess": result.excess if math.isfinite(result.excess) else None,
+        "uncertainty": {
+            "values": [bar if math.isfinite(bar) else None for bar in result.uncertainty.values.tolist()],
+            "angles": result.uncertainty.angles.tolist(),
+        },
         "converged": result.converged,
         "stop_reason": result.stop_reason,
         "access": asdict(result.access),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ NextWork = TypeVar("NextWork")
 class Randomness(IntEnum):
     """Each use of random numbers has a stream of its own, so that a resumed run draws what the first would have."""
 
-    DRAW, COMPRESS, JOIN, START, SURVEY = range(5)
+    DRAW, COMPRESS, JOIN, START, SURVEY, SHUFFLE = range(6)
 
     def generator(self, seed: int, *occasion: int) -> np.random.Generator:
         return np.random.default_rng([seed, self, *occasion])
@@ -33,6 +33,24 @@ class Stage:
     bytes: int
     error: float
     excess: float
+
+
+class Solver(StrEnum):
+    """What a pass can be."""
+
+    GRAM = "Gram matrix"
+    OTHER_FACTOR = "other factor"
+    UPDATING = "updating"
+    SUBSPACE = "subspace iteration"
+    KRYLOV = "block Krylov"
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The errors after a pass."""
+
+    squared_error: float
+    relative_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +69,29 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False)
 class State(Generic[Work]):
-    """`work` belongs to the solver whose turn it is. With a tolerance, `rank` is the rank that there is room for."""
+    """`work` belongs to the solver whose turn it is. With a tolerance, `rank` is the rank that there is room for.
+
+    `solvers` names what each pass so far was, and `history` is of the latest passes at one rank.
+    """
 
     knowledge: Knowledge
     rank: int
     work: Work
     coverage: Coverage = field(default_factory=Coverage)
     stages: tuple[Stage, ...] = ()
+    solvers: tuple[str, ...] = ()
+    history: tuple[Standing, ...] = ()
 
     def doing(self, work: NextWork) -> State[NextWork]:
-        return State(self.knowledge, self.rank, work, self.coverage, self.stages)
+        return State(self.knowledge, self.rank, work, self.coverage, self.stages, self.solvers, self.history)
 
     def knowing(self, knowledge: Knowledge) -> State[Work]:
         return replace(self, knowledge=knowledge)
+
+    def after_pass(self, solver: Solver, knowledge: Knowledge, reads: int = 1) -> State[None]:
+        coverage, solvers = self.coverage.with_passes(reads), (*self.solvers, str(solver))
+        return State(knowledge, self.rank, None, coverage, self.stages, solvers, self.history)
+
+    @property
+    def next_pass(self) -> str:
+        return f"pass {len(self.solvers) + 1}"

@@ -1,0 +1,24 @@
+"""One pass for the moments of a source's columns, outside any run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._execution.budget import Budget
+from .._execution.sweeper import Sweeper
+from .._linalg.moments import Moments
+from .._matrix.knowledge import Knowledge
+from .._solvers.iteration_shape import iteration_shape
+from .._solvers.state import State
+from .._solvers.survey import Survey, survey_steps
+
+
+def moments_of(sweeper: Sweeper, budget: Budget, known: Knowledge, with_spread: bool) -> tuple[Moments, Knowledge]:
+    """Of the values as stored and filled, in storage order; and what is then known of the gaps."""
+    recipe = replace(known.recipe, scale=with_spread, spread=None)
+    state = State(replace(known, recipe=recipe), 1, Survey())
+    for state in survey_steps(state, sweeper, iteration_shape(budget, 1)):  # noqa: B007, B020
+        pass
+    moments = state.knowledge.column_moments()
+    assert moments is not None
+    return moments, replace(known, gaps=state.knowledge.gaps)

@@ -1,0 +1,86 @@
+"""What is known of a result to which rows were appended, or that release 1.0 saved without error bars."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .bars import lack_from_residuals, uncertainty_of, with_overtaking
+from .measures import Error, Lack, Uncertainty, Verdict, excess_of
+
+_BIAS_OF_OLD_SAMPLES = 0.4  # the sampled values of release 1.0 were up to this much too low
+
+
+def from_excess(shares: Array, error: Error, excess: float, dtype: Any) -> tuple[Uncertainty, Lack, Array]:
+    """Bars, lack and the excess at each rank, if all that is known is each value's share of ‖M‖² and the excess."""
+    loss = min(excess * min(error.relative**2, float(shares.sum())), error.high**2) if math.isfinite(excess) else 1.0
+    s, ceiling = np.sqrt(shares), min(float(shares[-1]) + loss, error.high**2)
+    noise = (0 if error.measured else _BIAS_OF_OLD_SAMPLES) * s
+    lack = np.full(len(s), loss)
+    uncertainty = uncertainty_of(s, lack, ceiling, noise, dtype, len(s))[0]
+    excesses = _excesses(shares, lack, error.relative**2, dtype)
+    return uncertainty, Lack(lack + 2 * noise * s, ceiling), np.r_[excesses[:-1], excess]
+
+
+def _excesses(shares: Array, losses: Array, squared_error: float, dtype: Any) -> Array:
+    captured = np.cumsum(shares)
+    errors = squared_error + captured[-1] - captured
+    return np.array(
+        [
+            excess_of(*row, 1.0, dtype)
+            for row in zip(losses, np.maximum(errors - losses, errors / 2), captured, strict=True)
+        ]
+    )
+
+
+def with_rest_of_old_rows(
+    verdict: Verdict,
+    shares: Array,
+    overlaps: Array,
+    old_shares: Array,
+    old: Lack,
+    rest: Error,
+    weight: float,
+    dtype: Any,
+) -> Verdict:
+    """The verdict on the whole, from one on the new rows together with the old rows' components.
+
+    Those are the share `weight` of ‖M‖², and `shares` are the new components'. What the old components left, of
+    relative size `rest`, is known only by `old`. `old_shares` are their own, and `overlaps` the squared
+    cosines between old and new vectors.
+    """
+    rank, count = verdict.rank, len(shares)
+    within, beyond = old.shares[: len(overlaps)] @ overlaps, np.maximum(1 - overlaps.sum(axis=0), 0)
+    outside = beyond * old.ceiling
+    ceiling = old.ceiling + weight * verdict.lack.ceiling
+    # What the old directions lacked is already an energy gained; only the part outside them can still grow.
+    lack = (np.sqrt(within) + np.sqrt(lack_from_residuals(shares, outside, min(ceiling, float(shares[-1]))))) ** 2
+    # An old vector's own residual also tilts towards whatever part of a new vector lies outside the old ones.
+    lack += 2 * np.sqrt(beyond * ((old_shares * old.shares[: len(overlaps)]) @ overlaps))
+    lack = np.minimum(lack, rest.high**2) + weight * verdict.lack.shares[:count]
+    uncertainty, precision = uncertainty_of(
+        np.sqrt(shares), lack, min(ceiling, rest.high**2 + shares[-1]), np.zeros(count), dtype, rank
+    )
+    uncertainty = Uncertainty(
+        np.maximum(uncertainty.values, verdict.uncertainty.values),
+        np.maximum(uncertainty.angles, verdict.uncertainty.angles),
+    )
+    own = verdict.error
+    relative, low, high = (
+        math.sqrt(weight * new**2 + earlier**2)
+        for new, earlier in ((own.relative, rest.relative), (own.low, rest.low), (own.high, rest.high))
+    )
+    losses = np.cumsum(with_overtaking(shares, lack))[:rank]
+    return replace(
+        verdict,
+        error=Error(relative, low, high, own.measured and rest.measured),
+        excesses=_excesses(shares[:rank], losses, relative**2, dtype),
+        uncertainty=uncertainty,
+        precision=max(precision, verdict.precision),
+        lack=Lack(lack, ceiling),
+    )

@@ -1,0 +1,80 @@
+"""Factorizations of a tall matrix from its small Gram matrix, and recombinations of its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .tall import for_blocks, inner, row_blocks, wide
+
+_TRUSTED_CONDITION = {4: 2000, 8: 8}  # by the bytes of a number; Gram matrices are of double precision
+
+
+class Whitening(NamedTuple):
+    """x @ mixing has orthonormal columns. Errors in x are magnified by up to `condition`."""
+
+    mixing: Array
+    condition: float
+
+
+def whitening(gram: Array, cutoff: float, norms: Array | None = None) -> Whitening:
+    """Directions weaker than `cutoff`, once the columns are divided by their `norms`, are left out."""
+    norms = np.sqrt(np.maximum(gram.diagonal().real, 0)) if norms is None else norms
+    inverse = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
+    squares, directions = np.linalg.eigh(gram * inverse * inverse[:, None])
+    kept = squares > cutoff**2
+    strengths = np.sqrt(squares[kept])
+    return Whitening(directions[:, kept] / strengths * inverse[:, None], float(1 / strengths.min(initial=1)))
+
+
+def whitening_of(blocks: Sequence[Array], cutoff: float) -> Whitening:
+    """Of blocks one below the other. What a Gram matrix loses to a high condition is mended by a second one."""
+    first = whitening(np.asarray(sum(inner(block, block) for block in blocks)), cutoff)
+    if first.condition < _TRUSTED_CONDITION[blocks[0].real.itemsize]:
+        return first
+    turned = (block[rows] @ first.mixing for block in blocks for rows in row_blocks(block))
+    second = whitening(np.asarray(sum(inner(part, part) for part in turned)), 0.5, np.ones(first.mixing.shape[1]))
+    return Whitening(first.mixing @ second.mixing, first.condition)
+
+
+def gram_svd(gram: Array) -> tuple[Array, Array]:
+    """Singular values s of x, and Y for which x @ Y has orthogonal columns of those lengths.
+
+    Columns are brought to one length first, so nearly orthogonal ones of very different sizes lose no digits.
+    """
+    norms = np.sqrt(np.maximum(gram.diagonal().real, 0))
+    inverse = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
+    squares, directions = np.linalg.eigh(gram * inverse * inverse[:, None])
+    _, s, turn = np.linalg.svd((directions * np.sqrt(np.maximum(squares, 0))).conj().T * norms)
+    return s, turn.conj().T
+
+
+def recombine(blocks: Sequence[Array], mixing: Array, targets: Sequence[Array], *, precise: bool = False) -> None:
+    """The blocks side by side, times `mixing`, written across the targets, which may be among the blocks."""
+    mixing = wide(mixing) if precise else mixing.astype(targets[0].dtype)
+    edges = np.cumsum([0, *(target.shape[1] for target in targets)])
+
+    def apply(rows: slice) -> None:
+        mixed = (np.hstack([block[rows] for block in blocks]) if len(blocks) > 1 else blocks[0][rows]) @ mixing
+        for target, start, stop in zip(targets, edges, edges[1:], strict=False):
+            target[rows] = mixed[:, start:stop]
+
+    for_blocks(apply, targets[0])
+
+
+def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
+    """Of a Hermitian matrix, largest first. It may be overwritten."""
+    size = len(gram)
+    if size <= 600 or 4 * count > size:
+        values, vectors = np.linalg.eigh(gram)
+    else:
+        from scipy.linalg import eigh
+
+        # LAPACK works in place on the transpose, whose eigenvectors are the conjugates.
+        values, vectors = eigh(gram.T, subset_by_index=(size - count, size - 1), overwrite_a=True, check_finite=False)
+        vectors = vectors.conj()
+    return values[::-1][:count], vectors[:, ::-1][:, :count]

@@ -1,0 +1,155 @@
+"""The Gram matrix of the short side: one pass gives the spectrum and one factor, and a second the other factor.
+
+It squares the condition number. So blocks are shifted by a provisional mean and summed in double precision, and the
+values come with their rounding error, by which the driver sees when another solver must take over.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array, Tiles
+
+from .._execution.bands import PassShape, band_heights, bands_of, sides_by_merit, task_of
+from .._execution.budget import Budget
+from .._execution.costs import Cost, dense_seconds, eigenvalue_seconds, sparse_seconds
+from .._execution.executor import Sweep
+from .._execution.products import ProductShape, product_bands
+from .._execution.sweeper import Sweeper
+from .._kernels.gram import DENSE_ABOVE, DENSE_LINES, gram_of
+from .._linalg.gram import leading_eigenpairs
+from .._linalg.tall import add_product, epsilon, qr, svd, transform, wide
+from .._matrix.working import Purpose
+from .iteration_shape import spare_count
+from .projection import SUM_ROUNDINGS, Ritz, stated_type
+from .state import Solver, State
+from .sums import correction_after, learning_purpose
+
+_GRAM_ROUNDINGS = 4  # what an eigenvalue may be off by, in roundings of the largest
+_BAND_BYTES = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """The sum over the first `tasks` bands."""
+
+    total: Array | None = None
+    tasks: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class OtherFactor:
+    """The pass that multiplies by the Gram matrix's vectors, after `bands` bands."""
+
+    ritz: Ritz
+    rank: int
+    basis: Array
+    product: Array
+    bands: int = 0
+
+
+def gram_shape(budget: Budget, rank: int, *, all_vectors: bool = False) -> PassShape | None:
+    """None if the store cannot be read in bands that span its short side."""
+    layout, size = budget.layout, min(budget.layout.shape)
+    sides = [side for side in sides_by_merit(layout, 1) if layout.axis(1 - side).length == size]
+    if not sides:
+        return None
+    side, entry = sides[0], 16 if budget.dtype.kind == "c" else 8
+    kept = rank + spare_count(rank)
+    solving = (4 if all_vectors or size <= 600 or 8 * rank > size else 1) * size**2 * entry
+    factors = 2 * kept * sum(layout.shape) * budget.itemsize
+    shapes = []
+    # A band's Gram matrix is mirrored and added in double precision, so it should have as many lines as the side.
+    for lines in band_heights(layout, side, max(_BAND_BYTES, budget.block_bytes(size**2)), budget.block_bytes(size)):
+        band = budget.copies * budget.block_bytes(lines * size) + size**2 * budget.itemsize
+        if layout.nonzeros is not None:
+            band += 3 * size * (size + DENSE_LINES) * budget.itemsize
+        summing = size**2 * (2 * entry + budget.itemsize)
+        shared = budget.fixed_bytes + max(summing, solving + size**2 * entry, factors)
+        shapes.append(PassShape(size, shared, budget.thread_bytes + band, 2, side, lines, size, holds=True))
+    return budget.choose(shapes)
+
+
+def gram_cost(budget: Budget, rank: int, both_factors: bool) -> Cost:
+    layout, size, length = budget.layout, min(budget.layout.shape), max(budget.layout.shape)
+    seconds = dense_seconds(length * size**2, budget.dtype)
+    if layout.nonzeros is not None and layout.nonzeros <= DENSE_ABOVE * length * size:
+        seconds = sparse_seconds(10 * layout.nonzeros**2 / length)
+    seconds += eigenvalue_seconds(size)
+    if both_factors:
+        seconds += budget.product_seconds(rank + spare_count(rank))
+    return Cost(2 if both_factors else 1, seconds)
+
+
+def gram_steps(state: State[Gram], sweeper: Sweeper, shape: PassShape) -> Iterator[State[Gram]]:
+    layout, recipe = sweeper.layout, state.knowledge.recipe
+    tasks = [task_of([band], twice=False) for band in bands_of(layout, shape)]
+    sweep = Sweep(state.next_pass, gram_of, None, shape.side, shape.workers, _added, scanning=True)
+    if shape.side == 0 and recipe.center and recipe.mean is None and layout.nonzeros is None:
+        # The first band's own mean serves all of them, so that a large mean cancels before it is squared.
+        for total, knowledge, _ in sweeper.run(sweep, tasks[:1], state.knowledge, Purpose.CENTER_LOCALLY):
+            state = state.knowing(knowledge.with_provisional_mean(layout.columns)).doing(Gram(wide(total), 1))
+            yield state
+    purpose = learning_purpose(layout, shape)
+    for part, knowledge, count in sweeper.run(sweep, tasks[state.work.tasks :], state.knowledge, purpose):
+        total = wide(part) if state.work.total is None else operator.add(state.work.total, part)
+        state = state.knowing(knowledge).doing(Gram(total, state.work.tasks + count))
+        del part, total
+        yield state
+
+
+def _added(first: Array, second: Array) -> Array:
+    return wide(first) + second
+
+
+def finish_gram(state: State[Gram], source: Tiles, side: int, count: int) -> tuple[State[None], Ritz, Array]:
+    """The leading `count` values, and their vectors across the pass. It works in the state's array."""
+    gram, dtype = state.work.total, state.knowledge.units.dtype
+    assert gram is not None
+    seen = gram.diagonal().real.copy()
+    correction = correction_after(state.knowledge, source, side, float(seen.sum()))
+    if correction.offset is not None:
+        add_product(gram, correction.offset[:, None], -int(correction.live.sum()) * correction.offset[None].conj())
+    if correction.ratio is not None:
+        gram *= correction.ratio
+        gram *= correction.ratio[:, None]
+        # Squares that underflowed would have mattered at this scale.
+        seen = (seen + source.layout.rows.length * float(np.finfo(dtype).tiny) / epsilon(dtype)) * correction.ratio**2
+    energy = max(0.0, float(gram.trace().real))
+    squares, vectors = leading_eigenpairs(gram, min(count, len(gram)))
+    squares = np.maximum(squares, 0)
+    cancelled = max(0.0, float(seen.sum()) - energy)
+    off = _GRAM_ROUNDINGS * epsilon(dtype) * (squares[0] + cancelled)
+    ritz = Ritz(
+        np.sqrt(squares),
+        energy,
+        outside=max(0.0, energy - float(squares.sum())),
+        rounding=SUM_ROUNDINGS * epsilon(dtype) * (energy + cancelled),
+        can_resolve=source.layout.nonzeros is None,
+        residuals=np.zeros(len(squares)),
+        noise=np.sqrt(squares + off) - np.sqrt(np.maximum(squares - off, 0)),
+        dtype=stated_type(source, dtype),
+    )
+    return state.after_pass(Solver.GRAM, correction.knowledge), ritz, vectors.astype(dtype)
+
+
+def other_factor_steps(
+    state: State[OtherFactor], sweeper: Sweeper, shape: ProductShape
+) -> Iterator[State[OtherFactor]]:
+    work = state.work
+    bands = product_bands(sweeper, state.knowledge, state.next_pass, work.basis.conj(), shape, work.bands)
+    for count, band in enumerate(bands, work.bands + 1):
+        work.product[band.lines] = band.values
+        yield state.doing(replace(work, bands=count))
+
+
+def finish_other_factor(state: State[OtherFactor]) -> tuple[State[None], Array, Array, Array]:
+    """The SVD of the projection on the vectors, as (along, s, across). It works in the state's arrays."""
+    along, triangle = qr(state.work.product)
+    rotation, s, turn = svd(triangle)
+    along, across = transform(along, rotation, overwrite=True), transform(state.work.basis, turn, overwrite=True)
+    return state.after_pass(Solver.OTHER_FACTOR, state.knowledge), along, s, across

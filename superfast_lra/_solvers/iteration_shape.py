@@ -1,0 +1,118 @@
+"""What the passes that multiply by a basis will hold and cost: updating, subspace iteration and block Krylov."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from .._execution.bands import PassShape, band_heights, piece_span, sides_by_merit
+from .._execution.budget import Budget
+from .._execution.costs import Cost, dense_seconds
+from .._linalg.probe import PROBES
+
+_MOST_WAVES = 16  # more gain nothing on video, maps or genotypes
+_DEEPEST = 8
+
+
+@dataclass(frozen=True)
+class IterationShape(PassShape):
+    """Block Krylov keeps `depth` blocks; with none, passes are plain subspace iteration.
+
+    An updating pass merges about `waves` times, and makes at least `tasks_per_wave` tasks of each.
+    """
+
+    depth: int
+    waves: int
+    tasks_per_wave: int
+
+
+def spare_count(rank: int) -> int:
+    """The directions beyond the rank that a result keeps, so that rows can be appended."""
+    return min(max(rank, 10), 20)
+
+
+def iteration_shape(budget: Budget, rank: int, *, exact: bool = False, sides: tuple[int, ...] = ()) -> IterationShape:
+    """The best shape that fits, or else the smallest. `exact` asks for the full width.
+
+    It walks down one of `sides` if that reads everything just once.
+    """
+    preferred = (shape for shape in _candidates(budget, rank, exact) if shape.side in sides and shape.holds)
+    if set(sides) & set(sides_by_merit(budget.layout, 1)) and budget.fits(best := budget.choose(preferred)):
+        return best
+    return budget.choose(_candidates(budget, rank, exact))
+
+
+def deepened(budget: Budget, shape: IterationShape) -> IterationShape:
+    """With as many Krylov blocks as fit, and as are worth their arithmetic."""
+    length = sum(budget.layout.shape)
+    block, depth = shape.width * length * budget.itemsize, shape.depth
+    spare = (budget.limit - shape.shared_bytes - shape.tasks_per_wave * shape.worker_bytes) // 2
+    one_pass = Cost(1, 2 * budget.product_seconds(shape.width)).seconds(budget.layout)
+    while 0 < depth < _DEEPEST and (depth + 2) * shape.width <= min(budget.layout.shape):
+        if (depth + 1 - shape.depth) * block + _small_bytes(depth + 1, shape.width) > spare:
+            break
+        if depth > 1 and _solving_seconds(budget, shape.width, depth + 1) > one_pass:
+            break
+        depth += 1
+    shared = shape.shared_bytes + (depth - shape.depth) * block + (_small_bytes(depth, shape.width) if depth > 1 else 0)
+    workers = max(1, min(shape.workers, (budget.limit - shared) // shape.worker_bytes))
+    return replace(shape, depth=depth, shared_bytes=shared, workers=workers)
+
+
+def iteration_cost(budget: Budget, shape: IterationShape, passes: float) -> Cost:
+    arithmetic = 2 * budget.product_seconds(shape.width) + _solving_seconds(budget, shape.width, min(shape.depth, 2))
+    return Cost(passes * (1 if shape.holds else 2), passes * arithmetic + budget.product_seconds(PROBES))
+
+
+def _solving_seconds(budget: Budget, width: int, depth: int) -> float:
+    operations = sum(budget.layout.shape) * width**2 * (2 * depth * (depth + 1) + 4 * (depth + 1) + 4)
+    return dense_seconds(operations, budget.dtype) + 6 * ((depth + 1) * width) ** 3 / 3e9
+
+
+def _small_bytes(depth: int, width: int) -> int:
+    return 100 * ((depth + 1) * width) ** 2
+
+
+def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationShape]:
+    layout, short = budget.layout, min(budget.layout.shape)
+    ample = short if exact or short <= 3 * rank + 30 else _whole_vectors(2 * rank + 12)
+    widths = [ample] if exact else [ample, min(short, 3 * rank // 2 + 8)]
+    for holds, depth, workers in ((True, 1, 2), (True, 1, 1), (True, 0, 1), (False, 1, 1), (False, 0, 1)):
+        for width in widths:
+            for side in sides_by_merit(layout, ample):
+                across = layout.axis(1 - side).length
+                # Each band costs a sweep over the basis, so it should weigh several times as much.
+                weight = 4 * width * across * budget.itemsize
+                for_waves = max(3 * width, layout.axis(side).length // (2 * _MOST_WAVES))
+                for lines in band_heights(layout, side, weight, budget.block_bytes(across), for_waves):
+                    can_deepen = width < short and budget.recipe.missing != "impute"
+                    yield _footprint(budget, rank, width, side, lines, holds, depth if can_deepen else 0, workers)
+
+
+def _footprint(
+    budget: Budget, rank: int, width: int, side: int, lines: int, holds: bool, depth: int, workers: int
+) -> IterationShape:
+    layout, itemsize, recipe = budget.layout, budget.itemsize, budget.recipe
+    along, across = layout.axis(side).length, layout.axis(1 - side).length
+    basis, sums = width * across * itemsize, (width + PROBES) * across * itemsize
+    # While it reads: the basis, the probe, and the sums, but for one task's, which are its thread's.
+    reading = (1 + depth) * width * along * itemsize + basis + (sums if workers == 1 else 2 * sums)
+    # A thread's share is free again by the time that the factors are made.
+    kept = min(width, rank + spare_count(rank)) + (rank if recipe.missing == "impute" else 0)
+    factors = kept * (along + across) * itemsize
+    standardises_itself = side == 1 and recipe.lacks_moments and holds
+    span = across if standardises_itself else piece_span(layout, side, lines, width, itemsize)
+    held = budget.block_bytes(lines * across) if holds and span < across else 0
+    worker = budget.thread_bytes + held + budget.working_bytes(lines * span) + sums + 4 * lines * width * itemsize
+    if layout.nonzeros is not None:
+        worker += 2 * sums
+    shared = budget.fixed_bytes + reading + max(0, factors - (0 if recipe.missing == "impute" else sums))
+    merging = dense_seconds(15 * width**2 * across, budget.dtype)
+    waves = int(min(_MOST_WAVES, max(1, 2 * budget.product_seconds(width) / merging)))
+    small = _small_bytes(depth, width)
+    return IterationShape(width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers)
+
+
+def _whole_vectors(width: int) -> int:
+    """BLAS takes as long for 33 columns as for 48."""
+    return -(-width // 16) * 16

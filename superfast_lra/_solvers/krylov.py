@@ -1,0 +1,76 @@
+"""Block Krylov: each pass adds the residuals of the leading components to the space, and M is solved over all of it.
+
+The residuals M v̄ − s u are formed band by band before they are multiplied back, so their products lose no digits
+however small they are. Where memory allows no more blocks, the weakest directions make way: a thick restart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .._execution.bands import band_tasks
+from .._execution.sweeper import Sweeper
+from .._kernels.products import Iteration
+from .._linalg.gram import Whitening, recombine, whitening, whitening_of
+from .._linalg.tall import epsilon, inner
+from .._matrix.working import Purpose
+from .iteration_shape import IterationShape
+from .projection import SUM_ROUNDINGS, Projection, direction_cutoff, extended, probe_residuals
+from .state import Solver, State
+from .sums import Sums, band_memory, summed
+
+
+@dataclass(frozen=True, eq=False)
+class Krylov:
+    space: Projection
+    sums: Sums | None = None
+
+
+def krylov_steps(state: State[Krylov], sweeper: Sweeper, shape: IterationShape) -> Iterator[State[Krylov]]:
+    space, layout = state.work.space, sweeper.layout
+    basis = space.across[0]
+    iteration = Iteration(basis, band_memory(shape), scales=space.ritz.s[: shape.width].astype(basis.dtype))
+    tasks = band_tasks(layout, shape, twice=not shape.holds, known=space.along[0])
+    sums = state.work.sums or Sums.empty(layout, shape, basis.dtype)
+    steps = summed(sums, state.knowledge, sweeper, state.next_pass, shape, iteration, tasks, Purpose.MULTIPLY)
+    state = state.doing(Krylov(space))
+    for sums, _ in steps:
+        yield state.doing(Krylov(space, sums))
+
+
+def finish_krylov(state: State[Krylov], shape: IterationShape, seed: int) -> tuple[State[None], Projection]:
+    """It works in the arrays of `state`, which is used up."""
+    space, sums = state.work.space, state.work.sums
+    assert sums is not None and sums.back is not None
+    old, residuals, dtype = space.ritz, sums.product, sums.product.dtype
+    overlap = np.vstack([inner(block, residuals) for block in space.along])
+    fresh, blocks = _outside_space(residuals, overlap), min(len(space.along) + 1, shape.depth)
+    mixing, gained = extended(space.across, old.s, sums.back, fresh, blocks * shape.width, overlap)
+    lefts, rights = (*space.along, residuals), (*space.across, sums.back)
+    recombine(lefts, mixing.along, lefts[:blocks], precise=fresh.condition > 100)
+    recombine(rights, mixing.across, rights[:blocks], precise=fresh.condition > 100)
+    # The energy outside is followed by its changes, since ‖M‖² less the kept energy could cancel.
+    outside = max(0.0, old.outside - gained + mixing.dropped)
+    ritz = replace(
+        old,
+        s=mixing.s,
+        outside=outside,
+        rounding=old.rounding + SUM_ROUNDINGS * epsilon(dtype) * gained,
+        residuals=probe_residuals(space.probe, seed, lefts[0], mixing.s, rights[0]),
+        noise=np.full(len(mixing.s), old.noise[0]),
+    )
+    finished = state.after_pass(Solver.KRYLOV, state.knowledge, 1 if shape.holds else 2)
+    return finished, Projection(lefts[:blocks], rights[:blocks], ritz, space.probe)
+
+
+def _outside_space(residuals: Array, overlap: Array) -> Whitening:
+    """True residuals are orthogonal to the space. A direction that lies mostly within it is rounding error."""
+    own = whitening_of([residuals], direction_cutoff(residuals.dtype))
+    within, count = overlap @ own.mixing, own.mixing.shape[1]
+    rest = whitening(np.eye(count) - within.conj().T @ within, 0.5, np.ones(count))
+    return Whitening(own.mixing @ rest.mixing, own.condition)

@@ -1,0 +1,105 @@
+"""Each solver of passes against NumPy, on spectra and scales that are hard for it."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from superfast_lra import approximate, pca, plan
+
+from . import oracle
+from .support import assert_orthonormal, force, noisy, share, truth, with_spectrum, write_hdf5
+
+pytestmark = pytest.mark.usefixtures("no_loading")
+SPECTRA = {
+    "slow": 1 / np.arange(1, 121) ** 0.3,
+    "steep": 0.3 ** np.arange(120),
+    "cliff": np.r_[1e4, 0.9 ** np.arange(119)],
+    "ties": np.repeat(0.7 ** np.arange(30), 4),
+    "low rank": np.r_[3, 2, 1, np.zeros(117)],
+}
+
+
+@given(
+    gram=st.booleans(),
+    spectrum=st.sampled_from(list(SPECTRA)),
+    dtype=st.sampled_from(["f4", "f8", "c8", "c16"]),
+    form=st.sampled_from([np.asarray, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array]),
+    shape=st.sampled_from([(900, 130), (130, 900)]),
+    mean=st.sampled_from([0, 10]),
+    center=st.booleans(),
+    factors=st.sampled_from(["both", "right", "left"]),
+    seed=st.integers(0, 99),
+)
+def test_every_value_is_within_the_precision(gram, spectrum, dtype, form, shape, mean, center, factors, seed):
+    wide = "c16" if "c" in dtype else "f8"
+    values = (with_spectrum(*shape, 100 * SPECTRA[spectrum], seed, wide) + mean).astype(dtype)
+    with pytest.MonkeyPatch.context() as patch:
+        force(patch, gram)
+        result = pca(form(values), 8, center=center, factors=factors, seed=seed, precision=1e-4)
+    assert (result.provenance["solvers"][0] == "Gram matrix") == gram
+    matrix = oracle.Definition.of(values, center).matrix(values)
+    expected, eps = oracle.spectrum(matrix)[:8], np.finfo(dtype).eps
+    rounding = max(8 * eps, 1e-14 if form in (np.asarray, np.asfortranarray) else 1e-7)
+    assert result.converged
+    assert_orthonormal(result)
+    assert_allclose(result.s, expected, rtol=1e-4, atol=rounding * np.linalg.norm(values))
+    error = np.linalg.norm(matrix - oracle.approximation(matrix, result)) / np.linalg.norm(matrix)
+    unresolved = rounding * np.linalg.norm(values) / np.linalg.norm(matrix)
+    assert result.error.low <= np.hypot(error + 30 * eps, unresolved)
+    assert error <= np.hypot(result.error.high + 30 * eps, unresolved)
+
+
+def test_the_gram_matrix_of_single_precision_survives_a_large_mean(tmp_path):
+    values = (noisy(20000, 60, dtype="f8") + 1e5).astype("f4")
+    result = pca(write_hdf5(tmp_path / "a.h5", values, (500, 60)), 10, factors="right")
+    assert result.provenance["solvers"] == ["Gram matrix"] and share(result) < 1.01
+    assert_allclose(result.s, oracle.spectrum(oracle.Definition.of(values, True).matrix(values))[:10], rtol=1e-4)
+
+
+def drifting(m, n):
+    """Like a video or a map: neighbouring rows are alike, and distant ones are not."""
+    rng = np.random.default_rng(0)
+    return (np.cumsum(rng.standard_normal((m, 200)), axis=0) @ rng.standard_normal((200, n))).astype("f4")
+
+
+@pytest.mark.parametrize("chunks", [(16, 2400), (1200, 16), (40, 40)])
+def test_one_pass_meets_the_default_excess(tmp_path, chunks):
+    values = drifting(1200, 2400)
+    result = approximate(write_hdf5(tmp_path / "a.h5", values, chunks), 10, method="stream")
+    error, excess = truth(values, result)
+    assert share(result) < 1.15 and excess <= result.excess <= 0.05
+    assert result.error.low <= error <= result.error.high
+
+
+def test_block_krylov_takes_fewer_passes_than_subspace_iteration(monkeypatch):
+    values = with_spectrum(1500, 600, 1 / np.arange(1, 601) ** 0.1)
+    force(monkeypatch, gram=False)
+    krylov = pca(values, 10, center=False, precision=1e-5)
+    assert "block Krylov" in krylov.provenance["solvers"]
+    assert_allclose(krylov.s, 1 / np.arange(1, 11) ** 0.1, rtol=1e-5)
+    monkeypatch.setattr("superfast_lra._driver.passes.is_noisy", lambda *arguments: True)
+    plain = pca(values, 10, center=False, precision=1e-5)
+    assert len(krylov.provenance["solvers"]) < len(plain.provenance["solvers"])
+
+
+def test_a_store_that_needs_several_passes_is_read_once_and_kept(tmp_path):
+    values = np.random.default_rng(0).integers(0, 3, (700, 3000), dtype="i1")
+    store = write_hdf5(tmp_path / "a.h5", values, (50, 3000))
+    result = pca(store, 5)
+    assert share(result) < 1.01 and "memory" in str(plan(store, 5, center=True, precision=1e-3))
+    assert_allclose(result.s, oracle.spectrum(values - values.mean(axis=0))[:5], rtol=1e-3)
+
+
+def test_components_that_the_data_cannot_tell_apart_get_a_wide_angle():
+    result = pca(with_spectrum(400, 300, [9, 5, 5, 2, *[0.1] * 50]), 4, center=False)
+    assert (result.uncertainty.angles[[0, 3]] < 1).all() and (result.uncertainty.angles[[1, 2]] > 45).all()
+
+
+@pytest.mark.parametrize("gram", [False, True])
+def test_a_tolerance_gets_the_smallest_rank_far_beyond_the_first_guess(monkeypatch, gram):
+    values = with_spectrum(1200, 500, 1 / np.arange(1, 501) ** 0.7)
+    force(monkeypatch, gram)
+    assert pca(values, tolerance=0.2, center=False).rank == oracle.smallest_rank(values, 0.2) > 80
