@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from superfast_lra import approximate, pca, plan
+from superfast_lra import approximate, pca, plan, verify
 
 from . import oracle
 from .support import assert_orthonormal, force, noisy, share, truth, with_spectrum, write_hdf5
@@ -103,3 +103,18 @@ def test_a_tolerance_gets_the_smallest_rank_far_beyond_the_first_guess(monkeypat
     values = with_spectrum(1200, 500, 1 / np.arange(1, 501) ** 0.7)
     force(monkeypatch, gram)
     assert pca(values, tolerance=0.2, center=False).rank == oracle.smallest_rank(values, 0.2) > 80
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("options", [{"center": True, "scale": True}, {"center": False}])
+def test_very_long_lines_are_worked_on_in_pieces_and_read_once_a_pass(tmp_path, monkeypatch, turned, options):
+    force(monkeypatch, gram=False)
+    monkeypatch.setattr("superfast_lra._execution.bands.LONG_LINE", 1000)
+    monkeypatch.setattr("superfast_lra._solvers.iteration_shape.PIECE_BYTES", 2**12)
+    values = (noisy(300, 2000) * 20 + 100).clip(0, 255).astype("u1")
+    values, chunks = (values.T, (2000, 1)) if turned else (values, (1, 2000))
+    store = write_hdf5(tmp_path / "a.h5", values, chunks)
+    result, matrix = pca(store, 5, **options), oracle.Definition.of(values, **options).matrix(values)
+    assert_allclose(result.s, oracle.spectrum(matrix)[:5], rtol=1e-3)
+    assert share(result) < len(result.provenance["solvers"]) + 0.1
+    assert verify(store, result).error.relative == pytest.approx(truth(values, result)[0], rel=1e-4)

@@ -81,7 +81,7 @@ def test_every_solver_of_passes_goes_on_from_a_checkpoint(tmp_path, monkeypatch,
     while interrupted(monkeypatch, after, store, 15, **options):
         seen.add(type(read_state(tmp_path / "state", read_header(tmp_path / "state")).work).__name__)
         assert_array_equal(approximate(store, 15, **options).U, expected.U)
-        after += 3
+        after += 1 if gram else 3
     assert seen >= ({"Gram", "OtherFactor"} if gram else {"Updating", "Krylov"})
     assert_allclose(expected.s, np.linalg.svd(values - values.mean(axis=0, dtype="f8"))[1][:15], rtol=1e-4)
 

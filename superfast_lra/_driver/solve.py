@@ -19,7 +19,7 @@ from .._solvers.sampled import Sample
 from .._solvers.state import State
 from .._solvers.subspace import Pass, finish_pass, pass_steps
 from .._solvers.survey import Survey, finish_survey, survey_some, survey_steps
-from .._solvers.updating import Updating, finish_updating, updating_steps
+from .._solvers.updating import Updating, finish_updating, merged, wave_steps
 from . import gram, passes, sampling
 from .beginning import first_pass
 from .checkpoint import Checkpoint
@@ -101,12 +101,13 @@ def _read_survey(problem: Problem, state: State[Survey]) -> Iterator[State[Surve
 
 
 def _read_updating(problem: Problem, state: State[Updating]) -> Iterator[State[Updating]]:
-    return updating_steps(state, problem.sweeper, _shape(problem, state), problem.options.seed)
+    return wave_steps(state, problem.sweeper, _shape(problem, state), problem.options.seed)
 
 
 def _after_updating(problem: Problem, state: State[Updating]) -> Decision:
-    finished = finish_updating(state, problem.sweeper.source, _shape(problem, state), problem.options.seed)
-    return passes.decide(problem, *finished)
+    shape, seed = _shape(problem, state), problem.options.seed
+    state, is_last = merged(state, problem.layout, shape, seed)
+    return passes.decide(problem, *finish_updating(state, problem.sweeper.source, shape, seed)) if is_last else state
 
 
 def _read_pass(problem: Problem, state: State[Pass]) -> Iterator[State[Pass]]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from storage_adapters._internal import Array, Layout, Rectangle
+from storage_adapters._internal import Array, Layout, Rectangle, size_of
 
 from .._kernels.products import Band
 from .budget import Footprint
 from .executor import Task
 
 PIECE_BYTES = 2**20  # stays in a core's cache between decoding and multiplying
+LONG_LINE = 2**16
 _TASK_ENTRIES = 2**23
 
 
@@ -27,8 +28,10 @@ class PassShape(Footprint):
 def bands_of(layout: Layout, shape: PassShape) -> list[Band]:
     along, across = layout.axis(shape.side), layout.axis(1 - shape.side)
     spans = across.group(across.whole, shape.span)
+    if is_cut := shape.span < across.length and can_cut(layout, shape.side) and shape.holds:
+        spans = [slice(start, min(start + shape.span, across.length)) for start in range(0, across.length, shape.span)]
     runs = [lines for lines in along.group(along.whole, shape.band_lines) if isinstance(lines, slice)]
-    return [Band(lines, [(lines, span) for span in spans]) for lines in runs]
+    return [Band(lines, [(lines, span) for span in spans], is_cut=is_cut) for lines in runs]
 
 
 def bands_per_task(layout: Layout, shape: PassShape) -> int:
@@ -44,10 +47,13 @@ def task_of(bands: list[Band], twice: bool) -> Task:
     repeats: set[int] = set()
     for band in bands:
         pieces += band.pieces
-        if twice and len(band.pieces) > 1:
+        if (twice or band.is_cut) and len(band.pieces) > 1:
             repeats.update(range(len(pieces), len(pieces) + len(band.pieces)))
             pieces += band.pieces
-    return Task(pieces, bands, repeats)
+    wholes = [
+        ((b.lines, slice(0, sum(size_of(span) for _, span in b.pieces))), 2 * len(b.pieces)) for b in bands if b.is_cut
+    ]
+    return Task(pieces, bands, repeats, wholes)
 
 
 def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False, known: Array | None = None) -> list[Task]:
@@ -69,6 +75,11 @@ def piece_span(layout: Layout, side: int, lines: int, width: int, itemsize: int)
     across = layout.axis(1 - side)
     wanted = max(PIECE_BYTES // (itemsize * lines), 6 * width, across.widest)
     return min(wanted, across.length) if _has_tiles(layout, side) else across.length
+
+
+def can_cut(layout: Layout, side: int) -> bool:
+    """Lines that come whole and are very long are best held as they are stored, and worked on a piece at a time."""
+    return layout.nonzeros is None and layout.axis(1 - side).length > LONG_LINE and not _has_tiles(layout, side)
 
 
 def _has_tiles(layout: Layout, side: int) -> bool:

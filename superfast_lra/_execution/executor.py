@@ -18,11 +18,19 @@ Kernel = Callable[[Iterator[Block], Any, Any], Any]  # (the task's blocks, its a
 
 
 class Task(NamedTuple):
-    """`pieces` are in the orientation of the sweep's side. `repeats` are the numbers of those listed before."""
+    """`pieces` are in the orientation of the sweep's side. `repeats` are the numbers of those listed before.
+
+    With `wholes`, only those are fetched, and each is cut into the next so many pieces.
+    """
 
     pieces: list[Rectangle]
     argument: Any = None
     repeats: Collection[int] = ()
+    wholes: Sequence[tuple[Rectangle, int]] = ()
+
+    @property
+    def fetched(self) -> list[Rectangle]:
+        return [whole for whole, _ in self.wholes] or self.pieces
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,7 @@ def run_task(sweep: Sweep, matrix: WorkingMatrix, task: Task) -> Done:
 
     def blocks() -> Iterator[Block]:
         nonlocal seen
-        for block, observations in matrix.read(task.pieces, sweep.side, task.repeats, sweep.scanning):
+        for block, observations in matrix.read(task.pieces, sweep.side, task.repeats, sweep.scanning, task.wholes):
             seen += observations
             yield block
 

@@ -35,11 +35,15 @@ class BandMemory:
 
 
 class Band(NamedTuple):
-    """Whole lines, and the pieces in which they come. `known` are these lines of a factor to deflate by."""
+    """Whole lines, and the pieces in which they come. `known` are these lines of a factor to deflate by.
+
+    A band that `is_cut` is fetched whole, and its pieces are made from that whenever they are needed.
+    """
 
     lines: slice
     pieces: list[Rectangle]
     known: Array | None = None
+    is_cut: bool = False
 
 
 class Iteration(NamedTuple):
@@ -84,9 +88,9 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
     back = np.empty((len(basis), width), basis.dtype) if iteration.goes_back else None
     products: list[tuple[slice, Array]] = []
     findings, energy, residual = [], 0.0, 0.0
-    for lines, pieces, known in bands:
+    for lines, pieces, known, is_cut in bands:
         product = np.zeros((lines.stop - lines.start, basis.shape[1]), basis.dtype)
-        held = memory.places(len(pieces)) if memory and len(pieces) > 1 else None
+        held = memory.places(len(pieces)) if memory and len(pieces) > 1 and not is_cut else None
         for slot, ((_, across), block) in enumerate(zip(pieces, blocks, strict=False)):
             product += block.times(basis[across].conj())
             energy += block.energy() if known is None else 0

@@ -38,16 +38,18 @@ class Moments:
         """`values` is zero where `missing`."""
         count = np.full(values.shape[1], float(len(values))) - (0 if missing is None else missing.sum(axis=0))
         mean = values.sum(axis=0, dtype=np.result_type(values.dtype, "f8")) / np.maximum(count, 1)
+        if not spread:
+            return cls(count, mean, None)
         scatter, drift = np.zeros(len(mean)), np.zeros_like(mean)
         step = max(1, 2**17 // len(mean))
-        for top in range(0, len(values), step) if spread else ():
+        for top in range(0, len(values), step):
             deviations = values[top : top + step] - mean
             if missing is not None:
                 deviations[missing[top : top + step]] = 0
             size = abs(deviations).max(axis=0) + 1e-300 if epsilon(values.dtype) < 1e-10 else 1.0
             scatter = np.hypot(scatter, size * np.sqrt(row_energies((deviations / size).T)))
             drift += deviations.sum(axis=0)
-        return cls._refined(count, mean, scatter, drift) if spread else cls(count, mean, None)
+        return cls._refined(count, mean, scatter, drift)
 
     @classmethod
     def _refined(cls, count: Array, mean: Array, scatter: Array, drift: Array) -> Moments:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions
 from .._linalg.blocks import Block, Dense, Sparse
 from .._linalg.moments import Moments
 from .._linalg.tall import energy, wide
+from .._linalg.threads import each
 from .gaps import Sighting, first_in, position, scattered
 from .knowledge import Knowledge, Observations
 from .units import Magnitudes
@@ -56,16 +58,40 @@ class WorkingMatrix:
         return self.units.unit if self.gain is None else wide(self.gain) * self.units.unit
 
     def read(
-        self, pieces: Sequence[Rectangle], side: int, repeats: Collection[int] = (), scanning: bool = False
+        self,
+        pieces: Sequence[Rectangle],
+        side: int,
+        repeats: Collection[int] = (),
+        scanning: bool = False,
+        wholes: Sequence[tuple[Rectangle, int]] = (),
     ) -> Iterator[tuple[Block, Observations]]:
-        """With `side` 1, pieces and blocks are those of the transpose. `repeats` are left out of the moments."""
-        wanted = [(b, a) for a, b in pieces] if side else pieces
-        for number, (rectangle, raw) in enumerate(zip(wanted, self.source.read(wanted, scanning), strict=True)):
+        """With `side` 1, pieces and blocks are those of the transpose. `repeats` are left out of the moments.
+
+        `wholes` are fetched in the pieces' stead, each with the number of pieces that lie in it.
+        """
+
+        def prepared(number: int, raw: Any) -> tuple[Block, Observations]:
             if not isinstance(raw, np.ndarray) and not (self._is_finite or np.isfinite(raw.data).all()):
-                raw = self._densified(raw, rectangle)
+                raw = self._densified(raw, wanted[number])
             prepare = self._dense if isinstance(raw, np.ndarray) else self._sparse
-            block, observations = prepare(raw, rectangle, self._measures and number not in repeats)
-            yield block.transposed() if side else block, observations
+            block, observations = prepare(raw, wanted[number], self._measures and number not in repeats)
+            return block.transposed() if side else block, observations
+
+        def cut(whole: Array, number: int) -> tuple[Block, Observations]:
+            across = pieces[number][1]
+            return prepared(number, whole[across] if side else whole[:, across])
+
+        wanted = [(b, a) for a, b in pieces] if side else pieces
+        if not wholes:
+            for number, raw in enumerate(self.source.read(wanted, scanning)):
+                yield prepared(number, raw)
+            return
+        first = 0
+        for rectangle, count in wholes:
+            [raw] = self.source.read([rectangle[::-1] if side else rectangle], scanning)
+            yield from each(partial(cut, raw), range(first, first + count))
+            first += count
+            del raw
 
     def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
         values = raw.astype(self.dtype, copy=not (raw.flags.c_contiguous or raw.flags.f_contiguous))

@@ -16,7 +16,7 @@ from .goal import Goal
 # Passes of the iteration on real matrices: to the default excess, to right components, and to find a rank.
 _USUAL_PASSES, _PRECISE_PASSES, _SEARCHING_PASSES = 1.2, 4, 6
 _NEAR_EQUAL = 1.5  # of two predicted times: the one that reads less is taken
-_MODEST_MEMORY = 850 * 10**6  # without a cap, more is taken only where the store could not be read just once
+_MODEST_MEMORY = 10**9  # without a cap, more is taken only where the store could not be read just once
 _EXACT_OPERATIONS = 10**8  # up to this, a matrix in memory is solved at full width
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from .._execution.bands import PassShape, band_heights, piece_span, sides_by_merit
+from .._execution.bands import PIECE_BYTES, PassShape, band_heights, can_cut, piece_span, sides_by_merit
 from .._execution.budget import Budget
 from .._execution.costs import Cost, dense_seconds
 from .._linalg.probe import PROBES
@@ -103,6 +103,9 @@ def _footprint(
     standardises_itself = side == 1 and recipe.lacks_moments and holds
     span = across if standardises_itself else piece_span(layout, side, lines, width, itemsize)
     held = budget.block_bytes(lines * across) if holds and span < across else 0
+    if holds and not standardises_itself and can_cut(layout, side):
+        span = min(max(4 * PIECE_BYTES // (lines * itemsize), 6 * width), across)
+        held = lines * across * budget.source.dtype.itemsize + 2 * budget.working_bytes(lines * span)
     worker = budget.thread_bytes + held + budget.working_bytes(lines * span) + sums + 4 * lines * width * itemsize
     if layout.nonzeros is not None:
         worker += 2 * sums

@@ -51,7 +51,7 @@ def can_afford_pass(sweeper: Sweeper, shape: PassShape, times: int = 1) -> bool:
     if sweeper.allowance.max_read is None:
         return True
     tasks = band_tasks(sweeper.layout, shape, twice=not shape.holds)
-    return sweeper.allowance.affords(times * [piece for task in tasks for piece in task.pieces], shape.side)
+    return sweeper.allowance.affords(times * [piece for task in tasks for piece in task.fetched], shape.side)
 
 
 def summed(

@@ -77,22 +77,20 @@ def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[list[Task
     return waves
 
 
-def updating_steps(
-    state: State[Updating], sweeper: Sweeper, shape: IterationShape, seed: int
-) -> Iterator[State[Updating]]:
-    waves, memory = waves_of(sweeper.layout, shape, seed), band_memory(shape)
-    purpose, name = learning_purpose(sweeper.layout, shape), state.next_pass
-    for number in range(len(state.work.rotations), len(waves)):
-        iteration, work = Iteration(state.work.basis, memory, probe_seed=seed), state.work
-        for sums, knowledge in summed(
-            work.sums, state.knowledge, sweeper, name, shape, iteration, waves[number], purpose
-        ):
-            state = replace(state, knowledge=knowledge, work=replace(work, sums=sums))
-            yield state
-        state = state.doing(_merged(state.work, waves[number], seed, is_last=number == len(waves) - 1))
-        sums = state.work.sums  # lets go of the wave's product back
-        del iteration, work
-        yield state
+def wave_steps(state: State[Updating], sweeper: Sweeper, shape: IterationShape, seed: int) -> Iterator[State[Updating]]:
+    work, purpose = state.work, learning_purpose(sweeper.layout, shape)
+    wave = waves_of(sweeper.layout, shape, seed)[len(work.rotations)]
+    iteration = Iteration(work.basis, band_memory(shape), probe_seed=seed)
+    steps = summed(work.sums, state.knowledge, sweeper, state.next_pass, shape, iteration, wave, purpose)
+    for sums, knowledge in steps:
+        yield replace(state, knowledge=knowledge, work=replace(work, sums=sums))
+
+
+def merged(state: State[Updating], layout: Layout, shape: IterationShape, seed: int) -> tuple[State[Updating], bool]:
+    """With its wave merged, and whether that was the last. It works in the arrays of `state`, which is used up."""
+    waves, number = waves_of(layout, shape, seed), len(state.work.rotations)
+    is_last = number == len(waves) - 1
+    return state.doing(_merged(state.work, waves[number], seed, is_last)), is_last
 
 
 def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updating:
@@ -103,13 +101,15 @@ def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updat
     kept = width if is_last else width - random_columns(width)
     mixing, _ = extended([work.basis], work.s, back, own, kept)
     s, padding = np.pad(mixing.s, (0, width - kept)), ((0, 0), (0, width - kept))
-    basis, rotation = np.empty_like(work.basis), np.pad(mixing.along, padding)
+    basis, rotation = back, np.pad(mixing.along, padding)
     recombine([work.basis, back], np.pad(mixing.across, padding), [basis], precise=own.condition > 100)
     if not is_last:
         random_orthogonal_columns(
             basis, int(np.count_nonzero(s)), Randomness.START.generator(seed, 0, len(work.rotations))
         )
-    probe = sums.back[:, width:] + (0 if work.probe is None else work.probe)
+    probe = sums.back[:, width:]
+    if work.probe is not None:
+        probe += work.probe
     rotations = (*(earlier @ rotation[:width] for earlier in work.rotations), rotation[width:])
     return Updating(
         basis, s, Sums(sums.product, energy=sums.energy), rotations, probe, max(work.condition, own.condition)
