@@ -6,7 +6,7 @@ import shutil
 
 import click
 
-from . import bars, calibration, costs, huge, paper, speed
+from . import adversary, bars, calibration, costs, huge, kernels, paper, speed
 from .common import SCRATCH, Mode, machine
 
 BENCHMARKS = {
@@ -18,6 +18,8 @@ BENCHMARKS = {
     "beyond-memory": speed.beyond_memory,
     "scaling": costs.scaling,
     "calibration": calibration.main,
+    "adversary": adversary.main,
+    "kernels": kernels.main,
     "bars": bars.main,
     "table": paper.table,
     "figure": paper.figure,

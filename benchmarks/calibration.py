@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from storage_adapters import open_matrix
 from storage_adapters._internal import Array
 from superfast_lra import AccuracyWarning, Result, approximate, gallery
 
 from .common import REAL_DATA, Mode, real_matrix
+from .real_matrices import ocean
 
 TARGET, RANK = 0.05, 10
 
 
 class Run(NamedTuple):
-    covered: bool
+    covered: bool | None  # None if it says that it has no reliable interval
     converged: bool
     excess: float
     share: float
@@ -59,8 +59,7 @@ def matrices(quick: bool) -> Iterator[tuple[str, Array, bool]]:
         if (values := real_matrix(name)) is not None:
             yield name, values, center
     if (REAL_DATA / "ersst.nc").exists():
-        field = open_matrix(REAL_DATA / "ersst.nc")[:, :]
-        yield "ersst", field[:, ~np.isnan(field[0])], True
+        yield "ersst", ocean(str(REAL_DATA / "ersst.nc")), True
 
 
 def true_error(values: Array, result: Result) -> float:
@@ -86,7 +85,9 @@ def runs_on(values: Array, center: bool, seeds: range) -> Iterator[tuple[str, Ru
             for seed in seeds[:3] if layout == "passes" else seeds:
                 result = approximate(path, RANK, center=center, seed=seed, excess=TARGET, **options)
                 error = true_error(exact, result)
-                covered = result.error.low <= np.sqrt(error / total) <= result.error.high
+                covered = (
+                    result.error.low <= np.sqrt(error / total) <= result.error.high if result.error.reliable else None
+                )
                 excess = (error - best) / min(best, total - best)
                 yield (
                     layout,
@@ -96,11 +97,13 @@ def runs_on(values: Array, center: bool, seeds: range) -> Iterator[tuple[str, Ru
 
 def summary(runs: list[Run]) -> list[object]:
     converged = [run.excess for run in runs if run.converged]
+    covered = [run.covered for run in runs if run.covered is not None]
     met = f"{np.mean(np.less_equal(converged, TARGET)):.1%}" if converged else "-"
     worst = f"{max(converged):.3f}" if converged else "-"
     return [
         len(runs),
-        f"{np.mean([run.covered for run in runs]):.1%}",
+        len(covered),
+        f"{np.mean(covered):.1%}" if covered else "-",
         len(converged),
         met,
         worst,
@@ -123,7 +126,8 @@ def main(mode: Mode) -> None:
     header = [
         "matrix",
         "runs",
-        "interval covers",
+        "with an interval",
+        "of those, it covers",
         "converged",
         "of those, target met",
         "worst excess if converged",

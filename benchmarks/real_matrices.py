@@ -18,7 +18,7 @@ def real_matrices() -> Iterator[tuple[str, Array]]:
         if (values := real_matrix(name)) is not None:
             yield name, values
     for name, file, read in (
-        ("ersst", "ersst.nc", _ocean),
+        ("ersst", "ersst.nc", ocean),
         ("cells", "pbmc_counts.npz", _cells),
         ("genomes", "genomes.bed", _genotypes),
     ):
@@ -26,7 +26,7 @@ def real_matrices() -> Iterator[tuple[str, Array]]:
             yield name, read(str(REAL_DATA / file))
 
 
-def _ocean(path: str) -> Array:
+def ocean(path: str) -> Array:
     field: Array = open_matrix(path)[:, :]
     return field[:, ~np.isnan(field[0])]
 

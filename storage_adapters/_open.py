@@ -101,10 +101,13 @@ def _request(
     return Request(Wanted(dataset), strict, anonymous, dict(storage_options or {}), raw)
 
 
-def from_function(block: Callable[[Array, Array], Any], shape: Sequence[int], *, dtype: Any = None) -> Matrix:
+def from_function(
+    block: Callable[[Array, Array], Any], shape: Sequence[int], *, dtype: Any = None, symmetric: bool = False
+) -> Matrix:
     """A matrix that is never formed whole: `block(row_indices, column_indices)` returns those entries as a 2-d array.
 
     It is called from several threads at once. Without `dtype`, one entry is asked for to learn the type.
+    `symmetric` says that the matrix is real and equals its transpose; a few entries are read to check that.
     """
     if not callable(block):
         raise ValueError(f"block must be a function of row and column indices, got a {type(block).__name__}")
@@ -113,6 +116,8 @@ def from_function(block: Callable[[Array, Array], Any], shape: Sequence[int], *,
     m, n, meter = int(shape[0]), int(shape[1]), Meter()
     with meter.tally() as tally:
         reader = FunctionReader(block, (m, n), dtype, tally)
+        if symmetric:
+            reader.declare_symmetric(tally)
     return Matrix(Tiles(reader, Origin("an entry function", Labels((m,)), Labels((n,))), meter))
 
 

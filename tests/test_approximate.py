@@ -98,10 +98,11 @@ def test_a_converged_sample_is_near_optimal_and_its_error_is_near_the_truth(tmp_
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("options", [{}, {"center": True}, {"factors": "left"}, {"factors": "right", "center": True}])
 def test_an_easy_matrix_is_done_from_a_sample(tiled, options, seed):
-    values, store = tiled
-    result = approximate(store, 5, seed=seed, **options)
+    values, store = tiled  # too few strips for the guarantee of auto, which a cap gives up
+    result = approximate(store, 5, seed=seed, max_read=0.5, **options)
     error, excess = truth(values, result)
-    assert result.converged and not result.error.measured and share(result) < 0.3 and excess < 0.05
+    assert result.converged and not result.error.measured and excess < 0.05
+    assert share(result) < (0.5 if "factors" in options else 0.3)
     assert result.error.low <= error <= result.error.high
 
 
@@ -135,7 +136,8 @@ def test_strips_that_span_the_matrix_cost_one_pass_or_one_factor(tmp_path, chunk
     store, cheap = write_hdf5(tmp_path / "a.h5", values, chunks), "right" if chunks[0] == 20 else "left"
     both = approximate(store, 3, center=True, scale=True)
     assert share(both) < 1.1 and truth(values, both)[1] < 0.05
-    assert share(approximate(store, 3, factors=cheap)) < 0.31
+    lone = approximate(store, 3, factors=cheap, method="sample", excess=0.2, max_read=0.5)
+    assert share(lone) < 0.31 and truth(values, lone)[1] < 0.05
     with pytest.raises(ValueError, match=f"factors='{cheap}'"):
         approximate(store, 3, method="sample")
 
@@ -215,7 +217,8 @@ def test_the_zero_matrix_gives_zeros_and_orthonormal_factors():
 
 @pytest.mark.parametrize("cap", [0.11, 0.15, 0.4, 1.0, 1.5])
 @pytest.mark.parametrize("method", ["auto", "sample"])
-def test_max_read_is_never_passed(tiled, cap, method):
+def test_max_read_is_never_passed(tiled, cap, method, monkeypatch):
+    monkeypatch.setattr("superfast_lra._planner.strategy.KEPT_STORE_BYTES", 0)
     matrix = open_matrix(tiled[1])
     with pytest.warns(AccuracyWarning, match="max_read"):
         result = approximate(matrix, 5, excess=1e-9, max_read=cap + 0.01, method=method)

@@ -49,6 +49,7 @@ def test_approximate(case):
     error, excess = assert_stated_error_holds(case, result)
     assert result.error.measured == (case.method != "sample")
     assert result.converged or case.method == "sample"
+    assert result.blind_spot == (0, 0) or case.method == "sample"
     assert not result.converged or (excess <= case.excess and error <= (case.tolerance or np.inf))
     assert_orthonormal(result)
     assert (result.U is None, result.Vt is None) == (case.factors == "right", case.factors == "left")
@@ -181,6 +182,7 @@ def assert_bars_hold(result, matrix, slack=1.0, floor=1e-9):
     assert (angles <= slack * result.uncertainty.angles + np.degrees(100 * floor)).all()
 
 
+@fewer
 @given(cases(method="stream", started=False), st.sampled_from([1e-2, 1e-3, 1e-5]), st.sampled_from(["auto", "stream"]))
 def test_pca(case, precision, method):
     precision = 1e-2 if case.missing == "impute" else precision

@@ -36,7 +36,7 @@ def test_predicted_bytes_are_those_read(tiled, options):
 
 @pytest.mark.usefixtures("no_loading")
 def test_the_plan_says_what_would_read_less(tmp_path):
-    text = str(plan(write_hdf5(tmp_path / "a.h5", np.zeros((6000, 6000), "u1"), (50, 6000)), 5))
+    text = str(plan(write_hdf5(tmp_path / "a.h5", np.zeros((12000, 12000), "u1"), (40, 12000)), 5))
     assert "columns costs the whole store" in text and "factors='right'" in text and "chunks of 200 x 200" in text
 
 

@@ -28,6 +28,7 @@ class Layout:
     row_overhead: float = 1.0  # bytes that a lone strip costs, over its share of the store
     column_overhead: float = 1.0
     nonzeros: int | None = None  # sparse matrices only
+    is_symmetric: bool = False  # by the caller's word
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,7 +42,10 @@ class Layout:
         return min(1.0, (self.row_overhead, self.column_overhead)[side] / self.axis(side).count)
 
     def renumbered(self, rows: Array | None, columns: Array | None) -> Layout:
-        return replace(self, rows=self.rows.renumbered(rows), columns=self.columns.renumbered(columns))
+        is_symmetric = self.is_symmetric and rows is None and columns is None
+        return replace(
+            self, rows=self.rows.renumbered(rows), columns=self.columns.renumbered(columns), is_symmetric=is_symmetric
+        )
 
     def transposed(self) -> Layout:
         return replace(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -46,6 +47,22 @@ class FunctionReader(Reader):
         self.layout = Layout(
             "entry function", rows, columns, shape[0] * shape[1] * self.dtype.itemsize, "function", buffer_bytes=2**23
         )
+
+    def declare_symmetric(self, tally: Tally) -> None:
+        (m, n), remedy = self.layout.shape, "leave out symmetric"
+        if m != n or self.dtype.kind == "c":
+            raise ValueError(
+                f"a symmetric matrix must be square and real, but this is {m} x {n} of {self.dtype}; {remedy}"
+            )
+        spread = np.linspace(0, n - 1, 6).astype(np.intp)
+        lines = np.unique(np.r_[spread, np.minimum(spread + 1, n - 1)])  # neighbours too, for a banded matrix
+        values = self._call(lines, lines.copy(), tally).astype("f8")
+        tally.entries += values.size
+        gaps = np.nan_to_num(abs(values - values.T))
+        if gaps.max() > 1e-3 * np.nan_to_num(abs(values)).max():
+            i, j = lines[list(np.unravel_index(gaps.argmax(), gaps.shape))]
+            raise ValueError(f"the entries ({i}, {j}) and ({j}, {i}) differ, so the matrix is not symmetric; {remedy}")
+        self.layout = replace(self.layout, is_symmetric=True)
 
     def _call(self, rows: Array, columns: Array, tally: Tally) -> Array:
         values = unmasked(self._block(rows, columns))

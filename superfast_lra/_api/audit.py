@@ -84,6 +84,7 @@ class Audit:
                 name: getattr(self, name)
                 for name in ("stored_bytes", "share", "limit", "within_limit", "paper_bound", "system")
             },
+            "blind_spot": getattr(self.result, "blind_spot", None),
             "read_map": self.read_map.round(3).tolist(),
         }
 
@@ -101,6 +102,8 @@ class Audit:
             f"bytes    {self.share:.2%} of the {readable(self.stored_bytes)} stored, "
             f"{readable(self.distinct.bytes)} distinct",
         ]
+        if hasattr(self.result, "blind_spot"):
+            lines.append(f"unread   {self.result.blind_spot}")
         if self.paper_bound:
             lines.append(
                 f"paper    l (m + n) = {self.paper_bound:,} entries an iteration; "

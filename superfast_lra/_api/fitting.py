@@ -19,7 +19,7 @@ from .._planner.stop import Stop
 from .._results.factorization import Factorization
 from .._results.finish import finish
 from .._warnings import AccuracyWarning, warn, warn_of_absent_chunks
-from .sources import Source, aligned, start_of
+from .sources import Source, aligned, start_of, with_symmetry_of
 from .weights import column_weights
 
 _REMEDIES = {
@@ -86,7 +86,8 @@ def fit(
     request: Request, schedule: Schedule | None = None, client: Any = None, progress: bool = False
 ) -> Factorization:
     """Leaves the checkpoint in place, for the caller to discard once the result is safe."""
-    source, options, known = request.source, request.options, request.known
+    options, known = request.options, request.known
+    source = with_symmetry_of(request.source, known.recipe)
     budget = Budget.of(source.tiles, known.recipe, options.memory, options.threads)
     sweeper = source.sweeper(client, progress)
     stored_bytes = sweeper.allowance.stored_bytes + request.label_bytes
@@ -109,7 +110,7 @@ def warn_unless_converged(result: Factorization) -> None:
         return
     options = result.provenance["options"]
     reached = f"an estimated excess of {result.excess:.2g}" if result.excess < 1e6 else "no estimate of the excess"
-    if options.get("precision"):
+    if options.get("precision") or (not result.error.measured and options["factors"] != "both"):
         reached += f" and a precision of {result.uncertainty.values.max():.2g}"
     aim = ", ".join(f"{name} {options[name]:g}" for name in ("excess", "precision", "tolerance") if options.get(name))
     remedy = _REMEDIES[result.stop_reason] + (

@@ -10,7 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._evidence.measures import Error, Lack, Uncertainty
+from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
@@ -34,6 +34,7 @@ def verified(result: Factorization, check: Verification) -> Factorization:
     return replace(
         result,
         error=check.error,
+        blind_spot=BlindSpot(0.0, 0.0),
         excess=check.excess,
         stop_reason=Stop.TARGET_MISSED if result.converged and not met else result.stop_reason,
         norm=check.norm,
@@ -57,6 +58,7 @@ def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[
         Vt=Vt,
         error=Error(0.0, 0.0, math.inf, measured=False),
         excess=math.inf,
+        blind_spot=BlindSpot(1.0, 1.0),
         uncertainty=Uncertainty(unknown, np.full(len(s), 90.0)),
         stop_reason=Stop.TARGET_MISSED,
         norm=float(np.linalg.norm(s)),

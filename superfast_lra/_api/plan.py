@@ -15,8 +15,9 @@ from .._planner.options import Options
 from .._planner.passes import Passes
 from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy
 from .._sizes import readable
+from .._solvers.sampled_shape import BLOCK_SHARE, RUN_SHARE
 from .fitting import bare_recipe
-from .sources import Source, opened
+from .sources import Source, opened, with_symmetry_of
 from .weights import column_weights
 
 
@@ -67,12 +68,13 @@ def plan(source: Any, rank: int | None = None, *, dataset: str | None = None, **
 def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
     if unknown := given.keys() - Options.__dataclass_fields__.keys():
         raise ValueError(f"plan has no option {min(unknown)!r}")
-    tiles, layout = source.tiles, source.tiles.layout
+    tiles = source.tiles
     options = Options.checked(tiles, **given)
     recipe = bare_recipe(
         source, options, tiles.origin.columns, None if weights is None else column_weights(weights, tiles)
     )
-    budget = Budget.of(tiles, recipe, options.memory, options.threads)
+    budget = Budget.of(with_symmetry_of(source, recipe).tiles, recipe, options.memory, options.threads)
+    layout = budget.layout
     goal = Goal(options)
     strategy = first_strategy(budget, goal)
     if isinstance(strategy, Loading):
@@ -97,6 +99,12 @@ def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
         advice=tuple(advice),
         access=source.access,
     )
+
+
+_GUARANTEES = {
+    1: f"run of {RUN_SHARE:.0%} of the lines",
+    2: f"block of {BLOCK_SHARE:.0%} x {BLOCK_SHARE:.0%}, by spot checks between the strips",
+}
 
 
 class _Outline(NamedTuple):
@@ -125,10 +133,13 @@ def _outline(layout: Layout, strategy: Strategy, options: Options) -> _Outline:
             f"sample {strips}, fit, and check the fit; the error is estimated",
             f"if it is not good enough, sample more, up to {sampling.most_share:.0%} of the bytes",
         ]
+        if sampling.is_guarded:
+            steps.append(f"accept it only if it has crossed every {_GUARANTEES[len(sampling.strips)]}")
+        share, most = share + sampling.spot_share, sampling.most_share + sampling.spot_share
         if passes is None:
-            return _Outline("sample", share, sampling.most_share, steps)
+            return _Outline("sample", share, most, steps)
         steps += ["if that will not do, pass over the data instead", *_solver_steps(layout, passes, options)]
-        return _Outline("sample", share, sampling.most_share + _reads_if_hard(passes), steps)
+        return _Outline("sample", share, most + _reads_if_hard(passes), steps)
     assert passes is not None
     steps = [f"read {strips} for a warm start"] if sampling else []
     steps.append(f"pass over the data, since {strategy.why_passes}; the error is measured")
@@ -176,11 +187,11 @@ def _advice(layout: Layout, options: Options, strategy: Strategy) -> list[str]:
         return []
     side = 400 if min(m, n) >= 16000 else 200
     now = 2 * (layout.strip_share(0) + layout.strip_share(1))
-    tiled = max(2 * side, 600) * (1 / m + 1 / n)
+    tiled = max(2 * side, 600) * (1 / m + 1 / n) + (side / BLOCK_SHARE) ** 2 / (m * n)
     if options.factors == "both" and tiled < min(0.3, now / 2):
         advice.append(f"in chunks of {side} x {side}, a sample for both factors would read about {tiled:.0%}")
-    elif options.factors == "right" and layout.rows.count < 50 and m > 10000:
-        advice.append(f"in chunks of {m // 200} rows, a sample would read about 3%")
+    elif options.factors == "right" and layout.rows.count < 200 and m > 50000:
+        advice.append(f"in chunks of {m // 1000} rows, a sample would read about 5%")
     if layout.rows.widest * layout.columns.widest < 4096 and "chunks" in layout.description:
         advice.append("chunks this small cost more in overhead than in bytes; 100 kB to 1 MB each is fastest")
     if strategy.passes and not strategy.passes.gram_first and not strategy.passes.iteration.holds:
@@ -195,6 +206,6 @@ def _one_sided_advice(budget: Budget, options: Options, rank: int) -> list[str]:
         if sampling and sampling.can_finish:
             return [
                 f"factors='{factors}' (--factors {factors}) "
-                f"could do with {sampling.share(budget.layout):.1%} of the bytes"
+                f"could do with {sampling.share(budget.layout) + sampling.spot_share:.1%} of the bytes"
             ]
     return []

@@ -13,6 +13,7 @@ from storage_adapters._internal import Array, Meeting, Precedent, Tiles, alignme
 from .._driver.start import Start
 from .._execution.allowance import Allowance
 from .._execution.sweeper import Sweeper, executor_for
+from .._matrix.recipe import Recipe
 from .._results.factorization import Factorization
 
 
@@ -71,3 +72,11 @@ def start_of(result: Factorization, source: Source, dtype: Any) -> Start:
     left = None if result.U is None else in_storage_order(result.U, source, 0, dtype)
     right = None if result.Vt is None else in_storage_order(result.Vt.T, source, 1, dtype)
     return Start((left, right), result.s, result.error.relative)
+
+
+def with_symmetry_of(source: Source, recipe: Recipe) -> Source:
+    """M is not symmetric once its columns are treated otherwise than its rows."""
+    layout = source.tiles.layout
+    if not layout.is_symmetric or not (recipe.standardises or recipe.fills_gaps or recipe.weights is not None):
+        return source
+    return replace(source, tiles=source.tiles.with_layout(replace(layout, is_symmetric=False)))

@@ -15,7 +15,7 @@ import numpy as np
 from storage_adapters._internal import Array, Labels, Meeting, appended_labels, with_rows_below
 
 from .._driver.moments import moments_of
-from .._evidence.measures import Error, Lack, Verdict
+from .._evidence.measures import Lack, Verdict
 from .._evidence.updates import with_rest_of_old_rows
 from .._execution.budget import Budget
 from .._linalg.moments import Moments
@@ -150,6 +150,7 @@ def _joined(
         if verdict.meets(options["excess"], options.get("precision"))
         else Stop.TARGET_MISSED,
         norm=norm,
+        blind_spot=result.blind_spot._replace(rows=result.blind_spot.rows * result.shape[0] / rows.size),
         access=access,
         stored_bytes=result.stored_bytes + stack.stored_bytes,
         provenance=result.provenance
@@ -217,7 +218,7 @@ def _verdict(
     ]
     total = (stack.norm / unit) ** 2 + rests[0] or 1.0
     relative, low, high = (math.sqrt(x / total) for x in rests)
-    rest = Error(relative, low, high, before.measured)
+    rest = replace(before, relative=relative, low=low, high=high)
     scale = stretch * (result.norm / unit) ** 2 / total
     # No direction that was not kept is stronger than the last that was, or than all that is left.
     last = (old.s[-1] / (result.norm or 1)) ** 2

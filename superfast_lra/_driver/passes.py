@@ -27,6 +27,7 @@ from .._solvers.projection import Projection, Ritz
 from .._solvers.state import Solver, State
 from .._solvers.subspace import Pass, can_form_residual, needs_residual
 from .._solvers.sums import can_afford_pass
+from .._solvers.symmetry import symmetrised
 from .beginning import pass_from
 from .problem import MOST_IMPUTING_PASSES, Decision, Problem, Solution
 from .start import Start
@@ -38,7 +39,8 @@ _FEWEST_BEFORE_GRAM = 4  # passes; the iteration is often done by then, whatever
 
 
 def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
-    ritz, shape = found.ritz, problem.passes(state.rank).iteration
+    answer = symmetrised(found) if problem.layout.is_symmetric else found
+    ritz, shape = answer.ritz, problem.passes(state.rank).iteration
     rank = _rank_judged(problem, state, ritz)
     state = replace(state, history=(*state.history, standing_of(ritz, rank)))
     verdict = _verdict(problem, state, ritz, rank, shape.side)
@@ -54,7 +56,7 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
         return _next_pass(problem, state, found, rank)
     stop = stop_reason(problem, verdict, limit or (Stop.MEMORY if is_narrow else Stop.ROUNDING))
     count, live_rows = kept_count(state, ritz, rank), int(state.knowledge.gaps.live[0].sum())
-    return Solution(found.factors(count, shape.side), ritz.s[:count], ritz.energy, verdict, stop, state, live_rows)
+    return Solution(answer.factors(count, shape.side), ritz.s[:count], ritz.energy, verdict, stop, state, live_rows)
 
 
 def meets_tolerance(problem: Problem, verdict: Verdict) -> bool:

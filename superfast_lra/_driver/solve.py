@@ -16,6 +16,7 @@ from .._solvers.gram import Gram, OtherFactor
 from .._solvers.iteration_shape import IterationShape
 from .._solvers.krylov import Krylov, finish_krylov, krylov_steps
 from .._solvers.sampled import Sample
+from .._solvers.spots import Spots
 from .._solvers.state import State
 from .._solvers.subspace import Pass, finish_pass, pass_steps
 from .._solvers.survey import Survey, finish_survey, survey_some, survey_steps
@@ -132,6 +133,7 @@ _PHASES: dict[type, _Phase] = {
     type(None): _Phase(lambda problem, state: iter(()), _choose_solver, uses_up_state=False),
     Survey: _Phase(_read_survey, lambda problem, state: finish_survey(state, problem.sweeper), uses_up_state=False),
     Sample: _Phase(sampling.read, sampling.decide, uses_up_state=False),
+    Spots: _Phase(sampling.read_spots, sampling.decide_with_spots, uses_up_state=False),
     Gram: _Phase(gram.read, gram.decide),
     OtherFactor: _Phase(gram.read_other_factor, gram.decide_with_other_factor),
     Updating: _Phase(_read_updating, _after_updating),

@@ -25,6 +25,7 @@ from .._solvers.gram import Gram, OtherFactor
 from .._solvers.krylov import Krylov
 from .._solvers.projection import Projection, Ritz
 from .._solvers.sampled import Sample
+from .._solvers.spots import Spots
 from .._solvers.state import Coverage, Stage, Standing, State
 from .._solvers.subspace import Pass
 from .._solvers.sums import Sums
@@ -39,7 +40,7 @@ _CLASSES = {
     for kinds in (
         (Access, Coordinate, Labels, Quantity),
         (Filling, Gaps, Knowledge, Magnitudes, Moments, Recipe, Statistic, Units),
-        (Coverage, Stage, Standing, State, Draws, Sample, Sketch, Survey),
+        (Coverage, Stage, Standing, State, Draws, Sample, Sketch, Spots, Survey),
         (Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
     )
     for kind in kinds

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from storage_adapters._internal import Array
 
@@ -19,17 +19,39 @@ class Error:
     If `measured`, every entry was read. `low` and `high` then allow for rounding, for imputed values that are still
     settling, and for the projection on a lone factor being better than the two factors that were measured. Otherwise
     it is estimated from a sample, they form a 95% interval, and an entry that the sample missed is not accounted for.
+    The interval is not `reliable` if the sample was too small to fit the matrix.
     """
 
     relative: float
     low: float
     high: float
     measured: bool
+    reliable: bool = True
 
     def __str__(self) -> str:
         if self.measured:
             return f"{self.relative:.4g} (measured on every entry)"
+        if not self.reliable:
+            return f"{self.relative:.4g} (estimated from too small a sample, which gives no reliable interval)"
         return f"{self.relative:.4g} (estimated from a sample; 95% interval {self.low:.4g} to {self.high:.4g})"
+
+
+class BlindSpot(NamedTuple):
+    """The largest block of neighbouring rows and columns of which nothing was read, as shares of each."""
+
+    rows: float
+    columns: float
+
+    def __str__(self) -> str:
+        rows, columns = (f"{math.ceil(1000 * share - 1e-9) / 10:g}%" for share in self)
+        if not self.rows * self.columns:
+            return "none: every entry was read"
+        if self == (1, 1):
+            return "not known"
+        if self.columns == 1 or self.rows == 1:
+            lines = f"{rows} of the rows" if self.columns == 1 else f"{columns} of the columns"
+            return f"no run of more than {lines} went unread"
+        return f"the largest block that went unread is {rows} of the rows by {columns} of the columns"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,4 +113,4 @@ def after_truncation(error: Error, dropped: float, is_imputed: bool) -> Error:
     # The error of an imputed fit is stationary in the filled values, but its components move with them.
     drift = math.sqrt(error.high**2 - error.low**2) if is_imputed and dropped else 0.0
     relative, low, high = (math.sqrt(x**2 + dropped) for x in (error.relative, error.low, error.high))
-    return Error(relative, max(0.0, low - drift), high + drift, error.measured)
+    return replace(error, relative=relative, low=max(0.0, low - drift), high=high + drift)

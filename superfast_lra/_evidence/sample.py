@@ -13,7 +13,7 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._linalg.drawing import Weights
-from .._linalg.fit import Fitter, Model, OneSided
+from .._linalg.fit import Fitter, Model, OneSided, TwoSided
 from . import constants
 from .measures import Error, Lack, Verdict, excess_of, rounding_margin
 from .sample_bars import one_sided_bars, student_quantile, two_sided_bars
@@ -34,6 +34,8 @@ class Check:
         self._by_half = [[w.of_half(half) for w in weights] for half in (0, 1)]
         self.model = fitter.fit(self._pooled)
         self._halves = [fitter.fit(weights) for weights in self._by_half]
+        if isinstance(fitter, TwoSided):
+            self.model = fitter.extrapolated(self.model, self._halves)
         self._units = [np.unique(w.strips, return_inverse=True)[1] for w in weights]
         self._energies = self._by_strip(fitter.residuals(self.model.truncated(0)))
         self.energy = float(self._energies.sum())
@@ -59,10 +61,17 @@ class Check:
         low, high = sorted((seen.sum() / total, unseen.sum() / total))
         middle = min((low + high) / 2, max(low, 1.0), 2 * low + 1e-300) if low else high / 2
         margin = math.exp(min(self._log_margin(unseen), 10))
+        low = max(0.0, low - self._compression_loss(rank) / total)
         floor = rounding_margin(self._fitter.sketches[0].basis.dtype)
         return Error(
             math.sqrt(middle), max(0.0, math.sqrt(low / margin) - floor), math.sqrt(high * margin) + floor, False
         )
+
+    def _compression_loss(self, rank: int) -> float:
+        if not isinstance(self._fitter, OneSided):
+            return 0.0
+        losses = self._fitter.compression_losses(self.model.truncated(rank), self._pooled[0])
+        return constants.COMPRESSION_CAUTION * float(losses.sum())
 
     def _log_margin(self, residuals: Array) -> float:
         """Half the width of a 95% interval for the logarithm of a ratio of two sums over strips."""
@@ -72,10 +81,15 @@ class Check:
         freedom = max(1, len(terms) - 1)
         return student_quantile(freedom) * math.sqrt(self._unread @ terms**2 * len(terms) / freedom)
 
-    def _regret(self, fits: list[Model], weights: list[list[Array]], rank: int) -> float:
-        return sum(self._fitter.regret(fits[own], fits[1 - own], rank, weights[own]) for own in (0, 1)) / 2
+    def _regrets(self, fits: list[Model], weights: list[list[Array]], rank: int) -> Array:
+        """At each rank up to this one."""
+        regrets = np.zeros(rank)
+        for own in (0, 1):
+            regrets[:-1] += np.maximum(self._fitter.regrets(fits[own], fits[1 - own], rank, weights[own])[:-1], 0) / 2
+            regrets[-1] += self._fitter.regret(fits[own], fits[1 - own], rank, weights[own]) / 2
+        return regrets
 
-    def _other_regrets(self, rank: int) -> Iterator[float]:
+    def _other_regrets(self, rank: int) -> Iterator[Array]:
         """On one side the excess can hang on a single rotation, on which two halves may agree by luck.
 
         So each pair of neighbouring strips is dealt again, a few times over.
@@ -84,7 +98,7 @@ class Check:
         for _ in range(constants.REDEALS):
             dealt = replace(self._weights[0], half=(unit + rng.integers(2, size=unit.max() // 2 + 1)[unit // 2]) % 2)
             weights = [[dealt.of_half(half)] for half in (0, 1)]
-            yield self._regret([self._fitter.fit(w) for w in weights], weights, rank)
+            yield self._regrets([self._fitter.fit(w) for w in weights], weights, rank)
 
     def _caution(self, rank: int) -> float:
         """The halves' difference is noisy with few strips, or one side alone, and runs low on a flat spectrum."""
@@ -113,22 +127,24 @@ class Check:
     def assess(self, rank: int) -> Verdict:
         fitter = self._fitter
         total, error = self.energy, self.error(rank)
-        regret = self._regret(self._halves, self._by_half, rank)
+        regrets = self._regrets(self._halves, self._by_half, rank)
         if len(self._weights) == 1:
-            regret = max(regret, float(np.mean([regret, *self._other_regrets(rank)])))
+            regrets = np.maximum(regrets, np.mean([regrets, *self._other_regrets(rank)], axis=0))
         # Each half has twice the variance of the whole, so they differ by four times its excess.
         share = np.mean([np.mean(w.half) for w in self._weights])
-        loss = max(regret * share * (1 - share), fitter.misfit(self.model, rank, self._pooled))
-        loss = self._caution(rank) * loss + self._unseen_outlier(rank)
+        losses = regrets * share * (1 - share)
+        # What the halves cannot show at this rank is taken to be there at the lower ones too.
+        unshown = max(0.0, fitter.misfit(self.model, rank, self._pooled) - losses[-1])
+        losses = self._caution(rank) * (losses + unshown) + self._unseen_outlier(rank) + self._compression_loss(rank)
         if isinstance(fitter, OneSided):
             uncertainty, precision = one_sided_bars(fitter, self.model, self._weights[0], rank)
         else:
-            uncertainty, precision = two_sided_bars(fitter, self.model, self._halves, loss, rank)
+            uncertainty, precision = two_sided_bars(fitter, self.model, self._halves, losses[-1], rank)
         squares, dtype = self.model.s[:rank] ** 2, fitter.sketches[0].basis.dtype
         errors = error.relative**2 * total + squares.sum() - np.cumsum(squares)
         excesses = [
             excess_of(loss, max(squared - loss, squared / 2), captured, total, dtype) if total else math.inf
-            for squared, captured in zip(errors, np.cumsum(squares), strict=True)
+            for loss, squared, captured in zip(losses, errors, np.cumsum(squares), strict=True)
         ]
         lack = Lack(
             squares * np.minimum(2 * uncertainty.values, 1) / (total or 1),

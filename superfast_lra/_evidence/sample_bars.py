@@ -44,6 +44,7 @@ def one_sided_bars(fitter: OneSided, model: Model, weights: Weights, rank: int) 
         turns = np.minimum(quantile**2 * variances / np.maximum(gaps**2, 1e-300), 1).sum()
         sines[i] = turns + constants.SAMPLE_ANGLE_CAUTION * beyond / max(squares[i], 1e-300)
     s = np.sqrt(squares[:rank])
+    errors += constants.COMPRESSION_CAUTION * fitter.compression_losses(model.truncated(rank), weights.pooled) / unit**2
     return _bars(s, s - np.sqrt(np.maximum(s**2 - errors, 0)), sines, fitter)
 
 

@@ -78,7 +78,7 @@ def with_rest_of_old_rows(
     losses = np.cumsum(with_overtaking(shares, lack))[:rank]
     return replace(
         verdict,
-        error=Error(relative, low, high, own.measured and rest.measured),
+        error=Error(relative, low, high, own.measured and rest.measured, rest.reliable),
         excesses=_excesses(shares[:rank], losses, relative**2, dtype),
         uncertainty=uncertainty,
         precision=max(precision, verdict.precision),

@@ -12,5 +12,10 @@ from .._linalg.blocks import Block
 from .._linalg.sketch import compress
 
 
-def sketch_of(blocks: Iterator[Block], seed: list[int], width: int) -> tuple[Array, Array, Array]:
-    return compress(next(blocks), width, np.random.default_rng(seed))
+def sketch_of(
+    blocks: Iterator[Block], argument: tuple[list[int], Array | None], width: int
+) -> tuple[tuple[Array, Array, Array], Array | None]:
+    """The compressed block, and its transpose times the signs if there are any."""
+    block, (seed, signs) = next(blocks), argument
+    probe = None if signs is None else block.transposed_times(signs.astype(block.dtype))
+    return compress(block, width, np.random.default_rng(seed)), probe

@@ -8,6 +8,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis
 
+from .lattice import crossing_strips
 from .leverage import probabilities
 
 _LEVERAGE_SHARE = 0.6  # the rest is uniform, as insurance against what the scores have not seen yet
@@ -37,6 +38,13 @@ class Draws:
     @classmethod
     def none(cls, axis: Axis) -> Draws:
         return cls(np.zeros(axis.count), np.full(axis.count, -1, np.int8))
+
+    @classmethod
+    def evenly_spaced(cls, axis: Axis, share: float, rng: np.random.Generator) -> Draws:
+        """Strips that cross every run of this share of the lines, dealt to two halves in turn."""
+        drawn, half = np.concatenate(crossing_strips(axis, share, rng.random())), np.full(axis.count, -1, np.int8)
+        half[drawn] = np.arange(len(drawn)) % 2
+        return cls(np.full(axis.count, len(drawn) / axis.count), half)
 
     @property
     def count(self) -> int:

@@ -12,11 +12,13 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .gram import symmetric_svd
 from .least_squares import sampled_solver
 from .sketch import Sketch
 from .tall import energy, epsilon, qr, right_svd, row_energies, svd, transform
 
 _RIDGE = 0.3
+_EXTRAPOLATION = 0.5  # the halves also fall short by the turning of their vectors, so not the whole step
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,20 @@ class Model:
 class OneSided:
     """The lines of one side give the factor across them. The model of a line is its projection."""
 
-    def __init__(self, sketch: Sketch, live: Array | None) -> None:
-        """`live` marks the rows that have values, if the mean is to be taken out."""
-        self.sketches = [sketch]
+    def __init__(self, sketch: Sketch, live: Array | None, lost_probe: Array) -> None:
+        """`live` marks the rows that have values, if the mean is to be taken out.
+
+        `lost_probe` is random signs times what compression took from the lines, within the basis.
+        """
+        self.sketches, self._lost_probe = [sketch], lost_probe
         self._ones = np.zeros(len(sketch.lines)) if live is None else live[sketch.lines].astype(float)
 
     def deviations(self, mean: Array) -> Array:
         return self.sketches[0].coordinates - np.outer(self._ones, mean)
+
+    def compression_losses(self, model: Model, weights: Array) -> Array:
+        """The energy along each component that the lines had, and their sketch has not."""
+        return np.asarray((abs(self._lost_probe @ model.right.conj()) ** 2).mean(axis=0) * weights.mean())
 
     def fit(self, weights: list[Array]) -> Model:
         mean = _weighted_mean(self.sketches[0].coordinates, weights[0] * self._ones)
@@ -56,6 +65,13 @@ class OneSided:
         """How much more error `other` leaves than `own`, on the data that `own` was fitted to."""
         return float(weights[0] @ (self.residuals(other.truncated(rank))[0] - self.residuals(own.truncated(rank))[0]))
 
+    def regrets(self, own: Model, other: Model, rank: int, weights: list[Array]) -> Array:
+        """The same at each rank up to this one, with the rounding of a difference of squares."""
+        across, shift = other.right[:, :rank].conj(), own.mean - other.mean
+        captured = row_energies((own.s[:, None] * own.right.T @ across).T)
+        moved = (weights[0] @ self._ones) * (energy(shift[None]) - np.cumsum(abs(shift @ across) ** 2))
+        return np.asarray(np.cumsum(own.s[:rank] ** 2 - captured) + moved)
+
     def misfit(self, model: Model, rank: int, weights: list[Array]) -> float:
         return 0.0
 
@@ -64,7 +80,8 @@ class OneSided:
 
 
 class TwoSided:
-    def __init__(self, rows: Sketch, columns: Sketch, live: Array | None, width: int) -> None:
+    def __init__(self, rows: Sketch, columns: Sketch, live: Array | None, width: int, is_symmetric: bool) -> None:
+        self._is_symmetric = is_symmetric
         self._width, self._ones = width, np.zeros(columns.basis.shape[1])
         if live is not None:  # the mean is a rank-one term, whose left vector has to lie in the basis
             basis, triangle = qr(np.column_stack([columns.basis, live.astype(columns.basis.dtype)]))
@@ -81,7 +98,8 @@ class TwoSided:
             sampled -= np.outer(sampled @ self._ones.conj(), self._ones) / np.vdot(self._ones, self._ones).real
         s, directions = right_svd(sampled)
         count = np.count_nonzero(weights[0])
-        width = min(self._width, max(self._width // 2, 2 * count // 3))
+        # On a symmetric matrix, a fit with all the directions that the lines have would be Nyström's approximation.
+        width = min(self._width * (2 if self._is_symmetric else 1), max(self._width // 2, 2 * count // 3))
         left = directions[:, :width] * s[:width]
         design = self._at[0] @ left
         centers = [_weighted_mean(x, weights[0] * self._live) for x in (design, rows.coordinates)]
@@ -90,7 +108,18 @@ class TwoSided:
         ridge += (8 * epsilon(rows.basis.dtype) * s[0]) ** 2 + 1e-300
         solver = sampled_solver(design - np.outer(self._live, centers[0]), np.sqrt(weights[0]), ridge)
         solution = solver @ (rows.coordinates - np.outer(self._live, centers[1]))
-        return Model(*svd(left @ solution), centers[1] - centers[0] @ solution)
+        return Model(
+            *(symmetric_svd if self._is_symmetric else svd)(left @ solution), centers[1] - centers[0] @ solution
+        )
+
+    def extrapolated(self, model: Model, halves: list[Model]) -> Model:
+        """Few lines of a kernel give values that are too low, and half as many lower still. This goes the other way."""
+        if not self._is_symmetric or model.left is None:
+            return model
+        halved = np.einsum("ij,ij->j", model.left, sum(map(self.core, halves)) / 2 @ model.right)
+        s = model.s + _EXTRAPOLATION * np.clip(model.s - halved, 0, model.s / 2)
+        order = np.argsort(-s, kind="stable")
+        return Model(model.left[:, order], s[order], model.right[:, order], model.mean)
 
     def core(self, model: Model) -> Array:
         assert model.left is not None
@@ -109,6 +138,12 @@ class TwoSided:
 
     def regret(self, own: Model, other: Model, rank: int, weights: list[Array]) -> float:
         return energy(self.core(own) - self.core(other.truncated(rank))) - float((own.s[rank:] ** 2).sum())
+
+    def regrets(self, own: Model, other: Model, rank: int, weights: list[Array]) -> Array:
+        assert other.left is not None
+        rest, s = self.core(own) - np.outer(self._ones, other.mean), other.s[:rank]
+        within = np.einsum("ij,ij->j", other.left[:, :rank].conj(), rest @ other.right[:, :rank].conj()).real
+        return np.asarray(energy(rest) - (own.s**2).sum() + np.cumsum(own.s[:rank] ** 2 + s**2 - 2 * s * within))
 
     def misfit(self, model: Model, rank: int, weights: list[Array]) -> float:
         """The error along each side's own leading directions: large if one side sees what the other has missed."""

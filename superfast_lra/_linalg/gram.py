@@ -78,3 +78,10 @@ def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
         values, vectors = eigh(gram.T, subset_by_index=(size - count, size - 1), overwrite_a=True, check_finite=False)
         vectors = vectors.conj()
     return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def symmetric_svd(x: Array) -> tuple[Array, Array, Array]:
+    """(L, s, R) of the symmetric part of a small real matrix. R is L, but for the signs of the eigenvalues."""
+    values, vectors = np.linalg.eigh((x + x.T) / 2)
+    order = np.argsort(-abs(values), kind="stable")
+    return vectors[:, order], abs(values[order]), vectors[:, order] * np.where(values[order] < 0, -1, 1)

@@ -24,3 +24,15 @@ def probed(seed: int, x: Array) -> Array:
     """The transposed signs times x, in double precision."""
     parts: Sequence[Array] = [signs(seed, rows).T @ wide(x[rows]) for rows in row_blocks(x)]
     return np.asarray(sum(parts))
+
+
+def signs_of_lines(seed: int, lines: Array) -> Array:
+    """Other signs, for rows that need not be neighbours. They come from SplitMix64's mixing of each number."""
+    bits = (lines.astype(np.uint64) + np.uint64(np.random.PCG64(seed).random_raw() >> 2)) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(
+        2 * np.unpackbits((bits >> np.uint64(48)).astype("<u2").view("u1")).reshape(-1, PROBES).astype("f4") - 1
+    )

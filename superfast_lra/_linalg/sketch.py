@@ -11,7 +11,10 @@ from storage_adapters._internal import Array, Index, positions
 
 from .blocks import Block, Dense
 from .leverage import leverage
-from .tall import epsilon, gaussian, qr, right_svd, row_blocks, row_energies, transform, wide
+from .tall import epsilon, gaussian, inner, qr, right_svd, row_blocks, row_energies, transform, wide
+
+_MOST_STEPS = 4
+_SMALL_GAIN = 0.005  # of the energy in the leading half of the directions, or outside them
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +49,21 @@ class Sketch:
 
 
 def compress(block: Block, width: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """(coordinates, basis, lost) of the rows of a block, by one and a half steps of subspace iteration."""
+    """(coordinates, basis, lost) of the rows of a block, by subspace iteration until a step gains little."""
     height, length = block.shape
     if height <= width:
         basis, triangle = qr(np.array(block.dense().T, order="C"))
         return triangle.T, basis, np.zeros(height)
     if length <= width:
         return wide(block.dense()), np.eye(length, dtype=block.dtype), np.zeros(height)
-    right = qr(block.transposed_times(gaussian(rng, (height, width), block.dtype)))[0]
-    left = qr(block.times(right.conj()))[0]
-    basis = qr(block.transposed_times(left.conj()))[0]
-    coordinates, energies = block.times(basis.conj()), block.row_energies()
+    energies = block.row_energies()
+    coordinates = block.times(qr(block.transposed_times(gaussian(rng, (height, width), block.dtype)))[0].conj())
+    for _ in range(_MOST_STEPS):
+        basis, triangle = qr(block.transposed_times(qr(coordinates)[0].conj()))
+        coordinates = block.times(basis.conj())
+        before, after = (np.linalg.eigvalsh(inner(x, x))[width // 2 :].sum() for x in (triangle, coordinates))
+        if after - before <= max(_SMALL_GAIN * min(after, energies.sum() - after), 16 * epsilon(block.dtype) * after):
+            break
     lost = np.maximum(energies - row_energies(coordinates), 0)
     if isinstance(block, Dense) and lost.sum() < 1000 * epsilon(block.dtype) * energies.sum():  # it has cancelled
         parts = row_blocks(block.values.T, 64)

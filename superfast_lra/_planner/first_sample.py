@@ -4,12 +4,23 @@ from __future__ import annotations
 
 import math
 
-from storage_adapters._internal import SIDES, Layout
+import numpy as np
+
+from storage_adapters._internal import SIDES, Axis, Layout
 
 from .._execution.bands import PassShape
 from .._execution.budget import Budget
+from .._linalg.lattice import crossing_strips
 from .._sizes import readable
-from .._solvers.sampled_shape import Sampling, sample_shape, share_of, sketch_width
+from .._solvers.sampled_shape import (
+    BLOCK_SHARE,
+    RUN_SHARE,
+    Sampling,
+    sample_shape,
+    share_of,
+    sketch_width,
+    spot_thickness,
+)
 from .options import Options
 
 GIVE_WAY_SHARE = 0.3  # a sample that needs more than this is not worth the risk of needing a pass as well
@@ -37,11 +48,21 @@ def finishing_sample(budget: Budget, options: Options, rank: int, pass_reads: in
         cap *= 1 - SURVEY_SHARE
     lines = max(3 * sketch_width(rank), *(2 * layout.axis(side).widest for side in sides))
     strips = _first_strips(layout, sides, rank, lines)
+    is_guarded, spots = options.method == "auto" and (options.max_read or 1) >= 1, 0.0
+    if is_guarded and len(sides) == 1:
+        strips = {side: _evenly_spaced(layout.axis(side), count) for side, count in strips.items()}
+    elif is_guarded:
+        spots = _spot_share(layout, strips)
     # Sample first and keep the pass in reserve if max_read has room for both; else the sample may use it all.
     in_reserve = pass_reads is not None and cap - pass_reads >= min(share_of(layout, strips), GIVE_WAY_SHARE)
     most = min(GIVE_WAY_SHARE, cap - (pass_reads or 0)) if in_reserve else cap
     most = min(most, share_of(layout, {side: layout.axis(side).count for side in sides}))
     fewest_lines, first_share = (rank, most) if pass_reads is None else (4 * rank, min(most, GIVE_WAY_SHARE))
+    if is_guarded and pass_reads is not None:
+        least = {side: _evenly_spaced(layout.axis(side), 1) if len(sides) == 1 else 2 for side in sides}
+        if share_of(layout, least) + spots > first_share:
+            return f"a sample that crosses every part of it would read {min(share_of(layout, least) + spots, 9.99):.0%}"
+        most, first_share = most - spots, first_share - spots
     while share_of(layout, strips) > first_share + 1e-12:
         fewer = {side: max(2, min(count - 1, count * 7 // 8)) for side, count in strips.items()}
         if fewer == strips or any(count * layout.axis(side).widest < fewest_lines for side, count in fewer.items()):
@@ -56,7 +77,22 @@ def finishing_sample(budget: Budget, options: Options, rank: int, pass_reads: in
     shape = sample_shape(budget, rank, sides, min(reach, 4 * lines))
     if not budget.fits(shape) and pass_reads is not None:
         return f"sampling would need {readable(shape.memory)} of memory"
-    return Sampling(strips, shape, can_finish=True, most_share=most)
+    return Sampling(strips, shape, can_finish=True, most_share=most, is_guarded=is_guarded, spot_share=spots)
+
+
+def _evenly_spaced(axis: Axis, count: int) -> int:
+    """The strips that cross every run, if there are to be at least about this many."""
+    return len(crossing_strips(axis, min(RUN_SHARE, 1 / count), 0.5))
+
+
+def _spot_share(layout: Layout, strips: dict[int, int]) -> float:
+    share = 1.0
+    for side, count in strips.items():
+        axis, read = layout.axis(side), np.zeros(layout.axis(side).count, bool)
+        read[((np.arange(count) + 0.5) * axis.count / count).astype(int)] = True
+        groups = crossing_strips(axis, BLOCK_SHARE, 0.5, read if axis.widest > 1 else None, spot_thickness(axis))
+        share *= sum(map(len, groups)) * layout.strip_share(side)
+    return share
 
 
 def _first_strips(layout: Layout, sides: tuple[int, ...], rank: int, lines: int) -> dict[int, int]:

@@ -64,7 +64,8 @@ def plan_passes(budget: Budget, goal: Goal, rank: int) -> Passes:
     layout, recipe, options = budget.layout, budget.recipe, goal.options
     if (exact := _at_full_width(budget, goal, rank)) is not None:
         return Passes(exact, iteration_cost(budget, exact, 1), survey=_needs_survey(recipe, exact))
-    gram = None if recipe.missing == "impute" else gram_shape(budget, rank, all_vectors=options.tolerance is not None)
+    suits_gram = recipe.missing != "impute" and not layout.is_symmetric
+    gram = gram_shape(budget, rank, all_vectors=options.tolerance is not None) if suits_gram else None
     gram = gram if gram and budget.fits(gram) else None
     shape = iteration_shape(budget, rank, sides=goal.start_sides)
     both_factors = gram is not None and options.factors != ("right", "left")[gram.side]

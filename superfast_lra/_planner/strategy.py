@@ -100,7 +100,7 @@ def choose_strategy(budget: Budget, goal: Goal, rank: int) -> Strategy | Refusal
     if obstacle is None:
         found = finishing_sample(budget, options, rank, reads if may_pass and fits else None)
         sampling, obstacle = (None, found) if isinstance(found, str) else (found, None)
-    if sampling and (not may_pass or not fits or sampling.most_share > cap - reads):
+    if sampling and (not may_pass or not fits or sampling.most_share + sampling.spot_share > cap - reads + 1e-9):
         return _within(budget, Strategy(rank, sampling, None))
     if not may_pass:
         remedy = "use method='auto'" if options.method == "sample" else f"raise max_read to {reads} or more"

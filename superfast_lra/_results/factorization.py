@@ -12,7 +12,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, line_numbers, unmasked
 
 from .._checks import whole_number
-from .._evidence.measures import Error, Lack, Uncertainty, after_truncation
+from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty, after_truncation
 from .._matrix.recipe import Recipe
 from .._planner.stop import Stop
 from .._sizes import readable
@@ -31,6 +31,7 @@ class Factorization:
     error: Error
     excess: float
     uncertainty: Uncertainty
+    blind_spot: BlindSpot
     stop_reason: Stop
     norm: float
     access: Access
@@ -104,6 +105,8 @@ class Factorization:
         dropped = (every.s[rank + len(spare.s) :] / (self.norm or 1)) ** 2
         uncertainty = Uncertainty(self.uncertainty.values[:rank].copy(), self.uncertainty.angles[:rank].copy())
         excess, precision = float(self._excesses[rank - 1]), options.get("precision") or math.inf
+        if not self.error.measured and (self.U is None or self.Vt is None):
+            precision = options.get("precision") or options["excess"]
         is_met = excess <= options["excess"] and (self.converged or uncertainty.values.max() <= precision)
         return replace(
             self,
@@ -166,9 +169,10 @@ class Factorization:
     def __repr__(self) -> str:
         values = np.array2string(self.s, precision=4, threshold=10, max_line_width=200)
         (m, n), share = self.shape, self.access.bytes / self.stored_bytes
+        unread = "" if self.error.measured else f"; {self.blind_spot}"
         outcome = "" if self.converged else f", not converged ({self.stop_reason})"
         return (
             f"<Result: rank {self.rank} of a {m} x {n} matrix{outcome}\n"
             f"  singular values {values}\n  relative error {self.error}\n"
-            f"  read {readable(self.access.bytes)}, {share:.1%} of the bytes stored>"
+            f"  read {readable(self.access.bytes)}, {share:.1%} of the bytes stored{unread}>"
         )

@@ -12,6 +12,7 @@ import numpy as np
 from storage_adapters._internal import Array, Axis, Labels, Origin
 
 from .._driver.problem import Problem, Solution
+from .._evidence.spots import blind_spot_of
 from .._linalg.tall import fix_signs, orthonormalised
 from .._planner.strategy import Loading
 from .._solvers.state import Coverage
@@ -48,6 +49,7 @@ def finish(problem: Problem, solution: Solution, rows: Labels) -> Factorization:
         error=verdict.error,
         excess=verdict.excess,
         uncertainty=verdict.uncertainty,
+        blind_spot=blind_spot_of(layout, solution.state.coverage),
         stop_reason=solution.stop,
         norm=math.sqrt(solution.energy) / knowledge.factor,
         access=allowance.access,

@@ -32,4 +32,5 @@ def coverage_map(layout: Layout, coverage: Coverage) -> Array:
         (layout.rows.whole, np.sort(lines)) if side else (np.sort(lines), layout.columns.whole)
         for side, lines in coverage.lines
     )
-    return coverage.passes + read_map(layout, rectangles)
+    spots = [(np.sort(coverage.spots[0]), np.sort(coverage.spots[1]))] if coverage.spots else []
+    return coverage.passes + read_map(layout, spots) + read_map(layout, rectangles)

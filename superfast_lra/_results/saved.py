@@ -12,7 +12,7 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantity
 
-from .._evidence.measures import Error, Lack, Uncertainty
+from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
 from .._evidence.updates import from_excess
 from .._matrix.recipe import Recipe, Statistic
 from .._planner.stop import Stop
@@ -62,6 +62,7 @@ def contents_of(result: Factorization) -> Contents:
         "kind": "svd",
         "error": asdict(result.error),
         "excess": result.excess if math.isfinite(result.excess) else None,
+        "blind_spot": result.blind_spot,
         "converged": result.converged,
         "stop_reason": str(result.stop_reason),
         "norm": result.norm,
@@ -122,6 +123,7 @@ def factorization_in(contents: Contents) -> Factorization:
         error=error,
         excess=excess,
         uncertainty=uncertainty,
+        blind_spot=BlindSpot(*facts.get("blind_spot", (0, 0) if error.measured else (1, 1))),
         stop_reason=Stop(stop),
         norm=facts["norm"],
         access=Access(**facts["access"]),

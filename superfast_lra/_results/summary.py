@@ -67,6 +67,7 @@ def summary_rows(result: Factorization) -> list[tuple[str, str]]:
         ("precision", _precision_text(result)),
         ("components", trust_text(result)),
         ("read", reads_text(result.access, result.shape, result.stored_bytes)),
+        ("blind spot", str(result.blind_spot)),
     ]
 
 
@@ -82,6 +83,7 @@ def summary_object(result: Factorization) -> dict[str, Any]:
             "values": [bar if math.isfinite(bar) else None for bar in result.uncertainty.values.tolist()],
             "angles": result.uncertainty.angles.tolist(),
         },
+        "blind_spot": list(result.blind_spot),
         "converged": result.converged,
         "stop_reason": result.stop_reason,
         "access": asdict(result.access),

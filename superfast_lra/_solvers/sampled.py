@@ -15,21 +15,27 @@ from .._execution.sweeper import Sweeper
 from .._kernels.sketching import sketch_of
 from .._linalg.drawing import Draws, Weights
 from .._linalg.fit import Fitter, OneSided, TwoSided
+from .._linalg.probe import PROBES, signs_of_lines
 from .._linalg.sketch import Sketch, combine, combine_last, join_pieces
+from .._linalg.tall import inner
 from .._matrix.working import Purpose
-from .sampled_shape import Sampling, batch_lines, share_of
+from .sampled_shape import RUN_SHARE, Sampling, batch_lines, share_of
 from .state import Randomness, State
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """By side. `wanted` is how many strips each side is to have after this round, which follows `rounds` others."""
+    """By side. `wanted` is how many strips each side is to have after this round, which follows `rounds` others.
+
+    A lone side also has a `probe`: its lines as they were read, transposed, times their random signs.
+    """
 
     draws: dict[int, Draws]
     wanted: dict[int, int]
     sketches: dict[int, Sketch] = field(default_factory=dict)
     rounds: int = 0
     has_grown: bool = False  # in this round
+    probe: Array | None = None
 
     @classmethod
     def planned(cls, layout: Layout, plan: Sampling) -> Sample:
@@ -52,10 +58,21 @@ class _Drawn(NamedTuple):
 
 def sample_steps(state: State[Sample], sweeper: Sweeper, plan: Sampling, seed: int) -> Iterator[State[Sample]]:
     """One round: rows by the leverage of the columns read so far, then columns by that of the rows."""
-    for side in plan.strips:
+    is_mirrored = sweeper.layout.is_symmetric and len(plan.strips) == 2
+    for side in [0] if is_mirrored else plan.strips:
         if drawn := _draw(state, sweeper, plan, side, seed):
             state = _read(state, sweeper, plan, drawn, seed)
-            yield state
+            yield (state := _mirrored(state)) if is_mirrored and state.work.sketches else state
+
+
+def _mirrored(state: State[Sample]) -> State[Sample]:
+    """The rows of a symmetric matrix are its columns too."""
+    sample = state.work
+    draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
+    work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
+    gaps, coverage = state.knowledge.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
+    knowledge = replace(state.knowledge, gaps=replace(gaps, live=(gaps.live[1], gaps.live[1])))
+    return replace(state, knowledge=knowledge, work=work, coverage=coverage)
 
 
 def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
@@ -65,12 +82,15 @@ def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, see
     count = sample.wanted[side] - before.count
     if 1 - side in sample.sketches and count > 0:
         leverage = sample.sketches[1 - side].leverage(sample.weights(layout, 1 - side).pooled, state.rank)
-    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches
+    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches and not layout.is_symmetric
     kept_for_them = 0.8 * share_of(layout, {1: sample.wanted[1]}) if columns_to_come else 0
     halves = 2 if plan.can_finish else 1
     while count >= (1 if before.count else halves):
         rng = Randomness.DRAW.generator(seed, sample.rounds, side)
-        draws = before.extended(layout.axis(side), leverage, count, halves, rng)
+        if plan.is_guarded and len(plan.strips) == 1 and not before.count and count == sample.wanted[side]:
+            draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, (1 + 1 / count) / count), rng)
+        else:
+            draws = before.extended(layout.axis(side), leverage, count, halves, rng)
         batches = _batches(layout, plan, side, np.where(before.half < 0, draws.half, -1))
         if sweeper.allowance.affords([piece for batch in batches for piece in batch.pieces], side, kept_for_them):
             return _Drawn(side, draws, batches)
@@ -103,18 +123,28 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     unknown = (recipe.center and recipe.mean is None) or (recipe.scale and recipe.spread is None)
     pilots = range(1 if unknown and side == 0 else 0)
     stack = [sample.sketches[side]] if side in sample.sketches else []
+    probe = None
+    if plan.can_finish and len(plan.strips) == 1:
+        length = sweeper.layout.axis(1 - side).length
+        probe = np.zeros((length, PROBES), knowledge.units.dtype) if sample.probe is None else sample.probe.copy()
     for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
         owners = [(number, place) for number in numbers for place in range(len(batches[number].pieces))]
+        signs = {
+            b: None if probe is None else signs_of_lines(seed, positions(batches[b].pieces[0][0])) for b in numbers
+        }
         tasks = [
-            Task([batches[b].pieces[p]], [seed, Randomness.COMPRESS, sample.rounds, side, b, p]) for b, p in owners
+            Task([batches[b].pieces[p]], ([seed, Randomness.COMPRESS, sample.rounds, side, b, p], signs[b]))
+            for b, p in owners
         ]
         purpose = Purpose.SOLVE_LOCALLY if numbers is pilots or plan.shape.whole_lines else Purpose.SOLVE
         parts = []
-        for (number, _), progress in zip(owners, sweeper.run(sweep, tasks, knowledge, purpose), strict=True):
+        for (number, place), progress in zip(owners, sweeper.run(sweep, tasks, knowledge, purpose), strict=True):
             knowledge, (half, pieces) = progress.knowledge, batches[number]
             if knowledge.units.are_unfit:
                 return state.knowing(knowledge)
-            parts.append(progress.value)
+            parts.append(progress.value[0])
+            if probe is not None:
+                probe[pieces[place][1]] += progress.value[1]
             del progress
             if len(parts) == len(pieces):
                 rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
@@ -129,17 +159,22 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         sample.sketches | {side: sketch},
         sample.rounds,
         has_grown=True,
+        probe=probe,
     )
     lines = np.concatenate([positions(batch.pieces[0][0]) for batch in batches])
     return replace(state, knowledge=knowledge, work=grown, coverage=state.coverage.with_lines(side, lines))
 
 
-def fitter_of(state: State[Sample], plan: Sampling) -> Fitter:
+def fitter_of(state: State[Sample], plan: Sampling, layout: Layout, seed: int) -> Fitter:
     sketches = state.work.sketches
     live = state.knowledge.gaps.live[0] if state.knowledge.recipe.center else None
-    if len(sketches) == 1:
-        return OneSided(sketches[next(iter(plan.strips))], live)
-    return TwoSided(sketches[0], sketches[1], live, plan.shape.width)
+    if len(sketches) == 2:
+        return TwoSided(sketches[0], sketches[1], live, plan.shape.width, layout.is_symmetric)
+    [sketch], probe = sketches.values(), state.work.probe
+    assert probe is not None
+    return OneSided(
+        sketch, live, inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates
+    )
 
 
 def leading_directions(sample: Sample, layout: Layout, side: int, width: int) -> tuple[Array, float]:

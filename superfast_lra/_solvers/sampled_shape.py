@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from storage_adapters._internal import Layout
+from storage_adapters._internal import Axis, Layout
 
 from .._execution.budget import Budget, Footprint
+from .._linalg.probe import PROBES
+
+# A guarded sample crosses every run of this share of the lines or, with both sides, every block of these shares.
+RUN_SHARE, BLOCK_SHARE = 0.02, 0.05
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,29 @@ class Sampling:
     """The first round: `strips[side]` on each sampled side.
 
     A sample that `can_finish` is dealt to two halves, checked, and grown up to `most_share` of the bytes. Any other
-    is only a warm start.
+    is only a warm start. One that `is_guarded` starts evenly spaced if it has one side, and else ends with spot checks,
+    which cost `spot_share`.
     """
 
     strips: dict[int, int]
     shape: SampleShape
     can_finish: bool
     most_share: float = 0.0
+    is_guarded: bool = False
+    spot_share: float = 0.0
 
     def share(self, layout: Layout) -> float:
         return share_of(layout, self.strips)
 
 
 def share_of(layout: Layout, strips: dict[int, int]) -> float:
-    return sum(count * layout.strip_share(side) for side, count in strips.items())
+    shares = [count * layout.strip_share(side) for side, count in strips.items()]
+    return max(shares) if layout.is_symmetric else sum(shares)
+
+
+def spot_thickness(axis: Axis) -> int:
+    """The least lines of a spot: enough to tell a pattern from noise."""
+    return max(1, min(16, axis.length // 200))
 
 
 def sketch_width(rank: int) -> int:
@@ -56,7 +69,9 @@ def sample_shape(
     budget: Budget, rank: int, sides: tuple[int, ...], lines: float, whole_lines: bool = False
 ) -> SampleShape:
     """`lines` is the most that a side may come to hold."""
-    widths = (sketch_width(rank), 7 * rank // 4 + 8, 3 * rank // 2 + 5)
+    widths = [sketch_width(rank), 7 * rank // 4 + 8, 3 * rank // 2 + 5]
+    if budget.layout.is_symmetric and len(sides) == 2:  # a kernel's weak directions help to place its strong ones
+        widths.insert(0, 2 * sketch_width(rank))
     sizes = [max(entries, int(entries / budget.density)) for entries in (2**21, 2**19, 2**17)]
     return budget.choose(
         _footprint(budget, width, entries, rank, sides, lines, whole_lines) for width in widths for entries in sizes
@@ -85,6 +100,7 @@ def _footprint(
         span = across.length if whole_lines else min(across.length, max(across.widest, entries // height))
         shared += 16 * height * width * -(-across.length // span)
         shared += int(min(lines, along.length) * width * max(8, itemsize) * 10)
+        shared += 3 * PROBES * across.length * itemsize if len(sides) == 1 else 0
         piece = budget.copies * budget.block_bytes(height * span) + 4 * (height + span) * width * itemsize
         worker = max(worker, budget.thread_bytes + piece)
     return SampleShape(width, shared, worker, 2, entries, whole_lines)

@@ -19,7 +19,7 @@ NextWork = TypeVar("NextWork")
 class Randomness(IntEnum):
     """Each use of random numbers has a stream of its own, so that a resumed run draws what the first would have."""
 
-    DRAW, COMPRESS, JOIN, START, SURVEY, SHUFFLE = range(6)
+    DRAW, COMPRESS, JOIN, START, SURVEY, SHUFFLE, SPOTS = range(7)
 
     def generator(self, seed: int, *occasion: int) -> np.random.Generator:
         return np.random.default_rng([seed, self, *occasion])
@@ -55,16 +55,17 @@ class Standing:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """What has been read: passes, and whole lines as (side, storage positions)."""
+    """What has been read: passes, whole lines as (side, storage positions), and the rows and columns of any spots."""
 
     passes: int = 0
     lines: tuple[tuple[int, Array], ...] = ()
+    spots: tuple[Array, ...] = ()
 
     def with_lines(self, side: int, lines: Array) -> Coverage:
-        return Coverage(self.passes, (*self.lines, (side, lines)))
+        return replace(self, lines=(*self.lines, (side, lines)))
 
     def with_passes(self, count: int) -> Coverage:
-        return Coverage(self.passes + count, self.lines)
+        return replace(self, passes=self.passes + count)
 
 
 @dataclass(frozen=True, eq=False)
