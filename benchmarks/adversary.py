@@ -116,7 +116,7 @@ def row_of(found: list[Accepted], runs: int) -> list[Any]:
     return [runs, len(found), int((excess > 1.5 * TARGET).sum()), *figures]
 
 
-def main(mode: Mode, runs: int = 40) -> None:
+def main(mode: Mode, runs: int = 42) -> None:
     rows, every, runs = [], [], 3 if mode.quick else runs
     with (
         mock.patch.multiple(strategy, SMALL_STORE_BYTES=0, KEPT_STORE_BYTES=0),  # or these stores would be loaded
@@ -125,9 +125,10 @@ def main(mode: Mode, runs: int = 40) -> None:
     ):
         for name, values, chunks, factors in jobs(mode.quick):
             found = list(accepted_samples(values, chunks, factors, runs))
-            every += found
+            if (name, factors) != ("class of 1%", "right"):
+                every += found
             rows.append([name, factors, *row_of(found, runs)])
             print(*rows[-1], flush=True)
-    rows.append(["**all**", "", *row_of(every, runs * len(rows))])
+    rows.append(["**all within the guarantee**", "", *row_of(every, runs * (len(rows) - 1))])
     header = ["matrix", "factors", "runs", "sample accepted", "fooled", "worst excess", "interval covers", "bars cover"]
     mode.publish("accuracy.md", "adversary", [*header, "median read"], rows)

@@ -58,6 +58,11 @@ class Recipe:
         return self.missing != "refuse"
 
     @property
+    def can_merge_spread(self) -> bool:
+        """With that of more rows. It takes the old mean, and the count of each column's values."""
+        return self.center and self.scale and not self.fills_gaps
+
+    @property
     def lacks_mean(self) -> bool:
         return self.center and not (self.mean and self.mean.exact)
 

@@ -1,0 +1,132 @@
+"""The result for old rows and new, from that for the new rows stacked with stand-ins for the old."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array, Labels
+
+from .._evidence.measures import Lack, Verdict
+from .._evidence.updates import with_rest_of_old_rows
+from .._linalg.tall import inner, orthonormalised, row_energies, wide
+from .._matrix.recipe import Recipe
+from .._planner.options import Options
+from .._planner.stop import Stop
+from .factorization import Factorization
+from .spare import Spare
+
+
+def joined(
+    result: Factorization, old: Spare, stack: Factorization, recipe: Recipe, rows: Labels, new_live: int
+) -> Factorization:
+    new = stack._spare.after(stack.U, stack.s, stack.Vt)
+    assert new.Vt is not None and old.Vt is not None
+    norm, verdict = _verdict(result, old, stack, new, recipe)
+    every = Spare(_left_factor(result, old, new, rows.size - result.shape[0]), new.s, new.Vt)
+    own, options = every.part(slice(result.rank)), result.provenance["options"]
+    if recipe.missing == "impute":
+        recipe = replace(recipe, components=np.nan_to_num(new.Vt[: result.rank].T))
+    name = f"{result.provenance['source']}, then {stack.provenance['source']}"
+    access = result.access + stack.access
+    return replace(
+        stack,
+        U=own.U,
+        error=verdict.error,
+        excess=verdict.excess,
+        uncertainty=verdict.uncertainty,
+        stop_reason=Stop.CONVERGED
+        if verdict.meets(options["excess"], options.get("precision"))
+        else Stop.TARGET_MISSED,
+        norm=norm,
+        blind_spot=result.blind_spot._replace(rows=result.blind_spot.rows * result.shape[0] / rows.size),
+        access=access,
+        stored_bytes=result.stored_bytes + stack.stored_bytes,
+        provenance=result.provenance
+        | {
+            "source": name if len(name) < 500 else f"{name[:200]} ... {name[-200:]}",
+            "options": asdict(Options()) | options | {"rank": result.rank, "tolerance": None},
+        },
+        _recipe=recipe,
+        _rows=rows,
+        _live_rows=result._live_rows + new_live,
+        _spare=every.part(slice(result.rank, None)),
+        _lack=verdict.lack,
+        _excesses=verdict.excesses,
+        _stages=(
+            *result._stages,
+            replace(
+                stack._stages[-1],
+                name="update",
+                bytes=access.bytes,
+                error=verdict.error.relative,
+                excess=min(verdict.excess, 1e9),
+            ),
+        ),
+    )
+
+
+def _left_factor(result: Factorization, old: Spare, new: Spare, count: int) -> Array | None:
+    """Each old row is its own mixture of the stand-ins, so it gets that mixture of their rows of U."""
+    if old.U is None or new.U is None:
+        return None
+    live, mixing = ~np.isnan(old.U[:, 0]), np.nan_to_num(new.U[count:])
+    left = np.empty((len(old.U) + count, len(new.s)), new.U.dtype)
+    np.matmul(old.U, mixing[: len(old.s)].astype(left.dtype), out=left[: len(old.U)])
+    if len(mixing) > len(old.s):
+        left[: len(old.U)] += mixing[-1] / math.sqrt(live.sum())
+    left[len(old.U) :] = new.U[:count]
+    live = ~np.isnan(left[:, 0])
+    # Components at rounding level need not have been orthogonal to the constant vector.
+    left[live] = orthonormalised(left if live.all() else left[live])
+    return left
+
+
+def _verdict(
+    result: Factorization, old: Spare, stack: Factorization, new: Spare, recipe: Recipe
+) -> tuple[float, Verdict]:
+    """‖M‖, and the verdict on all the rows."""
+    assert old.Vt is not None and new.Vt is not None
+    unit = max(result.norm, stack.norm) or 1.0
+    spare_share = float(((old.s[result.rank :] / (result.norm or 1)) ** 2).sum())
+    before, right, stretch, growth = result.error, np.nan_to_num(wide(old.Vt)), 1.0, 1.0
+    if recipe.can_merge_spread and result._recipe.spread and recipe.spread:
+        ratios = result._recipe.spread.values / recipe.spread.values
+        stretch, growth = _growth_of_rest(result, row_energies(right.T * old.s), ratios)
+        right = orthonormalised((right * ratios).T).T
+    rests = [
+        growth * max(0.0, x**2 - spare_share) * (result.norm / unit) ** 2
+        for x in (before.relative, before.low, before.high)
+    ]
+    total = (stack.norm / unit) ** 2 + rests[0] or 1.0
+    relative, low, high = (math.sqrt(x / total) for x in rests)
+    rest = replace(before, relative=relative, low=low, high=high)
+    scale = stretch * (result.norm / unit) ** 2 / total
+    # No direction that was not kept is stronger than the last that was, or than all that is left.
+    last = (old.s[-1] / (result.norm or 1)) ** 2
+    ceiling = max(result._lack.ceiling, min(last, max(0.0, before.high**2 - spare_share)))
+    own = Verdict(result.rank, stack.error, stack._excesses, stack.uncertainty, 0.0, stack._lack)
+    verdict = with_rest_of_old_rows(
+        own,
+        (new.s / unit) ** 2 / total,
+        abs(inner(right.T, np.nan_to_num(new.Vt).T)) ** 2,
+        stretch * (old.s / unit) ** 2 / total,
+        Lack(scale * result._lack.shares, scale * ceiling),
+        rest,
+        (stack.norm / unit) ** 2 / total,
+        new.Vt.dtype,
+    )
+    return unit * math.sqrt(total) if result.norm or stack.norm else 0.0, verdict
+
+
+def _growth_of_rest(result: Factorization, kept: Array, ratios: Array) -> tuple[float, float]:
+    """How rescaling the columns raises the energy that the old components left: at most, and in all.
+
+    Each column of the old M had a known energy, of which `kept` is in the components.
+    """
+    weights = result._recipe.weights
+    full = result._live_rows * (1 if weights is None else np.nan_to_num(weights) ** 2)
+    left_out = np.maximum(full - kept, 0) * (kept > 1e-12 * kept.mean())
+    return float(ratios[left_out > 0].max(initial=1) ** 2), float(left_out @ ratios**2 / (left_out.sum() or 1))
