@@ -53,6 +53,9 @@ def families(m: int, n: int, least: float) -> Iterator[tuple[str, Array]]:
         yield f"class of {share:.0%}", with_odd_part(within(m, 0.613, share), pattern)
     yield f"faint class of {least:.0%}", with_odd_part(within(m, 0.613, least), pattern, 0.3)
     yield "transient", with_odd_part(within(m, 0.3, least) * np.sin(700 * time), pattern)
+    fading = within(m, 0.5006, least) * np.exp(-4 * np.maximum(time - 0.5006, 0) / least)
+    yield "fading transient", with_odd_part(fading, pattern)
+    yield f"cycle of {least:.0%}", with_odd_part(np.sin(2 * np.pi * time / least), pattern)
     yield "late trend", with_odd_part(np.exp(12 * (time - 1)), pattern)
     for name, strength in (("block", 0.7), ("faint block", 0.3)):
         odd = with_odd_part(within(m, 0.594, least), pattern * within(n, 0.188, 0.05), strength)

@@ -54,7 +54,7 @@ def parse_bytes(value: Any) -> int:
 
     match = _SIZE.fullmatch(unicodedata.normalize("NFKC", value).strip().lower())
     if not match:
-        raise ValueError(f"memory must be a size such as '500MB' or '1.5GiB', with a decimal point, got {shown(value)}")
+        raise ValueError(f"memory must be a size such as '500MB' or '1.5GiB' (with no comma), got {shown(value)}")
     number, prefix, binary = match.groups()
     return parse_bytes(round(float(number) * (1024 if binary else 1000) ** ("kmgt".index(prefix) + 1 if prefix else 0)))
 

@@ -179,9 +179,15 @@ class PCA(_Decomposition):
         """Append rows to those fitted so far, as `Result.update` does. The first rows settle the rank."""
         if not hasattr(self, "result_"):
             return self.fit(X)
+        if isinstance(self.n_components, Integral) and self.n_components != self.n_components_:
+            raise ValueError(
+                f"n_components has changed from {self.n_components_} to {self.n_components} between calls of "
+                "partial_fit; set it back, or call fit"
+            )
         matrix = self._open(X, reset=False)
         result = as_result(update(self.result_, opened(matrix, None), self.memory))
-        if result.excess > self.excess:  # the precision of a fit to all the rows is not to be expected
+        # The precision of a fit to all the rows is not to be expected.
+        if result.excess > self.excess or result.error.relative > (result.provenance["options"]["tolerance"] or 1):
             warn_unless_converged(result)
         return self._describe(self._adopt(result, matrix))
 

@@ -269,7 +269,7 @@ def test_a_saved_result_is_improved_and_not_started_over(tiled, tmp_path):
         ({"rank": None, "tolerance": 1e-20}, "rounding"),
         ({"excess": float("nan")}, "excess"),
         ({"factors": "all"}, "'both', 'right', 'left'"),
-        ({"memory": "1,5GB"}, "decimal point"),
+        ({"memory": "1,5GB"}, "no comma"),
         ({"memory": 1000}, r"needs \d+.* MB"),
         ({"method": "stream", "max_read": 0.5}, "max_read"),
         ({"seed": -1}, "seed"),

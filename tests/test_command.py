@@ -75,7 +75,7 @@ def test_run_with_verify_does_not_call_a_missed_spike_converged(call):
     values = with_spectrum(1000, 1000, [3, 2, 1])
     values[123, 77] += 100
     write_npy("b.npy", values)
-    _, text, errors = call("run b.npy --rank 3 --method sample --factors right --verify")
+    _, text, errors = call("run b.npy --rank 3 --method sample --factors right --excess 0.3 --verify")
     assert "NOT converged" in text and "row 123, column 77" in text and "--start" in errors
 
 

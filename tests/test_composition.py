@@ -41,7 +41,7 @@ def test_blank_rows_do_not_count_in_the_variances_of_a_sample(tmp_path):
     values = noisy(6000, 100)
     values[np.random.default_rng(0).random(6000) < 0.4] = np.nan
     store, live = write_hdf5(tmp_path / "a.h5", values, (50, 100)), values[oracle.live_rows(values)]
-    result = approximate(store, 5, center=True, factors="right", method="sample")
+    result = approximate(store, 5, center=True, factors="right", method="sample", max_read=0.6)
     assert result.explained_variance.sum() == pytest.approx(np.linalg.eigvalsh(np.cov(live.T))[-5:].sum(), rel=0.1)
 
 

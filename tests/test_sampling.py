@@ -153,3 +153,35 @@ def test_centring_undoes_the_symmetry():
 def test_a_false_claim_of_symmetry_is_refused(values, cause):
     with pytest.raises(ValueError, match=cause):
         watched(values, symmetric=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_does_not_keep_step_with_a_cycle(tmp_path, seed):
+    values = noisy(36000, 80)
+    values += np.outer(3 * np.sin(2 * np.pi * np.arange(36000) / 720), np.random.default_rng(0).standard_normal(80))
+    result = approximate(write_hdf5(tmp_path / "a.h5", values, (30, 80)), 3, factors="right", center=True, seed=seed)
+    assert truth(values, result)[1] < 0.075
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_reads_on_where_a_strip_has_met_the_tail_of_an_event(tmp_path, seed):
+    values = noisy(40000, 80)
+    values[20025:20825] += np.outer(14 * np.exp(-np.arange(800) / 320), np.random.default_rng(0).standard_normal(80))
+    result = approximate(write_hdf5(tmp_path / "a.h5", values, (50, 80)), 3, factors="right", seed=seed)
+    assert truth(values, result)[1] < 0.075
+
+
+def test_the_interval_of_a_truncated_sample_allows_for_the_dropped_values(tmp_path):
+    store = write_hdf5(tmp_path / "a.h5", values := noisy(30000, 80), (50, 80))
+    results = [approximate(store, 5, factors="right", seed=seed).truncate(2) for seed in range(6)]
+    assert not any(result.error.measured for result in results)
+    assert sum(result.error.low <= truth(values, result)[0] <= result.error.high for result in results) >= 5
+
+
+def test_the_bars_of_a_kernel_with_a_ridge_hold():
+    points = np.random.default_rng(0).random((2400, 2))
+    kernel = np.exp(-4 * ((points[:, None] - points) ** 2).sum(axis=2)) + 3 * np.eye(2400)
+    true = np.linalg.eigvalsh(kernel)[::-1][:5]
+    results = [approximate(watched(kernel, symmetric=True)[0], 5, seed=seed) for seed in range(4)]
+    assert not any(result.error.measured for result in results)
+    assert np.mean([abs(result.s / true - 1) <= result.uncertainty.values for result in results]) >= 0.9

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from superfast_lra import approximate, pca, plan, verify
+from superfast_lra import AccuracyWarning, approximate, pca, plan, verify
 
 from . import oracle
-from .support import assert_orthonormal, force, noisy, share, truth, with_spectrum, write_hdf5
+from .support import assert_orthonormal, force, noisy, share, standardised, truth, with_spectrum, write_hdf5
 
 pytestmark = pytest.mark.usefixtures("no_loading")
 SPECTRA = {
@@ -118,3 +118,49 @@ def test_very_long_lines_are_worked_on_in_pieces_and_read_once_a_pass(tmp_path, 
     assert_allclose(result.s, oracle.spectrum(matrix)[:5], rtol=1e-3)
     assert share(result) < len(result.provenance["solvers"]) + 0.1
     assert verify(store, result).error.relative == pytest.approx(truth(values, result)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("gram", [True, False])
+@pytest.mark.parametrize(("dtype", "strength"), [("f4", 30), ("f4", 1e4), ("f8", 1e4), ("f8", 1e9)])
+def test_weak_values_beside_a_dominant_one_meet_the_precision(monkeypatch, gram, dtype, strength):
+    force(monkeypatch, gram)
+    rng = np.random.default_rng(0)
+    values = strength * np.outer(rng.standard_normal(2000), rng.standard_normal(100)) + rng.standard_normal((2000, 100))
+    result = pca(values := values.astype(dtype), 3, method="stream")
+    assert_allclose(result.s, oracle.spectrum(standardised(values, center=True))[:3], rtol=1e-3)
+
+
+def test_a_precision_that_single_arithmetic_cannot_give_is_not_called_converged(tmp_path):
+    values = (np.random.default_rng(0).standard_normal((4000, 100)) + 1e4).astype("f4")
+    with pytest.warns(AccuracyWarning):
+        result = pca(values, 3, center=False, method="stream", max_read=4.5)
+    assert not result.converged
+    assert (abs(result.s / oracle.spectrum(values.astype("f8"))[:3] - 1) <= result.uncertainty.values).all()
+
+
+@pytest.mark.parametrize("shape", [(2000, 200), (200, 2000)])
+def test_the_rounding_of_a_large_mean_leaves_no_trace(shape):
+    values = (0.1 * np.random.default_rng(0).standard_normal(shape) + 1e6).astype("f4")
+    result, centred = pca(values, 3, precision=1e-5), standardised(values, center=True)
+    assert_allclose(result.s, oracle.spectrum(centred)[:3], rtol=1e-5)
+    assert_allclose(result.transform(values), centred @ result.Vt.T, atol=1e-5)
+
+
+@pytest.mark.parametrize(("old", "new", "rank"), [(6, 1, 5), (10, 1, 5), (6, 2, 3)])
+def test_a_few_rows_take_one_more(old, new, rank):
+    values = np.random.default_rng(0).standard_normal((old + new, 120))
+    result = pca(values[:old], rank).update(values[old:])
+    assert_allclose(result.s, oracle.spectrum(standardised(values, center=True))[:rank], rtol=1e-9)
+
+
+def test_an_update_that_misses_the_tolerance_says_so():
+    rng = np.random.default_rng(0)
+    result = pca(rng.standard_normal((600, 40)) * 0.7 ** np.arange(40), tolerance=0.3)
+    with pytest.warns(AccuracyWarning, match="tolerance 0.3"):
+        assert result.update(rng.standard_normal((3000, 40))).stop_reason == "target_missed"
+
+
+def test_real_rows_are_centred_by_a_complex_mean():
+    values = noisy(300, 40, dtype="c16") + 5j
+    result = pca(values, 3)
+    assert_allclose(result.transform(values.real), (values.real - result.mean) @ result.Vt.conj().T, atol=1e-9)

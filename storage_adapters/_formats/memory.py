@@ -56,7 +56,7 @@ class FunctionReader(Reader):
             )
         spread = np.linspace(0, n - 1, 6).astype(np.intp)
         lines = np.unique(np.r_[spread, np.minimum(spread + 1, n - 1)])  # neighbours too, for a banded matrix
-        values = self._call(lines, lines.copy(), tally).astype("f8")
+        values = self._call(lines, lines.copy(), tally).real.astype("f8")
         tally.entries += values.size
         gaps = np.nan_to_num(abs(values - values.T))
         if gaps.max() > 1e-3 * np.nan_to_num(abs(values)).max():

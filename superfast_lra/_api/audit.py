@@ -127,6 +127,7 @@ def _text_map(counts: Array) -> list[str]:
         counts = np.add.reduceat(counts, starts, axis) / np.expand_dims(
             np.diff([*starts, counts.shape[axis]]), 1 - axis
         )
+    counts = np.repeat(counts, max(1, 32 // counts.shape[1]), axis=1)
     return ["".join(".+#@"[level] for level in row) for row in np.digitize(counts, [1e-9, 0.999, 1.999])]
 
 

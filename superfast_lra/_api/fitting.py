@@ -113,6 +113,8 @@ def warn_unless_converged(result: Factorization) -> None:
     if options.get("precision") or (not result.error.measured and options["factors"] != "both"):
         reached += f" and a precision of {result.uncertainty.values.max():.2g}"
     aim = ", ".join(f"{name} {options[name]:g}" for name in ("excess", "precision", "tolerance") if options.get(name))
+    if not (options.get("precision") or result.error.measured or options["factors"] == "both"):
+        aim += ", which for one factor bounds the precision too"
     remedy = _REMEDIES[result.stop_reason] + (
         ""
         if result.error.measured or result.stop_reason is Stop.TARGET_MISSED

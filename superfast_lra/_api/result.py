@@ -54,14 +54,17 @@ class Result(Factorization):
         return scores_array(scores, given.tiles.labels(0)) if out is None and hasattr(source, "coords") else scores
 
     def complete(self, source: Any, *, dataset: str | None = None, memory: int | str | None = None) -> Result:
-        """Both factors, from a result that has one, by one pass over its source. The error is then measured."""
+        """Both factors, from a result that has one, by one pass over its source. The error is then measured.
+
+        A result that has both is returned as it is.
+        """
         return as_result(complete(self, source, dataset, memory))
 
     def update(self, source: Any, *, dataset: str | None = None, memory: int | str | None = None) -> Result:
         """A new result, with the rows of `source` appended. The old rows are not read.
 
-        The mean and the error are those of all the rows. The old ones are known only by their components and a few
-        spare directions, so the error bars grow, the more so the less the new rows are like them.
+        The mean and the error are those of all the rows, and the rank stays. The old rows are known only by their
+        components and a few spare directions, so the error bars grow, the more so the less the new rows are like them.
         """
         updated = update(self, opened(source, dataset, self), memory)
         warn_unless_converged(updated)

@@ -149,6 +149,7 @@ def update(**flags: Any) -> None:
     from .._api.fitting import warn_unless_converged
     from .._api.result import as_result
     from .._api.update import update
+    from .._sizes import readable
 
     old = as_result(flags["result"])
     source = arguments.open_source(flags, old)
@@ -157,7 +158,8 @@ def update(**flags: Any) -> None:
         warn_unless_converged(result)
         _write(out, flags["overwrite"], result)
     facts, lines = _summary(result)
-    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("saved", flags["out"])]))
+    now = f"{readable(source.access.bytes)}; the figures above include the earlier runs"
+    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("read now", now), ("saved", flags["out"])]))
 
 
 @click.command(short_help="Say what a run would read, without reading data.")

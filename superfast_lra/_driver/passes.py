@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from .._evidence import imputation
 from .._evidence.measures import Verdict
 from .._evidence.passes import (
@@ -13,6 +15,7 @@ from .._evidence.passes import (
     is_noisy,
     judge,
     may_do_with_less,
+    needs_double,
     smallest_rank,
     standing_of,
 )
@@ -22,7 +25,7 @@ from .._planner.goal import POLISHED_PRECISION
 from .._planner.stop import Stop
 from .._solvers.gram import Gram
 from .._solvers.iteration_shape import spare_count
-from .._solvers.krylov import Krylov
+from .._solvers.krylov import Krylov, is_stable
 from .._solvers.projection import Projection, Ritz
 from .._solvers.state import Solver, State
 from .._solvers.subspace import Pass, can_form_residual, needs_residual
@@ -33,6 +36,7 @@ from .problem import MOST_IMPUTING_PASSES, Decision, Problem, Solution
 from .start import Start
 
 _POLISHING_PASSES = 12
+_PLAIN_PRECISION = 1e-3  # a small store is worth solving again in double precision for this much
 _MOST_PASSES_IN_ALL = 1000  # over all the ranks that imputation tries
 _CROWDED = 1.5  # times the rank that there is room for: too few spare directions are left
 _FEWEST_BEFORE_GRAM = 4  # passes; the iteration is often done by then, whatever was predicted
@@ -46,6 +50,10 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
     verdict = _verdict(problem, state, ritz, rank, shape.side)
     state = problem.recorded(state, f"pass {len(state.solvers)}", verdict)
     wanted, limit = _rank_wanted(problem, state, ritz, rank), _limit(problem, state, ritz, rank)
+    precision = problem.options.precision or (_PLAIN_PRECISION if problem.goal.polishes else None)
+    is_rounded = bool(precision and not state.knowledge.imputes and needs_double(ritz, rank, precision))
+    if is_rounded and limit is None and (doubled := _in_double_precision(problem, state)):
+        return doubled
     is_crowded = wanted > _CROWDED * state.rank or not (meets_tolerance(problem, verdict) or state.knowledge.imputes)
     is_narrow = shape.width < min(problem.layout.shape)
     if limit is None and is_crowded and is_narrow and (wider := problem.wider(state.rank)) and wider.passes:
@@ -55,8 +63,24 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
         state = _refilled(problem, state if wanted == rank else replace(state, history=()), found, wanted)
         return _next_pass(problem, state, found, rank)
     stop = stop_reason(problem, verdict, limit or (Stop.MEMORY if is_narrow else Stop.ROUNDING))
+    if (
+        is_rounded
+        and stop is Stop.CONVERGED
+        and verdict.uncertainty.values.max() > (problem.options.precision or math.inf)
+    ):
+        stop = Stop.ROUNDING
     count, live_rows = kept_count(state, ritz, rank), int(state.knowledge.gaps.live[0].sum())
     return Solution(answer.factors(count, shape.side), ritz.s[:count], ritz.energy, verdict, stop, state, live_rows)
+
+
+def _in_double_precision(problem: Problem, state: State[None]) -> State[None] | None:
+    """The solver starts again, with all that is known of the columns. None if memory or `max_read` forbids that."""
+    units = state.knowledge.units
+    units = Units(np.result_type(units.dtype, "f8"), units.unit)
+    strategy = problem.working_in(units.dtype).possible(state.rank)
+    if not (strategy and strategy.passes and can_afford_pass(problem.sweeper, strategy.passes.iteration, times=4)):
+        return None
+    return replace(state, knowledge=replace(state.knowledge, units=units), history=())
 
 
 def meets_tolerance(problem: Problem, verdict: Verdict) -> bool:
@@ -150,7 +174,12 @@ def _next_pass(problem: Problem, state: State[None], found: Projection, rank: in
     needs_fresh_pass = is_noisy(ritz, rank, precision) or (ritz.can_resolve and is_lost_in_rounding(ritz, rank))
     if not needs_fresh_pass and _should_turn_to_gram(problem, state):
         return state.doing(Gram())
-    if not needs_fresh_pass and found.is_exact and problem.passes(state.rank).iteration.depth:
+    if (
+        not needs_fresh_pass
+        and found.is_exact
+        and problem.passes(state.rank).iteration.depth
+        and is_stable(found, rank)
+    ):
         return state.doing(Krylov(found))
     if ritz.rounding > ritz.energy and not knowledge.imputes:
         # The exact mean or spread has changed the size of M beyond recognition.

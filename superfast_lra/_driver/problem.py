@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
 from storage_adapters._internal import Array, Layout
 
 from .._evidence.measures import Verdict
@@ -47,6 +49,9 @@ class Problem:
 
     def first_strategy(self) -> Strategy | Loading:
         return self._first
+
+    def working_in(self, dtype: np.dtype[Any]) -> Problem:
+        return self if dtype == self.budget.dtype else replace(self, budget=replace(self.budget, dtype=dtype))
 
     def possible(self, rank: int) -> Strategy | None:
         if rank not in self._planned:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._evidence.measures import Verdict
-from .._evidence.sample import Check, RankSearch
+from .._evidence.sample import Check, RankSearch, unevenness
 from .._evidence.spots import blind_spot_of, with_spots
 from .._linalg.fit import Fitter, Model
 from .._matrix.recipe import Statistic
@@ -55,6 +55,8 @@ def decide(problem: Problem, state: State[Sample]) -> Decision:
         wide_by = (verdict.precision / precision) ** 2  # a bar falls as the root of the lines
         is_rough = not may_give_way and min(draws.count for draws in sample.draws.values()) < _FEW_STRIPS
         shortfall = max(shortfall, min(wide_by, 2) if is_rough else wide_by)
+    if plan.is_guarded and len(plan.strips) == 1:
+        shortfall = max(shortfall, unevenness(verdict.error, state.knowledge.units.dtype))
     if sample.has_grown:
         state = problem.recorded(state, f"sample {sample.rounds + 1}", verdict)
     wanted: dict[int, int] | Stop = Stop.CONVERGED if shortfall <= 1 else Stop.MAX_READ

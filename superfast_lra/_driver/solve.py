@@ -44,7 +44,7 @@ def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
         if isinstance(strategy, Loading):
             problem = _loaded(problem, strategy)
         while True:
-            phase = _PHASES[type(state.work)]
+            problem, phase = problem.working_in(state.knowledge.units.dtype), _PHASES[type(state.work)]
             for state in phase.read(problem, state):  # noqa: B020
                 if state.knowledge.units.are_unfit:
                     break
@@ -88,7 +88,7 @@ def _choose_solver(problem: Problem, state: State[None]) -> Decision:
     elif strategy.sampling and not strategy.passes and recipe.lacks_spread:
         share, workers = SURVEY_SHARE * (problem.options.max_read or 1), strategy.sampling.shape.workers
         state = survey_some(state, problem.sweeper, share, workers, problem.options.seed)
-    if strategy.sampling:
+    if strategy.sampling and not state.solvers:
         return state.doing(Sample.planned(problem.layout, strategy.sampling))
     return first_pass(problem, state)
 

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from storage_adapters._internal import Array
 
 from .._linalg.tall import epsilon
@@ -108,9 +110,14 @@ def excess_of(loss: float, optimum: float, captured: float, total: float, dtype:
     return float(loss / max(min(optimum, captured), rounding, 1e-300))
 
 
-def after_truncation(error: Error, dropped: float, is_imputed: bool) -> Error:
-    """The error once components with this share of ‖M‖² are dropped."""
+def after_truncation(error: Error, shares: Array, bars: Array, is_imputed: bool) -> Error:
+    """The error once components with these shares of ‖M‖², and these bars on their values, are dropped."""
     # The error of an imputed fit is stationary in the filled values, but its components move with them.
+    dropped = float(shares.sum())
     drift = math.sqrt(error.high**2 - error.low**2) if is_imputed and dropped else 0.0
-    relative, low, high = (math.sqrt(x**2 + dropped) for x in (error.relative, error.low, error.high))
+    doubt = 0.0 if error.measured else float(np.linalg.norm(shares * np.minimum(2 * bars, 1)))
+    relative, low, high = (
+        math.sqrt(max(0.0, x**2 + dropped + k * doubt))
+        for x, k in ((error.relative, 0), (error.low, -1), (error.high, 1))
+    )
     return replace(error, relative=relative, low=max(0.0, low - drift), high=high + drift)

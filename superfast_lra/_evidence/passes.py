@@ -71,7 +71,12 @@ def is_lost_in_rounding(ritz: Ritz, rank: int) -> bool:
 
 
 def _resolved_rank(ritz: Ritz, rank: int) -> int:
-    """Where no residual can be formed, a value whose square is within rounding of ‖M‖² cannot be told from 0."""
+    """Without the values that cannot be told from 0.
+
+    Those lie within the data's own rounding or, where no residual can be formed, their squares within that of ‖M‖².
+    """
+    if ritz.dtype != ritz.arithmetic:
+        rank = int((ritz.s[:rank] > rounding_floor(ritz.s, ritz.dtype)).sum())
     if ritz.can_resolve or ritz.outside > ritz.rounding:
         return rank
     return int((ritz.s[:rank] ** 2 > ritz.rounding).sum())
@@ -80,7 +85,14 @@ def _resolved_rank(ritz: Ritz, rank: int) -> int:
 def is_noisy(ritz: Ritz, rank: int, precision: float) -> bool:
     """Whether its values carry rounding errors that matter, and that a fresh pass would not have."""
     rank = max(1, _resolved_rank(ritz, rank))
-    return bool(ritz.noise[rank - 1] > max(rounding_floor(ritz.s, ritz.dtype), precision * ritz.s[rank - 1] / 4))
+    return bool(ritz.noise[rank - 1] > max(rounding_floor(ritz.s, ritz.arithmetic), precision * ritz.s[rank - 1] / 4))
+
+
+def needs_double(ritz: Ritz, rank: int, precision: float) -> bool:
+    """Whether single precision alone keeps a value that is clearly not 0 from being this precise."""
+    floor, s = rounding_floor(ritz.s, ritz.arithmetic), ritz.s[:rank]
+    is_single = ritz.arithmetic != np.result_type(ritz.arithmetic, "f8")
+    return is_single and bool(((s > floor + ritz.noise[:rank]) & (precision * s < 2 * floor)).any())
 
 
 def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> Verdict:
@@ -94,11 +106,12 @@ def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> 
         if ritz.rounding > constants.RESOLVED_SHARE * squared:
             loss = max(loss, ritz.rounding) if ritz.can_resolve else loss if loss > 2 * ritz.rounding else 0.0
         excesses.append(excess_of(loss, max(squared - loss, squared / 2), total - squared, total, dtype))
-    lack, ceiling = _lack(ritz, rank, constants.BAR_CAUTION), _ceiling(ritz, rank)
-    uncertainty, precision = uncertainty_of(ritz.s[:width], lack, ceiling, ritz.noise[:width] + drift, dtype, rank)
+    lack, ceiling, noise = _lack(ritz, rank, constants.BAR_CAUTION), _ceiling(ritz, rank), ritz.noise[:width] + drift
+    uncertainty, precision = uncertainty_of(ritz.s[:width], lack, ceiling, noise, ritz.arithmetic, rank)
     if (resolved := _resolved_rank(ritz, rank)) < rank:
-        noise = ritz.noise[:width] + drift
-        precision = uncertainty_of(ritz.s[:width], lack, ceiling, noise, dtype, resolved)[1] if resolved else 0.0
+        precision = (
+            uncertainty_of(ritz.s[:width], lack, ceiling, noise, ritz.arithmetic, resolved)[1] if resolved else 0.0
+        )
     shares = Lack(lack / (total or 1), ceiling / (total or 1))
     return Verdict(rank, _measured_error(ritz, rank), np.array(excesses), uncertainty, precision, shares)
 

@@ -27,6 +27,14 @@ class RankSearch(NamedTuple):
     needs_room: bool
 
 
+def unevenness(error: Error, dtype: np.dtype[np.generic]) -> float:
+    """Above 1 if a few strips hold much of the error. They may be the edge of something that lies between them."""
+    allowed = constants.WIDEST_GUARDED_INTERVAL * error.relative + constants.ROUNDINGS_OF_AN_ENTRY * rounding_margin(
+        dtype
+    )
+    return ((error.high - error.relative) / allowed) ** 2
+
+
 class Check:
     def __init__(self, fitter: Fitter, weights: list[Weights]) -> None:
         self._fitter, self._weights = fitter, weights

@@ -42,7 +42,8 @@ class Draws:
     @classmethod
     def evenly_spaced(cls, axis: Axis, share: float, rng: np.random.Generator) -> Draws:
         """Strips that cross every run of this share of the lines, dealt to two halves in turn."""
-        drawn, half = np.concatenate(crossing_strips(axis, share, rng.random())), np.full(axis.count, -1, np.int8)
+        drawn = np.concatenate(crossing_strips(axis, share, rng.random(), rng=rng))
+        half = np.full(axis.count, -1, np.int8)
         half[drawn] = np.arange(len(drawn)) % 2
         return cls(np.full(axis.count, len(drawn) / axis.count), half)
 

@@ -116,10 +116,16 @@ class TwoSided:
         """Few lines of a kernel give values that are too low, and half as many lower still. This goes the other way."""
         if not self._is_symmetric or model.left is None:
             return model
-        halved = np.einsum("ij,ij->j", model.left, sum(map(self.core, halves)) / 2 @ model.right)
-        s = model.s + _EXTRAPOLATION * np.clip(model.s - halved, 0, model.s / 2)
+        s = model.s + _EXTRAPOLATION * self.lead_over(halves, model)
         order = np.argsort(-s, kind="stable")
         return Model(model.left[:, order], s[order], model.right[:, order], model.mean)
+
+    def lead_over(self, halves: list[Model], model: Model) -> Array:
+        """By how much the values of a symmetric model exceed those of the halves. Its own bias is of that order."""
+        if not self._is_symmetric or model.left is None:
+            return np.zeros(len(model.s))
+        halved = np.einsum("ij,ij->j", model.left, sum(map(self.core, halves)) / 2 @ model.right)
+        return np.asarray(np.clip(model.s - halved, 0, model.s / 2))
 
     def core(self, model: Model) -> Array:
         assert model.left is not None

@@ -1,4 +1,4 @@
-"""Strips at even distances, and the runs of lines that a selection leaves out. Runs are in the matrix's own order."""
+"""Strips not far apart, and the runs of lines that a selection leaves out. Runs are in the matrix's own order."""
 
 from __future__ import annotations
 
@@ -6,13 +6,21 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis
 
+_JITTER = 0.4
+
 
 def crossing_strips(
-    axis: Axis, share: float, phase: float, read: Array | None = None, thickness: int = 1
+    axis: Axis,
+    share: float,
+    phase: float,
+    read: Array | None = None,
+    thickness: int = 1,
+    rng: np.random.Generator | None = None,
 ) -> list[Array]:
     """Groups of strips, so that every run of this share of the lines holds a group's worth of them, or some `read`.
 
     `read` marks strips, `phase` in [0, 1) places the first group, and thin strips are grouped to `thickness` lines.
+    With `rng` each gap is shortened at random, so that the groups cannot keep step with a cycle in the data.
     """
     strip_of_line = axis.restore(np.repeat(np.arange(axis.count, dtype=np.int32), np.diff(axis.edges)))
     edges = np.r_[0, np.flatnonzero(np.diff(strip_of_line)) + 1, axis.length]
@@ -29,8 +37,13 @@ def crossing_strips(
             group = np.unique(strips[last : last + size])
             groups.append(group[~taken[group]])
             taken[group], first = True, min(last + size, len(strips))
-        allowed = gap
+        allowed = gap if rng is None else max(0, gap - int(_JITTER * rng.random() * (gap + size * longest)))
     return groups
+
+
+def spacing_for(count: int) -> float:
+    """The share for which gaps that are shortened at random make about this many groups."""
+    return (1 + 1 / count) / count / (1 - _JITTER / 2)
 
 
 def longest_unread(axis: Axis, lines: list[Array]) -> float:

@@ -32,7 +32,7 @@ def first_in(mask: Array, rectangle: Rectangle) -> tuple[int, int]:
 def scattered(place: str) -> ValueError:
     return ValueError(
         f"the value at {place} is missing (NaN), though its row and column have others; "
-        "fill such gaps with missing='mean' or missing='impute' (--missing)"
+        "fit with missing='mean' or missing='impute' (--missing) to fill such gaps"
     )
 
 

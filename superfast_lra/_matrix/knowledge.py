@@ -50,7 +50,10 @@ class Knowledge:
 
     @classmethod
     def before_reading(cls, recipe: Recipe, source: Tiles) -> Knowledge:
-        return cls(recipe, Units(working_type(source.dtype, source.layout)), Gaps.unseen(source.layout.shape))
+        dtype = working_type(source.dtype, source.layout)
+        if recipe.mean is not None and recipe.mean.values.dtype.kind == "c":
+            dtype = np.result_type(dtype, "c8")
+        return cls(recipe, Units(dtype), Gaps.unseen(source.layout.shape))
 
     @property
     def factor(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions
+from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions, size_of
 
 from .._linalg.blocks import Block, Dense, Sparse
 from .._linalg.moments import Moments
@@ -21,6 +21,7 @@ from .knowledge import Knowledge, Observations
 from .units import Magnitudes
 
 _LARGEST_DENSIFIED = 2**22  # entries
+_LARGE_MEAN = 100  # times the deviations from it: its rounding begins to show in them
 
 
 class Purpose(Enum):
@@ -53,6 +54,7 @@ class WorkingMatrix:
         real = np.finfo(self.dtype).dtype
         self.gain = None if gain is None else columns.arrange(np.nan_to_num(gain) / recipe.largest_weight).astype(real)
         self.shift = None if recipe.mean is None else columns.arrange(recipe.mean.values).astype(self.dtype)
+        self._exact_mean = columns.arrange(recipe.mean.values) if recipe.mean and recipe.mean.exact else None
 
     def full_gain(self) -> Array | float:
         return self.units.unit if self.gain is None else wide(self.gain) * self.units.unit
@@ -105,6 +107,9 @@ class WorkingMatrix:
                 values, total = np.subtract(values, shift, out=None if values is raw else values), None
                 if missing is not None:
                     values[missing] = 0
+                if (mean := self._whole_mean(moments, rectangle)) is not None and _dwarfs(shift, values, gain):
+                    rest = (mean - shift).astype(self.dtype)  # what rounding took from the mean
+                    np.subtract(values, rest, out=values, where=True if missing is None else ~missing)
             if gain is not None:
                 values, total = np.multiply(values, gain, out=None if values is raw else values), None
         values, total, magnitudes = self._in_units(values, total)
@@ -127,6 +132,13 @@ class WorkingMatrix:
             values = type(values)((data[0], values.indices, values.indptr), values.shape)
         shift = shift * (0 if magnitudes.too_large else self.units.unit)
         return Sparse(values, np.ones(values.shape[0]), shift), _observed(rectangle, live, moments, magnitudes)
+
+    def _whole_mean(self, moments: Moments | None, rectangle: Rectangle) -> Array | None:
+        """The mean of these columns over all rows, if it is known. A provisional one is corrected after the pass."""
+        if self._exact_mean is not None:
+            return self._exact_mean[rectangle[1]]
+        has_whole_columns = size_of(rectangle[0]) == self.source.layout.rows.length
+        return moments.mean if moments and has_whole_columns and self._purpose is Purpose.SOLVE_LOCALLY else None
 
     def _ignores_any(self, columns: Index) -> bool:
         return self._ignored is not None and bool(self._ignored[columns].any())
@@ -188,6 +200,14 @@ class WorkingMatrix:
         if peak * unit > 1:
             return np.zeros_like(values), 0.0, Magnitudes(too_large=peak)
         return scaled, total, Magnitudes(too_small=peak)
+
+
+def _dwarfs(shift: Array, deviations: Array, gain: Array | None) -> bool:
+    """Going by a few entries that are spread over the block."""
+    rows, columns = (slice(None, None, -(-n // most)) for n, most in zip(deviations.shape, (4, 512), strict=True))
+    sizes = abs(shift[columns]), abs(deviations[rows, columns]).mean(axis=0)
+    large, small = (size.sum() if gain is None else size @ gain[columns] for size in sizes)
+    return bool(large > _LARGE_MEAN * small)
 
 
 def _observed(

@@ -10,7 +10,7 @@ from storage_adapters._internal import SIDES, Axis, Layout
 
 from .._execution.bands import PassShape
 from .._execution.budget import Budget
-from .._linalg.lattice import crossing_strips
+from .._linalg.lattice import crossing_strips, spacing_for
 from .._sizes import readable
 from .._solvers.sampled_shape import (
     BLOCK_SHARE,
@@ -66,7 +66,7 @@ def finishing_sample(budget: Budget, options: Options, rank: int, pass_reads: in
     while share_of(layout, strips) > first_share + 1e-12:
         fewer = {side: max(2, min(count - 1, count * 7 // 8)) for side, count in strips.items()}
         if fewer == strips or any(count * layout.axis(side).widest < fewest_lines for side, count in fewer.items()):
-            return f"the smallest useful sample would read {min(share_of(layout, strips), 9.99):.0%} of it"
+            return f"the smallest useful sample would read {100 * min(share_of(layout, strips), 9.99):.3g}% of it"
         strips = fewer
     # Noisy data needs some ten lines for each direction, and neighbours in a strip count for less than that.
     short = min((layout.axis(side) for side in sides), key=lambda axis: axis.length)
@@ -82,7 +82,7 @@ def finishing_sample(budget: Budget, options: Options, rank: int, pass_reads: in
 
 def _evenly_spaced(axis: Axis, count: int) -> int:
     """The strips that cross every run, if there are to be at least about this many."""
-    return len(crossing_strips(axis, min(RUN_SHARE, 1 / count), 0.5))
+    return len(crossing_strips(axis, min(RUN_SHARE, spacing_for(count)), 0.5, rng=np.random.default_rng(0)))
 
 
 def _spot_share(layout: Layout, strips: dict[int, int]) -> float:

@@ -9,7 +9,7 @@ from storage_adapters._internal import copy_bytes, layout_of_copy
 
 from .._execution.budget import Budget
 from .._solvers.sampled_shape import Sampling
-from .first_sample import WARM_START_SHARE, finishing_sample, warm_start
+from .first_sample import WARM_START_SHARE, finishing_sample, sampled_sides, warm_start
 from .goal import Goal
 from .passes import Passes, modest, plan_passes
 
@@ -97,6 +97,7 @@ def choose_strategy(budget: Budget, goal: Goal, rank: int) -> Strategy | Refusal
     may_pass, fits = options.method != "sample" and cap >= reads, passes.memory <= budget.limit
     sampling: Sampling | None = None
     obstacle = _obstacle(budget, goal, may_pass, fits)
+    could_sample = obstacle is None and all(layout.axis(side).count > 1 for side in sampled_sides(options))
     if obstacle is None:
         found = finishing_sample(budget, options, rank, reads if may_pass and fits else None)
         sampling, obstacle = (None, found) if isinstance(found, str) else (found, None)
@@ -106,7 +107,8 @@ def choose_strategy(budget: Budget, goal: Goal, rank: int) -> Strategy | Refusal
         remedy = "use method='auto'" if options.method == "sample" else f"raise max_read to {reads} or more"
         if options.method == "stream":
             return Refusal(f"method='stream' reads everything, but max_read is {cap:g}; {remedy}")
-        return Refusal(f"this needs a pass over the data, since {obstacle}; {remedy}")
+        larger = ", or allow a larger sample" if could_sample else ""
+        return Refusal(f"this needs a pass over the data, since {obstacle}; {remedy}{larger}")
     if not sampling and not passes.gram_first and shape.width < layout.axis(1 - shape.side).length:
         sampling = warm_start(
             pass_budget, rank, shape, min(cap - reads, 1.2 * WARM_START_SHARE if goal.start_sides else 1)

@@ -22,7 +22,7 @@ from .spare import Spare
 def joined(
     result: Factorization, old: Spare, stack: Factorization, recipe: Recipe, rows: Labels, new_live: int
 ) -> Factorization:
-    new = stack._spare.after(stack.U, stack.s, stack.Vt)
+    new = stack._spare.after(stack.U, stack.s, stack.Vt).part(slice(result._live_rows + new_live))
     assert new.Vt is not None and old.Vt is not None
     norm, verdict = _verdict(result, old, stack, new, recipe)
     every = Spare(_left_factor(result, old, new, rows.size - result.shape[0]), new.s, new.Vt)
@@ -30,16 +30,15 @@ def joined(
     if recipe.missing == "impute":
         recipe = replace(recipe, components=np.nan_to_num(new.Vt[: result.rank].T))
     name = f"{result.provenance['source']}, then {stack.provenance['source']}"
-    access = result.access + stack.access
+    access, tolerance = result.access + stack.access, options.get("tolerance") or math.inf
+    is_met = verdict.meets(options["excess"], options.get("precision")) and verdict.error.relative <= tolerance
     return replace(
         stack,
         U=own.U,
         error=verdict.error,
         excess=verdict.excess,
         uncertainty=verdict.uncertainty,
-        stop_reason=Stop.CONVERGED
-        if verdict.meets(options["excess"], options.get("precision"))
-        else Stop.TARGET_MISSED,
+        stop_reason=Stop.CONVERGED if is_met else Stop.TARGET_MISSED,
         norm=norm,
         blind_spot=result.blind_spot._replace(rows=result.blind_spot.rows * result.shape[0] / rows.size),
         access=access,
@@ -47,7 +46,7 @@ def joined(
         provenance=result.provenance
         | {
             "source": name if len(name) < 500 else f"{name[:200]} ... {name[-200:]}",
-            "options": asdict(Options()) | options | {"rank": result.rank, "tolerance": None},
+            "options": asdict(Options()) | options,
         },
         _recipe=recipe,
         _rows=rows,
@@ -91,11 +90,12 @@ def _verdict(
     assert old.Vt is not None and new.Vt is not None
     unit = max(result.norm, stack.norm) or 1.0
     spare_share = float(((old.s[result.rank :] / (result.norm or 1)) ** 2).sum())
-    before, right, stretch, growth = result.error, np.nan_to_num(wide(old.Vt)), 1.0, 1.0
+    before, right, stretch, growth, twist = result.error, np.nan_to_num(wide(old.Vt)), 1.0, 1.0, 0.0
     if recipe.can_merge_spread and result._recipe.spread and recipe.spread:
         ratios = result._recipe.spread.values / recipe.spread.values
         stretch, growth = _growth_of_rest(result, row_energies(right.T * old.s), ratios)
-        right = orthonormalised((right * ratios).T).T
+        # Uneven rescaling turns a share of what the old components left into their span.
+        right, twist = orthonormalised((right * ratios).T).T, float(4 * ratios.var() / ratios.mean() ** 2)
     rests = [
         growth * max(0.0, x**2 - spare_share) * (result.norm / unit) ** 2
         for x in (before.relative, before.low, before.high)
@@ -113,7 +113,7 @@ def _verdict(
         (new.s / unit) ** 2 / total,
         abs(inner(right.T, np.nan_to_num(new.Vt).T)) ** 2,
         stretch * (old.s / unit) ** 2 / total,
-        Lack(scale * result._lack.shares, scale * ceiling),
+        Lack(scale * (result._lack.shares + min(twist, 1) * ceiling), scale * ceiling),
         rest,
         (stack.norm / unit) ** 2 / total,
         new.Vt.dtype,

@@ -114,7 +114,10 @@ class Factorization:
             s=own.s,
             Vt=own.Vt,
             error=after_truncation(
-                self.error, float(self.explained_variance_ratio[rank:].sum()), self._recipe.missing == "impute"
+                self.error,
+                self.explained_variance_ratio[rank:],
+                self.uncertainty.values[rank:],
+                self._recipe.missing == "impute",
             ),
             excess=excess,
             uncertainty=uncertainty,

@@ -133,6 +133,7 @@ def finish_gram(state: State[Gram], source: Tiles, side: int, count: int) -> tup
         residuals=np.zeros(len(squares)),
         noise=np.sqrt(squares + off) - np.sqrt(np.maximum(squares - off, 0)),
         dtype=stated_type(source, dtype),
+        arithmetic=dtype,
     )
     return state.after_pass(Solver.GRAM, correction.knowledge), ritz, vectors.astype(dtype)
 

@@ -20,15 +20,23 @@ from .._linalg.gram import Whitening, recombine, whitening, whitening_of
 from .._linalg.tall import epsilon, inner
 from .._matrix.working import Purpose
 from .iteration_shape import IterationShape
-from .projection import SUM_ROUNDINGS, Projection, direction_cutoff, extended, probe_residuals
+from .projection import SUM_ROUNDINGS, Projection, direction_cutoff, extended, probe_residuals, product_noise
 from .state import Solver, State
 from .sums import Sums, band_memory, summed
+
+_LARGEST_LEAK = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Krylov:
     space: Projection
     sums: Sums | None = None
+
+
+def is_stable(space: Projection, rank: int) -> bool:
+    """A vector κ times weaker than the first holds ε κ of that one. Products magnify this by κ², and leave ε of it."""
+    s = space.ritz.s
+    return bool(epsilon(space.ritz.arithmetic) ** (2 / 3) * s[0] <= _LARGEST_LEAK ** (1 / 3) * s[rank - 1])
 
 
 def krylov_steps(state: State[Krylov], sweeper: Sweeper, shape: IterationShape) -> Iterator[State[Krylov]]:
@@ -62,7 +70,7 @@ def finish_krylov(state: State[Krylov], shape: IterationShape, seed: int) -> tup
         outside=outside,
         rounding=old.rounding + SUM_ROUNDINGS * epsilon(dtype) * gained,
         residuals=probe_residuals(space.probe, seed, lefts[0], mixing.s, rights[0]),
-        noise=np.full(len(mixing.s), old.noise[0]),
+        noise=np.full(len(mixing.s), max(old.noise[0], product_noise(old.s[0], fresh.condition, dtype))),
     )
     finished = state.after_pass(Solver.KRYLOV, state.knowledge, 1 if shape.holds else 2)
     return finished, Projection(lefts[:blocks], rights[:blocks], ritz, space.probe)

@@ -27,7 +27,7 @@ class Ritz:
 
     They leave the energy `outside`, of `energy` in all, give or take `rounding`; `can_resolve` says whether another
     pass could lower that. `residuals` estimates ‖M v̄ − s u‖² of the leading ones. `noise` is the rounding error of
-    each value, and `dtype` sets the level below which nothing can be resolved.
+    each value. `dtype` sets the level below which the data holds nothing, and `arithmetic` is the type worked in.
     """
 
     s: Array
@@ -38,6 +38,7 @@ class Ritz:
     residuals: Array
     noise: Array
     dtype: np.dtype[np.generic]
+    arithmetic: np.dtype[np.generic]
 
     def squared_error(self, rank: int) -> float:
         return self.outside + float((self.s[rank:] ** 2).sum())
@@ -135,7 +136,7 @@ def probe_residuals(probe: Array | None, seed: int, along: Array, s: Array, acro
 
 
 def stated_type(source: Tiles, dtype: np.dtype[np.generic]) -> np.dtype[np.generic]:
-    """Sparse data of single precision is worked on in double, but has no digits beyond single to be found."""
+    """Data of single precision may be worked on in double, but has no digits beyond single to be found."""
     return source.dtype if source.dtype in ("f4", "c8") else dtype
 
 

@@ -15,6 +15,7 @@ from .._execution.sweeper import Sweeper
 from .._kernels.sketching import sketch_of
 from .._linalg.drawing import Draws, Weights
 from .._linalg.fit import Fitter, OneSided, TwoSided
+from .._linalg.lattice import spacing_for
 from .._linalg.probe import PROBES, signs_of_lines
 from .._linalg.sketch import Sketch, combine, combine_last, join_pieces
 from .._linalg.tall import inner
@@ -88,7 +89,7 @@ def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, see
     while count >= (1 if before.count else halves):
         rng = Randomness.DRAW.generator(seed, sample.rounds, side)
         if plan.is_guarded and len(plan.strips) == 1 and not before.count and count == sample.wanted[side]:
-            draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, (1 + 1 / count) / count), rng)
+            draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, 1.1 * spacing_for(count)), rng)
         else:
             draws = before.extended(layout.axis(side), leverage, count, halves, rng)
         batches = _batches(layout, plan, side, np.where(before.half < 0, draws.half, -1))

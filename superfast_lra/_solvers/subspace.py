@@ -138,6 +138,7 @@ def finish_pass(state: State[Pass], source: Tiles, shape: PassShape, seed: int) 
         residuals=probe_residuals(probe, seed, along, s, across),
         noise=np.full(len(s), noise),
         dtype=stated_type(source, dtype),
+        arithmetic=dtype,
     )
     finished = state.after_pass(Solver.SUBSPACE, correction.knowledge, 1 if shape.holds else 2)
     return finished, Projection((along,), (across,), ritz, probe, is_exact=condition * direction_cutoff(dtype) < 1)

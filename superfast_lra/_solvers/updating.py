@@ -145,6 +145,7 @@ def finish_updating(
         residuals=probe_residuals(probe, seed, along, s, across),
         noise=np.full(len(s), product_noise(seen, work.condition, dtype)),
         dtype=stated_type(source, dtype),
+        arithmetic=dtype,
     )
     finished = state.after_pass(Solver.UPDATING, correction.knowledge, 1 if shape.holds else 2)
     return finished, Projection((along,), (across,), ritz, probe)
