@@ -6,7 +6,7 @@ import shutil
 
 import click
 
-from . import adversary, bars, calibration, costs, huge, kernels, paper, speed
+from . import adversary, bars, calibration, costs, guides, huge, kernels, paper, speed
 from .common import SCRATCH, Mode, machine
 
 BENCHMARKS = {
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "adversary": adversary.main,
     "kernels": kernels.main,
     "bars": bars.main,
+    "guides": guides.main,
     "table": paper.table,
     "figure": paper.figure,
 }

@@ -20,6 +20,8 @@ from .common import Mode
 from .real_matrices import real_matrices
 
 TARGET, RANK = 0.05, 10
+# A fading transient has 98% of its energy in half of its run.
+BELOW_THE_GUARANTEE = {("class of 1%", "right"), ("fading transient", "right")}
 
 
 class Accepted(NamedTuple):
@@ -128,10 +130,10 @@ def main(mode: Mode, runs: int = 42) -> None:
     ):
         for name, values, chunks, factors in jobs(mode.quick):
             found = list(accepted_samples(values, chunks, factors, runs))
-            if (name, factors) != ("class of 1%", "right"):
+            if (name, factors) not in BELOW_THE_GUARANTEE:
                 every += found
             rows.append([name, factors, *row_of(found, runs)])
             print(*rows[-1], flush=True)
-    rows.append(["**all within the guarantee**", "", *row_of(every, runs * (len(rows) - 1))])
+    rows.append(["**all within the guarantee**", "", *row_of(every, runs * (len(rows) - len(BELOW_THE_GUARANTEE)))])
     header = ["matrix", "factors", "runs", "sample accepted", "fooled", "worst excess", "interval covers", "bars cover"]
     mode.publish("accuracy.md", "adversary", [*header, "median read"], rows)

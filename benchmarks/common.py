@@ -34,7 +34,9 @@ class Mode:
     def publish(self, page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Print a table, and put it between its markers on a page of the docs."""
         lines = [header, ["---"] * len(header), *rows]
-        table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        self.publish_text(page, name, "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines))
+
+    def publish_text(self, page: str, name: str, table: str) -> None:
         print(f"\n{table}\n", flush=True)
         path, marked = self.docs / page, f"<!-- {name} -->\n{table}\n<!-- end -->"
         text = path.read_text() if path.exists() else ""

@@ -1,16 +1,20 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
 from ._core.access import Meter, Tally, system_counts
-from ._core.alignment import Meeting, alignment, check_quantity
+from ._core.alignment import Meeting, alignment, check_quantity, positions_within
 from ._core.axis import Array, Axis, Index, Rectangle, compact, positions, select, size_of
 from ._core.coordinate import Coordinate
 from ._core.errors import DamageError, require
 from ._core.labels import SIDES, Labels, Quantity
 from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
 from ._core.origin import Origin
-from ._core.reader import Layout, dense, digest
+from ._core.reader import Layout, Reader, Wrapper, dense, digest, one_below_another
+from ._core.selected import Selected
 from ._core.stacking import appended_labels
 from ._core.tiles import Tiles
+from ._core.times import calendar_fields, is_time
+from ._formats.anndata_objects import is_anndata
+from ._formats.converted import CONVERTED_KEY, CONVERTED_VERSION, LABELS_FILE, labels_document
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
 from ._formats.labelled_objects import with_labels_of_table
 from ._formats.memory import unmasked
@@ -19,6 +23,9 @@ from ._open import Precedent, natural_order, open_like
 from ._transport.files import evict
 
 __all__ = [
+    "CONVERTED_KEY",
+    "CONVERTED_VERSION",
+    "LABELS_FILE",
     "SIDES",
     "Array",
     "Axis",
@@ -32,12 +39,16 @@ __all__ = [
     "Origin",
     "Precedent",
     "Quantity",
+    "Reader",
     "Rectangle",
+    "Selected",
     "Tally",
     "Tiles",
+    "Wrapper",
     "alignment",
     "appended_labels",
     "assemble",
+    "calendar_fields",
     "check_quantity",
     "compact",
     "copy_bytes",
@@ -45,12 +56,17 @@ __all__ = [
     "dense",
     "digest",
     "evict",
+    "is_anndata",
+    "is_time",
+    "labels_document",
     "layout_of_copy",
     "library_of",
     "line_numbers",
     "natural_order",
+    "one_below_another",
     "open_like",
     "positions",
+    "positions_within",
     "read_block",
     "require",
     "select",

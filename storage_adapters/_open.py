@@ -16,13 +16,15 @@ from ._core.access import Meter, Tally
 from ._core.array import MAX_LINES, StoredArray
 from ._core.axis import Array
 from ._core.labels import Labels
-from ._core.matrix import Matrix
+from ._core.matrix import Matrix, tiles_of
 from ._core.origin import Origin
 from ._core.reader import Reader
-from ._core.stacking import stacked
+from ._core.stacking import side_by_side, stacked
 from ._core.tiles import Tiles
 from ._formats.finding import Request, found_array, is_url
+from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
+from ._formats.text_table import TextOptions
 from ._formats.tree import Wanted
 
 
@@ -32,14 +34,15 @@ class Precedent:
 
     rows: Labels
     columns: Labels
-    dataset: str | None = None
+    dataset: str | list[str] | None = None
     variable: str | None = None
     row_axes: list[int] | None = None
+    missing_value: list[float] | None = None
 
 
 def open_matrix(
     source: Any,
-    dataset: str | None = None,
+    dataset: str | Sequence[str] | None = None,
     *,
     row_axes: int | str | Sequence[int | str] | None = None,
     strict: bool = False,
@@ -49,42 +52,71 @@ def open_matrix(
     dtype: Any = None,
     order: str = "C",
     offset: int = 0,
+    missing_value: float | Sequence[float] | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Matrix:
-    """Open a source read-only, as a matrix whose every read is counted. Only metadata is read here.
+    """Open a source read-only, as a matrix whose every read is counted.
+
+    Only metadata is read here, unless the source cannot be read in parts: text, say, goes into a temporary file.
 
     `source` is a path, a URL, a glob or list of sources to stack along the rows, or a NumPy, SciPy sparse, zarr,
-    h5py, dask or xarray array. `dataset` names an array in a group. `row_axes`, by number or name, are flattened
-    into the rows and the other axes into the columns, both in C order; axis 0 by default, and `()` makes one row.
+    h5py, dask, xarray, pandas or AnnData object. `dataset` names an array in a group, or several to join side by side.
+    `row_axes`, by number or name, are flattened into the rows and the other axes into the columns, both in C order;
+    axis 0 by default, and `()` makes one row. Entries that equal `missing_value` (or one of several) become NaN.
     `strict` refuses absent chunks. `anonymous` and `storage_options` go to the client for a URL.
     `shape`, `dtype`, `order` and `offset` describe a raw binary file.
+    `header`, `decimal` and `encoding` settle what a text file leaves open.
     """
     remote = {"anonymous": anonymous, "storage_options": storage_options}
     raw = {"shape": shape, "dtype": dtype, "order": order, "offset": offset}
-    return open_like(None, source, dataset, row_axes=row_axes, strict=strict, **remote, **raw)
+    text = {"header": header, "decimal": decimal, "encoding": encoding}
+    return open_like(
+        None, source, dataset, row_axes=row_axes, missing_value=missing_value, strict=strict, **remote, **raw, **text
+    )
 
 
 def open_like(
-    precedent: Precedent | None, source: Any, dataset: str | None = None, *, row_axes: Any = None, **options: Any
+    precedent: Precedent | None,
+    source: Any,
+    dataset: Any = None,
+    *,
+    row_axes: Any = None,
+    missing_value: Any = None,
+    **options: Any,
 ) -> Matrix:
     """`open_matrix`, with defaults from an earlier source."""
-    request = _request(dataset, **options)
+    request, names = _request(**options), _dataset_names(dataset)
+    markers = precedent.missing_value if precedent and missing_value is None else checked_markers(missing_value)
     if isinstance(source, Matrix):
-        if request != Request() or row_axes is not None:
+        if request != Request() or row_axes is not None or names:
             raise ValueError("this matrix is already open; give dataset and the other options to open_matrix once")
-        return source
-    if precedent:
-        request = replace(request, wanted=Wanted(dataset, precedent.dataset, precedent.variable))
+        return Matrix(with_markers(tiles_of(source), markers)) if markers else source
+    wanted = [Wanted(name) for name in names]
+    if precedent and not names:
+        wanted = [Wanted(None, name) for name in _dataset_names(precedent.dataset)]
+    wanted = wanted or [Wanted(variable=precedent.variable if precedent else None)]
     meter, parts = Meter(), []
     with meter.tally() as tally:
         for item in _expand(source):
-            parts.append(_open_one(item, request, row_axes, precedent, tally))
-            precedent = precedent or Precedent(parts[0][1].rows, parts[0][1].columns)
+            found = [_open_one(item, replace(request, wanted=one), row_axes, precedent, tally) for one in wanted]
+            titles = [str(one.dataset or one.recorded) for one in wanted]
+            parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
+            precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
         reader, origin = parts[0] if len(parts) == 1 else stacked(parts, tally)
-    return Matrix(Tiles(reader, origin, meter))
+    tiles = Tiles(reader, origin, meter)
+    return Matrix(with_markers(tiles, markers) if markers else tiles)
+
+
+def _dataset_names(dataset: Any) -> list[str]:
+    names = [] if dataset is None else list(dataset) if isinstance(dataset, list | tuple) else [dataset]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"dataset must be the name of an array, or a list of different names, got {dataset!r}")
+    return names
 
 
 def _request(
-    dataset: Any,
     strict: bool = False,
     anonymous: bool = False,
     storage_options: Any = None,
@@ -92,13 +124,12 @@ def _request(
     dtype: Any = None,
     order: str = "C",
     offset: int = 0,
+    **text: Any,
 ) -> Request:
-    if not isinstance(dataset, str | None):
-        raise ValueError(f"dataset must be the name of one array, got {dataset!r}; name one at a time")
     if not isinstance(storage_options, Mapping | None):
         raise ValueError(f"storage_options must be a dictionary, got a {type(storage_options).__name__}")
     raw = None if shape is None and dtype is None else (shape, dtype, order, offset)
-    return Request(Wanted(dataset), strict, anonymous, dict(storage_options or {}), raw)
+    return Request(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TextOptions(**text).checked())
 
 
 def from_function(
@@ -165,6 +196,9 @@ def _open_one(
 def _as_before(array: StoredArray, precedent: Precedent) -> Sequence[int | str] | None:
     """The row axes that leave the same columns: by name if both have names."""
     rows, columns, names = precedent.rows.names or (), precedent.columns.names or (), array.names or ()
+    columns = columns[1:] if isinstance(precedent.dataset, list) else columns
+    if array.folded is not None:
+        return None
     if columns and set(columns) <= set(names):
         others = [name for name in names if name not in columns]
         longer = {name for name in others if array.shape[names.index(name)] > 1}

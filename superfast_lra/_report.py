@@ -59,6 +59,14 @@ def _verdict(result: Result) -> str:
     return f'<p class="verdict {kind}">{escape(text)}</p>'
 
 
+def _scores_section(result: Result) -> str:
+    if result.U is None:
+        return ""
+    picture = _image(plot.scores(result, new_figure(12, 4)), "The rows on the leading components")
+    note = "In orange: how far a typical score may be from that of the exact components. It is often too small to see."
+    return f'<h2>Scores</h2>{picture}<p class="source">{note}</p>'
+
+
 def report_page(result: Result, shape: Sequence[int] | None = None) -> str:
     overview, source = new_figure(12, 3.4), escape(str(result.provenance["source"]))
     for draw, ax in zip((plot.spectrum, plot.convergence, plot.read_map), overview.subplots(1, 3), strict=True):
@@ -67,7 +75,14 @@ def report_page(result: Result, shape: Sequence[int] | None = None) -> str:
     ratios, bars, angles = result.explained_variance_ratio, result.uncertainty.values, result.uncertainty.angles
     header = ("component", "singular value", "its error", "vector within", "share of ‖M‖²", "cumulative")
     spectrum = [
-        (k + 1, f"{s:.6g}", bar_text(bars[k]), f"{angles[k]:.2g}°", f"{ratios[k]:.2%}", f"{ratios[: k + 1].sum():.2%}")
+        (
+            k + 1,
+            f"{s:.6g}",
+            bar_text(bars[k]),
+            f"{max(angles[k], 0.001):.2g}°",
+            f"{ratios[k]:.2%}",
+            f"{ratios[: k + 1].sum():.2%}",
+        )
         for k, s in enumerate(result.s[:50])
     ]
     record = {
@@ -79,7 +94,8 @@ def report_page(result: Result, shape: Sequence[int] | None = None) -> str:
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>superfast-lra: {source}</title><style>{_STYLE}</style></head><body>
 <h1>Rank {result.rank} of a {result.shape[0]} × {result.shape[1]} matrix</h1><p class="source">{source}</p>
-{_verdict(result)}{_table(summary_rows(result)[2:])}
+{_verdict(result)}{_table([row for row in summary_rows(result) if row[0] not in ("singular values", "relative error")])}
+{_scores_section(result)}
 <h2>Spectrum and reads</h2>{_image(overview, "The spectrum, convergence against bytes read, and the chunks touched")}
 <h2>Leading components</h2>{_image(modes, "The leading components, each with its share of the squared norm")}
 <h2>Singular values</h2>{_table([header, *spectrum])}

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Coordinate, Labels, require
+from storage_adapters._internal import Array, Coordinate, Labels, calendar_fields, is_time, require
 
 from ._api.audit import Audit
 from ._api.result import Result
 from ._api.scaling import Scaling
 
-__all__ = ["components", "convergence", "read_map", "scaling", "spectrum"]
+__all__ = ["components", "convergence", "read_map", "scaling", "scores", "spectrum"]
 
 _INK, _ACCENT = "#1f5fa8", "#d1603d"
+_MOST_POINTS = 30_000
 
 
 def _pyplot() -> Any:
@@ -79,8 +80,11 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
     Of more than two dimensions the last two are shown, at the middle of the others. A result with no Vt shows U.
     """
     by_column = result.Vt is not None
+    kept_lines = result._recipe.columns if by_column else result._row_selection
     values = (result._need("Vt") if by_column else result._need("U").T)[:count].real
-    dimensions = result._recipe.labels if by_column else result._rows
+    dimensions = kept_lines.grid
+    if shape is None:
+        values = kept_lines.folded(values.T).reshape(-1, len(values)).T
     if shape is not None:
         if math.prod(shape) != values.shape[1] or min(shape) < 1:
             raise ValueError(
@@ -91,12 +95,18 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
     kept = [axis for axis, size in enumerate(dimensions.shape) if size > 1] or [0]
     if len(kept) == 3 and dimensions.shape[kept[-1]] <= 4:  # colour channels
         kept.pop()
+    if len(kept) == 2 and names[kept[0]] == "variable":
+        kept.pop(0)
     middle = tuple(slice(None) if axis in kept[-2:] else size // 2 for axis, size in enumerate(dimensions.shape))
+    variables = dimensions.coordinates.get(0) if names[0] == "variable" and 0 not in kept[-2:] else None
+    which = "" if variables is None else f", {variables.values[len(variables.values) // 2]}"
     figure = figure or _pyplot().figure(figsize=(11, 5.5), layout="constrained")
     across = min(3, len(values))
     for number, flat in enumerate(values):
         ax = figure.add_subplot(-(-len(values) // across), across, number + 1)
-        ax.set_title(f"{number + 1}: {result.explained_variance_ratio[number]:.1%}", fontsize=10)
+        ax.set_title(
+            f"{number + 1}: {result.explained_variance_ratio[number]:.1%}{which}", fontsize=10, parse_math=False
+        )
         shown = {names[axis]: dimensions.coordinates.get(axis) for axis in kept[-2:]}
         _draw_component(ax, flat.reshape(dimensions.shape or (1,))[middle], shown)
     return figure
@@ -113,6 +123,9 @@ def _ticks(coordinate: Coordinate | None) -> Array | None:
 def _draw_component(ax: Any, values: Array, dimensions: dict[str, Coordinate | None]) -> None:
     names, labels = list(dimensions), [_ticks(coordinate) for coordinate in dimensions.values()]
     ax.tick_params(labelsize=8)
+    if values.ndim == 1 and (found := dimensions[names[0]]) is not None and found.values.dtype.kind == "U":
+        _draw_largest(ax, values, found.values)
+        return
     if values.ndim == 1:
         ax.plot(np.arange(len(values)) if labels[0] is None else labels[0], values, color=_INK, linewidth=0.8)
         ax.set_xlabel(names[0], parse_math=False)
@@ -127,6 +140,63 @@ def _draw_component(ax: Any, values: Array, dimensions: dict[str, Coordinate | N
         ax.pcolormesh(labels[1], labels[0], values, **style)
         ax.set_xlabel(names[1], parse_math=False)
         ax.set_ylabel(names[0], parse_math=False)
+
+
+def _draw_largest(ax: Any, values: Array, names: Array) -> None:
+    """Genes or variants have no order to plot along, so the heaviest are named."""
+    top = np.argsort(-abs(np.nan_to_num(values)), kind="stable")[:12]
+    top = top[np.argsort(values[top])]
+    ax.barh(range(len(top)), values[top], color=[_INK if value > 0 else _ACCENT for value in values[top]])
+    ax.set_yticks(range(len(top)), [name[:24] for name in names[top].tolist()], parse_math=False)
+    ax.set_xlabel("loading")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def scores(result: Result, figure: Any = None, *, count: int = 6) -> Any:
+    """The rows on the leading components: in pairs, or as series if the rows are times.
+
+    A band, or a cross in the corner, shows how far a typical score may be from that of the exact components.
+    """
+    values = result.scores[:, :count].real
+    doubt = np.radians(result.uncertainty.angles) + np.minimum(result.uncertainty.values, 1)
+    bars = np.minimum(doubt[:count], 1.5) * np.sqrt(np.nanmean(values**2, axis=0))
+    titles = [f"PC{k + 1} ({share:.1%})" for k, share in enumerate(result.explained_variance_ratio[:count])]
+    figure = figure or _pyplot().figure(figsize=(11, 3.8), layout="constrained")
+    times = _times(result)
+    if times is not None or len(titles) == 1:
+        along = result.row_positions if times is None else times
+        order = np.argsort(along, kind="stable")
+        for k, ax in enumerate(figure.subplots(min(len(titles), 3), sharex=True, squeeze=False)[:, 0]):
+            series = values[order, k]
+            _axes(ax, ylabel=titles[k]).plot(along[order], series, color=_INK, linewidth=1)
+            ax.fill_between(along[order], series - bars[k], series + bars[k], color=_ACCENT, alpha=0.3, linewidth=0)
+            ax.axhline(0, color="#9a9a9a", linewidth=0.5)
+        return figure
+    shown = values[:: -(-len(values) // _MOST_POINTS)]
+    pairs = [(min(k, len(titles) - 2), min(k + 1, len(titles) - 1)) for k in range(0, len(titles), 2)]
+    style = {
+        "s": float(np.clip(2e4 / len(shown), 1.5, 16)),
+        "alpha": 0.35 if len(shown) > 1000 else 0.8,
+        "linewidths": 0,
+    }
+    for (x, y), ax in zip(pairs, figure.subplots(1, len(pairs), squeeze=False)[0], strict=True):
+        _axes(ax, xlabel=titles[x], ylabel=titles[y]).scatter(shown[:, x], shown[:, y], color=_INK, **style)
+        ax.errorbar(*np.nanmin(shown[:, [x, y]], axis=0), xerr=bars[x], yerr=bars[y], color=_ACCENT, capsize=2)
+    return figure
+
+
+def _times(result: Result) -> Array | None:
+    """Dates, or years with their fractions in a calendar that NumPy lacks."""
+    labels = result._rows
+    found = next(
+        (c for axis, c in labels.coordinates.items() if is_time(c) and labels.shape[axis] == labels.size), None
+    )
+    if found is None:
+        return None
+    dates, fields = result.row_labels, calendar_fields(found)
+    if dates is not None and dates.dtype.kind == "M":
+        return dates
+    return np.asarray(fields[:, 0] + (fields[:, 6] - 1 + fields[:, 3] / 24) / 366)
 
 
 def scaling(audit: Scaling, ax: Any = None, *, count: str = "bytes") -> Any:

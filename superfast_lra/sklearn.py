@@ -11,14 +11,18 @@ from typing import Any, Self
 import numpy as np
 
 from storage_adapters import Matrix
-from storage_adapters._internal import Array, library_of, require, unmasked, with_labels_of_table
+from storage_adapters._internal import Array, is_anndata, library_of, require, unmasked, with_labels_of_table
 
 from ._api.approximate import pca
 from ._api.fitting import warn_unless_converged
+from ._api.preparing import aligned, as_chosen
 from ._api.result import Result, as_result
-from ._api.sources import opened
+from ._api.sources import Choice, opened
 from ._api.update import update
+from ._checks import one_of
+from ._linalg.likelihood import covariance, log_likelihoods
 from ._linalg.tall import epsilon
+from ._matrix.recipe import Statistic
 
 require("sklearn", "sklearn", "superfast_lra.sklearn")
 
@@ -29,7 +33,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["PCA", "TruncatedSVD"]
 
 
-_PRECISION = 1e-3
+_PRECISION, _EXACT_PRECISION = 1e-3, 1e-4
+_EXACT_SOLVERS = ("full", "covariance_eigh", "arpack")
 _NULL_ROUNDINGS = 2  # of the data's norm: a singular value below this is rounding error
 
 
@@ -40,12 +45,13 @@ def _is_stored(X: Any) -> bool:
         isinstance(first, str | os.PathLike)
         or isinstance(X, Matrix | np.memmap)
         or np.ma.is_masked(X)
+        or is_anndata(first)
         or library_of(first) in ("zarr", "h5py", "dask", "xarray", "netCDF4", "h5netcdf")
     )
 
 
 def _has_groups(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike | list | tuple) or hasattr(X, "keys")
+    return isinstance(X, str | os.PathLike | list | tuple) or hasattr(X, "keys") or hasattr(X, "layers")
 
 
 def _in_memory(given: Any, values: Any) -> Matrix:
@@ -54,22 +60,45 @@ def _in_memory(given: Any, values: Any) -> Matrix:
     return Matrix(with_labels_of_table(tiles, given) if library_of(given) == "pandas" else tiles)
 
 
+def _likeliest(whole: Result) -> Result:
+    """Minka's choice of the rank, as scikit-learn makes it."""
+    from sklearn.decomposition._pca import _infer_dimension
+
+    if whole.shape[0] < whole.shape[1]:
+        raise ValueError("n_components='mle' needs at least as many samples as features; give a number instead")
+    return whole.truncate(max(1, int(_infer_dimension(whole.explained_variance, whole._live_rows))))
+
+
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     n_components: Any
     random_state: Any
-    dataset: str | None
+    dataset: Any
+    rows: Any
+    columns: Any
+    prepare: Any
+    missing_value: Any
     excess: float
     precision: float | str | None
     method: str
     max_read: float | None
     memory: int | str | None
 
+    tol: float
+
+    def _is_asked_for_exact(self) -> bool:
+        raise NotImplementedError
+
     def _open(self, X: Any, reset: bool) -> Matrix:
         like = None if reset else self.result_
         if not _is_stored(X):
             values = unmasked(X) if isinstance(X, list) and any(map(np.ma.isMaskedArray, X)) else X
             values = validate_data(
-                self, values, reset=reset, accept_sparse=("csr", "csc"), dtype=("float64", "float32")
+                self,
+                values,
+                reset=reset,
+                accept_sparse=("csr", "csc"),
+                dtype=("float64", "float32"),
+                ensure_all_finite="allow-nan" if self.prepare else True,
             )
             return _in_memory(X, values)
         matrix = Matrix(opened(X, self.dataset if _has_groups(X) else None, like).tiles)
@@ -82,7 +111,10 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
         is_sampled = self.method == "sample" or (self.max_read is not None and self.max_read < 1)
-        precision: Any = (None if is_sampled else _PRECISION) if self.precision == "auto" else self.precision
+        usual = max(_EXACT_PRECISION, self.tol) if self._is_asked_for_exact() else _PRECISION
+        precision: Any = (
+            (None if is_sampled else min(usual, _PRECISION)) if self.precision == "auto" else self.precision
+        )
         return pca(
             matrix,
             precision=precision,
@@ -91,12 +123,22 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             max_read=self.max_read,
             memory=self.memory,
             seed=int(seed),
+            rows=self.rows,
+            columns=self.columns,
+            prepare=self.prepare,
+            missing_value=self.missing_value,
             **options,
         )
 
     def _fit(self, matrix: Matrix, **options: Any) -> Result:
         wanted, most = self.n_components, min(matrix.shape)
-        if wanted is None or (isinstance(wanted, Integral) and 1 <= int(wanted) <= most):
+        if wanted in (None, "mle") and not (choice := Choice(self.rows, self.columns, self.prepare)).is_empty:
+            most = min(
+                as_chosen(opened(matrix, None, missing_value=self.missing_value, **vars(choice))).tiles.layout.shape
+            )
+        if wanted == "mle" and options["center"]:
+            result = _likeliest(self._approximate(matrix, rank=most, **options))
+        elif wanted is None or (isinstance(wanted, Integral) and 1 <= int(wanted) <= most):
             result = self._approximate(matrix, rank=most if wanted is None else int(wanted), **options)
         elif isinstance(wanted, Real) and 0 < float(wanted) < 1:
             result = self._approximate(matrix, tolerance=math.sqrt(1 - float(wanted)), **options)
@@ -124,19 +166,33 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _real(self, values: Array) -> Array:
         return values.astype(np.finfo(self.components_.dtype).dtype)
 
+    def _as_it_stands(self) -> Result:
+        """The result, with whatever has since been done to `components_` and `mean_`."""
+        result, components, mean = self.result_, np.asarray(self.components_), getattr(self, "mean_", None)
+        if components.ndim != 2 or components.shape[1] != result.shape[1]:
+            raise ValueError(f"components_ must have {result.shape[1]} columns, got shape {components.shape}")
+        recipe = result._recipe
+        if (
+            result.mean is not None
+            and mean is not None
+            and not np.array_equal(mean, result.mean.astype(mean.dtype), equal_nan=True)
+        ):
+            recipe = replace(recipe, mean=Statistic(np.nan_to_num(mean), exact=True))
+        return replace(result, Vt=components, s=np.ones(len(components)), _recipe=recipe)
+
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
         matrix = self._open(X, reset=False)
-        scores: Array = self.result_.transform(matrix, memory=self.memory)
+        scores: Array = self._as_it_stands().transform(matrix, memory=self.memory)
         return scores.astype("f4") if matrix.dtype == self.components_.dtype == "f4" else scores
 
     def _checked_scores(self, X: Any) -> Array:
         """`transform` gives NaN for a wholly missing row."""
         check_is_fitted(self)
         scores = np.asarray(check_array(unmasked(X) if np.ma.is_masked(X) else X, ensure_all_finite="allow-nan"))
-        if scores.shape[1] != self.n_components_:
+        if scores.shape[1] != len(self.components_):
             raise ValueError(
-                f"the scores have {scores.shape[1]} columns, but there are {self.n_components_} components"
+                f"the scores have {scores.shape[1]} columns, but there are {len(self.components_)} components"
             )
         return scores
 
@@ -150,18 +206,31 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 class PCA(_Decomposition):
     """Principal component analysis with scikit-learn's names. `result_` holds the error and the access counts.
 
-    `n_components` is a count, a fraction of the variance to explain, or None for all. `random_state=None` is seed 0.
-    `dataset`, `excess`, `method`, `max_read` and `memory` are as in `pca`, and so is `precision`, where "auto" is 1e-3
-    unless `method` or `max_read` asks for a sample.
+    `n_components` is a count, a fraction of the variance to explain, "mle", or None for all. `random_state=None` is
+    seed 0. The arguments from `dataset` on are as in `pca`; `rows` applies to `fit` alone. `precision="auto"` is 1e-3;
+    or 1e-4 (or `tol`, if that lies between) where `svd_solver` names an exact one; or none for a sample.
+
+    The solver is always ours and X is never written to, so `copy`, `iterated_power`, `n_oversamples` and
+    `power_iteration_normalizer` are hints that change nothing.
     """
 
     def __init__(
         self,
-        n_components: int | float | None = None,
+        n_components: int | float | str | None = None,
         *,
+        copy: bool = True,
         whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
+        iterated_power: int | str = "auto",
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
         random_state: Any = None,
-        dataset: str | None = None,
+        dataset: Any = None,
+        rows: Any = None,
+        columns: Any = None,
+        prepare: Any = (),
+        missing_value: Any = None,
         excess: float = 0.05,
         precision: float | str | None = "auto",
         method: str = "auto",
@@ -170,7 +239,12 @@ class PCA(_Decomposition):
     ) -> None:
         self.n_components, self.whiten, self.random_state, self.dataset = n_components, whiten, random_state, dataset
         self.excess, self.method, self.max_read, self.memory = excess, method, max_read, memory
-        self.precision = precision
+        self.precision, self.copy, self.svd_solver, self.iterated_power = precision, copy, svd_solver, iterated_power
+        self.tol, self.n_oversamples, self.power_iteration_normalizer = tol, n_oversamples, power_iteration_normalizer
+        self.rows, self.columns, self.prepare, self.missing_value = rows, columns, prepare, missing_value
+
+    def _is_asked_for_exact(self) -> bool:
+        return one_of("svd_solver", self.svd_solver, ("auto", "randomized", *_EXACT_SOLVERS)) in _EXACT_SOLVERS
 
     def fit(self, X: Any, y: Any = None) -> Self:
         return self._describe(self._fit(self._open(X, reset=True), center=True, factors="right"))
@@ -217,20 +291,63 @@ class PCA(_Decomposition):
         scores = scores * np.sqrt(self.explained_variance_) if self.whiten else scores
         return np.asarray(scores @ self.components_ + self.mean_)
 
+    def _loadings(self) -> Array:
+        """The model's covariance is that of these rows plus the noise. Whitening enters as in scikit-learn."""
+        check_is_fitted(self)
+        variances = self.explained_variance_.astype("f8")
+        strengths = np.maximum(variances - self.noise_variance_, 0) * (variances if self.whiten else 1)
+        return np.asarray(self.components_ * np.sqrt(strengths)[:, None])
+
+    def get_covariance(self) -> Array:
+        """That of probabilistic PCA (Tipping and Bishop, 1999)."""
+        return covariance(self._loadings(), self.noise_variance_).astype(self.components_.dtype)
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance`."""
+        return np.linalg.inv(covariance(self._loadings(), self.noise_variance_)).astype(self.components_.dtype)
+
+    def score_samples(self, X: Any) -> Array:
+        """The log-likelihood of each row under that model, in one pass."""
+        loadings, live = self._loadings(), ~np.isnan(self.mean_)
+        source = aligned(opened(self._open(X, reset=False), None, self.result_), self.result_, same_rows=False)
+        matrix, groups = Matrix(source.tiles), source.tiles.layout.row_groups(source.tiles.layout.rows.whole, 2**18)
+        step = max(1, 2**22 // matrix.shape[1])
+        lines = [source.tiles.layout.rows.identify(group) for group in groups]
+        lines = [part for group in lines for part in np.split(group, range(step, len(group), step))]
+        rows = (matrix.rows(part)[:, live] - self.mean_[live] for part in lines)
+        found = np.empty(len(matrix))
+        found[np.concatenate(lines)] = np.concatenate(
+            list(log_likelihoods(rows, loadings[:, live], self.noise_variance_))
+        )
+        return found
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-likelihood of the rows that are not blank."""
+        return float(np.nanmean(self.score_samples(X)))
+
 
 class TruncatedSVD(_Decomposition):
-    """The SVD without centring, with scikit-learn's names. Its arguments are those of `PCA`, less `whiten`.
+    """The SVD without centring, with scikit-learn's names. Its other arguments are as in `PCA`.
 
     A fraction as `n_components` is of the squared norm. `explained_variance_ratio_` needs the columns' total variance,
-    which takes a second, centred run of rank 1.
+    which takes a second, centred run of rank 1. `algorithm="arpack"` counts as an exact solver, and `n_iter` is a hint.
     """
 
     def __init__(
         self,
         n_components: int | float | None = 2,
         *,
+        algorithm: str = "randomized",
+        n_iter: int = 5,
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
+        tol: float = 0.0,
         random_state: Any = None,
-        dataset: str | None = None,
+        dataset: Any = None,
+        rows: Any = None,
+        columns: Any = None,
+        prepare: Any = (),
+        missing_value: Any = None,
         excess: float = 0.05,
         precision: float | str | None = "auto",
         method: str = "auto",
@@ -239,7 +356,12 @@ class TruncatedSVD(_Decomposition):
     ) -> None:
         self.n_components, self.random_state, self.dataset = n_components, random_state, dataset
         self.excess, self.method, self.max_read, self.memory = excess, method, max_read, memory
-        self.precision = precision
+        self.precision, self.algorithm, self.n_iter = precision, algorithm, n_iter
+        self.tol, self.n_oversamples, self.power_iteration_normalizer = tol, n_oversamples, power_iteration_normalizer
+        self.rows, self.columns, self.prepare, self.missing_value = rows, columns, prepare, missing_value
+
+    def _is_asked_for_exact(self) -> bool:
+        return one_of("algorithm", self.algorithm, ("randomized", "arpack")) == "arpack"
 
     def fit(self, X: Any, y: Any = None) -> Self:
         matrix = self._open(X, reset=True)

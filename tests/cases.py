@@ -13,12 +13,26 @@ from hypothesis import strategies as st
 from superfast_lra import AccuracyWarning, approximate
 
 from . import oracle
-from .support import write_hdf5, write_npy
+from .support import write_hdf5, write_npy, write_npz, write_parquet
 
 TRUE_RANK = 4
 COLUMN_DIMENSIONS = (6, 20)
-FORMS = ["dense", "fortran", "csr", "csc", "tiles", "row chunks", "column chunks", "3-d tiles", "npy", "stack"]
-SAMPLED_FACTORS = {"csr": "right", "row chunks": "right", "npy": "right", "csc": "left", "column chunks": "left"}
+FORMS = [
+    "dense",
+    "fortran",
+    "csr",
+    "csc",
+    "tiles",
+    "row chunks",
+    "column chunks",
+    "3-d tiles",
+    "npy",
+    "stack",
+    "npz",
+    "parquet",
+]
+SAMPLED_FACTORS = dict.fromkeys(["csr", "row chunks", "npy", "npz", "parquet"], "right")
+SAMPLED_FACTORS |= {"csc": "left", "column chunks": "left"}
 
 
 @dataclass(frozen=True)
@@ -91,6 +105,8 @@ class Case:
             "csc": lambda: scipy.sparse.csc_array(values),
             "3-d tiles": lambda: write_hdf5(self.path(f"{name}.h5"), values.reshape(m, *COLUMN_DIMENSIONS), (4, 2, 2)),
             "npy": lambda: write_npy(self.path(f"{name}.npy"), values),
+            "npz": lambda: write_npz(self.path(f"{name}.npz"), values, compressed=True),
+            "parquet": lambda: write_parquet(self.path(f"{name}.parquet"), values, 3),
             "stack": lambda: [write_hdf5(self.path(f"{name}.h5"), values[: m // 2], (4, 4)), values[m // 2 :]],
         }[form]()
 
@@ -157,7 +173,7 @@ def cases(draw, factors=("both", "right", "left"), forms=FORMS, dtypes=("f4", "f
     return Case(
         form=form,
         method=method,
-        dtype=draw(st.sampled_from(dtypes)),
+        dtype=draw(st.sampled_from([dtype for dtype in dtypes if form != "parquet" or dtype != "c16"])),
         rows=600 if method == "sample" else pick("rows", 40, 150),
         rank=None if tolerance else pick("rank", 1, 3, TRUE_RANK),
         tolerance=tolerance,

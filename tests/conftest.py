@@ -1,8 +1,12 @@
 import os
+import shlex
+import signal
 
 import hdf5plugin  # noqa: F401  (before netCDF4, whose own plugins do not work with h5py)
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+from superfast_lra._cli import main
 
 from .support import noisy, write_zarr
 
@@ -27,3 +31,18 @@ def tiled(tmp_path_factory):
 def no_loading(monkeypatch):
     """Makes `auto` treat small stores as it does large ones."""
     monkeypatch.setattr("superfast_lra._planner.strategy.SMALL_STORE_BYTES", 0)
+
+
+@pytest.fixture
+def call(capsys, tmp_path, monkeypatch):
+    """Runs a command line in this process, in a folder with a.zarr, and gives (status, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    write_zarr("a.zarr", noisy(300, 200), (50, 50))
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line))
+        return stop.value.code, *capsys.readouterr()
+
+    return run

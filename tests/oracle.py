@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,49 @@ class Definition:
     def in_source_units(self, rows):
         inverse = np.divide(self.scale, self.weights, out=np.zeros(len(self.scale)), where=self.weights > 0)
         return np.where(self.live, rows * inverse + self.mean, np.nan)
+
+
+def prepared(values, steps, months=None, latitudes=None, learnt=None):
+    """The steps of `prepare`, one by one: the values, the columns that are left, and what was learnt for other rows."""
+    x, kept, learnt = widened(values), np.arange(values.shape[1]), dict(learnt or {})
+    for number, step in enumerate(steps):
+        name, _, argument = ("function", "", "") if callable(step) else step.partition(":")
+        keep = slice(None)
+        if name == "normalize":
+            sums = np.nansum(x, axis=1, keepdims=True)
+            x = (
+                x
+                / np.where(sums > 0, sums, 1)
+                * learnt.setdefault(number, float(argument or np.median(sums[sums > 0])))
+            )
+        elif name == "unit":
+            lengths = np.sqrt(np.nansum(abs(x) ** 2, axis=1, keepdims=True))
+            x = x / np.where(lengths > 0, lengths, 1)
+        elif name == "variable":
+            keep = learnt[number] if number in learnt else learnt.setdefault(number, variable_genes(x, int(argument)))
+        elif name == "genotype":
+            p = learnt.setdefault(number, np.nanmean(x, axis=0) / 2)
+            keep = (np.minimum(p, 1 - p) >= float(argument or 0) - 1e-12) & (p > 0) & (p < 1)
+            x = np.nan_to_num((x - 2 * p) / np.sqrt(np.where(keep, 2 * p * (1 - p), 1)))
+        elif name == "anomalies":
+            means = learnt.setdefault(number, pd.DataFrame(x).groupby(months).mean())
+            x = x - means.loc[months].to_numpy()
+        elif name == "coslat":
+            x = x * np.sqrt(np.cos(np.radians(latitudes[kept])))
+        else:
+            x = np.log1p(x) if name == "log1p" else step(x)
+        x, kept = x[:, keep], kept[keep]
+    return x, kept, learnt
+
+
+def variable_genes(logarithms, count):
+    """Seurat's normalised dispersion, in twenty bins of the mean."""
+    table = pd.DataFrame(np.expm1(logarithms))
+    dispersion = np.log((table.var() / table.mean()).replace(0, np.nan))
+    bins = dispersion.groupby(pd.cut(np.log1p(table.mean()), 20), observed=True)
+    score = ((dispersion - bins.transform("mean")) / bins.transform("std")).mask(bins.transform("count") == 1, 1)
+    score = score.where(dispersion.notna()).round(9)
+    return (score >= score.nlargest(count).min()).to_numpy()
 
 
 def widened(values):

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 import zarr
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -109,3 +111,47 @@ def force(patch, gram):
         patch.setattr("superfast_lra._planner.passes._is_better", lambda *costs: True)
     else:
         patch.setattr("superfast_lra._planner.passes.gram_shape", lambda *arguments, **options: None)
+
+
+def write_bed(path, calls, variants=None, alleles=("A", "G")):
+    """`calls` are people x variants, with NaN where one is missing."""
+    path, (m, n) = Path(path), calls.shape
+    codes = np.pad(np.select([calls.T == 2, calls.T == 1, calls.T == 0], [0, 2, 3], 1), ((0, 0), (0, -m % 4)))
+    path.write_bytes(
+        b"\x6c\x1b\x01" + (codes.reshape(n, -1, 4) << np.arange(0, 8, 2)).sum(axis=2).astype("u1").tobytes()
+    )
+    path.with_suffix(".fam").write_text("".join(f"family person{i} 0 0 0 -9\n" for i in range(m)))
+    lines = (
+        f"1\trs{j}\t0\t{j + 1}\t{alleles[0]}\t{alleles[1]}\n" for j in (range(n) if variants is None else variants)
+    )
+    path.with_suffix(".bim").write_text("".join(lines))
+    return str(path)
+
+
+def write_tenx(path, counts, kinds=None):
+    stored, (m, n) = scipy.sparse.csc_array(counts.T), counts.shape
+    with h5py.File(path, "w") as file:
+        group = file.create_group("matrix")
+        group.update({name: getattr(stored, name) for name in ("data", "indices", "indptr", "shape")})
+        group["barcodes"], group["features/name"] = [b"cell%d" % i for i in range(m)], [b"gene%d" % j for j in range(n)]
+        group["features/feature_type"] = kinds or [b"Gene Expression"] * n
+    return str(path)
+
+
+def write_parquet(path, values, rows_in_group, vectors=True):
+    table = pd.DataFrame({"embedding": list(values)}) if vectors else pd.DataFrame(values).add_prefix("x")
+    table.to_parquet(path, row_group_size=rows_in_group)
+    return str(path)
+
+
+def write_npz(path, values, compressed=False):
+    if scipy.sparse.issparse(values):
+        scipy.sparse.save_npz(path, values, compressed=compressed)
+    else:
+        (np.savez_compressed if compressed else np.savez)(path, matrix=values, note=np.arange(3))
+    return str(path)
+
+
+def write_csv(path, values):
+    np.savetxt(path, values, delimiter=",")
+    return str(path)

@@ -4,8 +4,6 @@ import base64
 import json
 import os
 import re
-import shlex
-import signal
 import sys
 
 import h5py
@@ -17,27 +15,11 @@ from numpy.testing import assert_allclose
 
 from superfast_lra import __version__, approximate, load
 from superfast_lra._cli import command as group
-from superfast_lra._cli import main
 
 from .support import ROOT, command, noisy, python, with_spectrum, write_npy, write_zarr
 
 VALUES = noisy(300, 200)
 pytestmark = pytest.mark.filterwarnings("default::superfast_lra.AccuracyWarning")
-
-
-@pytest.fixture
-def call(capsys, tmp_path, monkeypatch):
-    """Runs a command line in this process, in a folder with a.zarr, and gives (status, output, errors)."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    write_zarr("a.zarr", VALUES, (50, 50))
-
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            main(shlex.split(line))
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_run_prints_a_summary_and_saves(call):
@@ -108,7 +90,7 @@ def test_stacks_raw_files_and_weights(call):
         ("run a.zarr --rank two", "--rank"),
         ("run a.zarr --tolerance 0,1", "0,1"),
         ("run a.zarr --rank 2 --memory 1MB", "needs"),
-        ("run a.zarr --rank 2 --out a.zarr --overwrite", "never replaced"),
+        ("run a.zarr --rank 2 --out a.zarr --overwrite", "never written"),
         ("run a.zarr --rank 2 --out a.zarr/c/x", "inside the input"),
         ("run a.zarr --rank 2 --out nowhere/out.zarr", "does not exist"),
         ("run a.zarr --rank 2 --out s3://bucket/out.zarr", "local path"),
@@ -149,7 +131,7 @@ def test_the_report_is_self_contained_and_escaped(call, options):
         and "&lt;script&gt;" in page
         and ("estimated from" if "sample" in options else "measured on") in page
     )
-    assert len(images) == page.count("src=") == 2 and all(
+    assert len(images) == page.count("src=") == (2 if "right" in page.partition("factors=")[2][:5] else 3) and all(
         base64.b64decode(image).startswith(b"\x89PNG") for image in images
     )
     assert call("report out.zarr --out page.html")[0] == 2

@@ -1,9 +1,11 @@
 """One suite for every adapter, on data that other libraries wrote."""
 
 import pickle
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import anndata
 import dask.array as da
 import h5py
 import numpy as np
@@ -16,10 +18,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function, open_matrix
-from storage_adapters._internal import system_counts
+from storage_adapters._internal import system_counts, tiles_of
 from superfast_lra import approximate
 
-from .support import linux_only, noisy, write_hdf5, write_npy, write_zarr
+from .support import (
+    linux_only,
+    noisy,
+    write_bed,
+    write_csv,
+    write_hdf5,
+    write_npy,
+    write_npz,
+    write_parquet,
+    write_tenx,
+    write_zarr,
+)
 
 VALUES = noisy(60, 4800)  # rows of more than four pages, so that flat files have strips of columns
 VALUES[abs(VALUES) < 0.5] = 0
@@ -70,6 +83,12 @@ def virtual(path):
     return path / "a.h5"
 
 
+def two_variables(path):
+    u, v = (xr.DataArray(part, dims=("t", "y", "x")) for part in (CUBE[:, :20], CUBE[:, 20:]))
+    xr.Dataset({"u": u, "v": v.transpose("t", "x", "y")}).to_netcdf(path / "a.nc")
+    return path / "a.nc"
+
+
 def in_memory_zarr():
     array = zarr.create_array({}, shape=VALUES.shape, chunks=(10, 300), shards=(30, 1200), dtype="f4")
     array[...] = VALUES
@@ -99,6 +118,13 @@ FILES = {
     "netcdf records": lambda p: netcdf(p, "NETCDF3_64BIT", ["t"]),
     "csr file": lambda p: sparse_file(p, scipy.sparse.csr_array),
     "csc file": lambda p: sparse_file(p, scipy.sparse.csc_array),
+    "10x": lambda p: write_tenx(p / "a.h5", VALUES),
+    "parquet vectors": lambda p: write_parquet(p / "a.parquet", VALUES, 7),
+    "npz": lambda p: write_npz(p / "a.npz", VALUES),
+    "npz compressed": lambda p: write_npz(p / "a.npz", np.asfortranarray(CUBE), compressed=True),
+    "npz csr": lambda p: write_npz(p / "a.npz", scipy.sparse.csr_array(VALUES)),
+    "npz csc compressed": lambda p: write_npz(p / "a.npz", scipy.sparse.csc_matrix(VALUES), compressed=True),
+    "two variables": lambda p: open_matrix(two_variables(p), ["u", "v"]),
     "stack": lambda p: [write_zarr(p / "a", CUBE[:25], (8, 7, 50)), write_zarr(p / "b", CUBE[25:], (9, 7, 50))],
     "mixed stack": lambda p: [write_zarr(p / "a", CUBE[:25], (8, 7, 50)), write_npy(p / "b.npy", CUBE[25:])],
 }
@@ -111,6 +137,9 @@ OBJECTS = {
     "csc": lambda p: scipy.sparse.csc_array(VALUES),
     "coo": lambda p: scipy.sparse.coo_array(VALUES),
     "dask": lambda p: da.from_array(CUBE, (20, 15, 120)),
+    "dask of sparse chunks": lambda p: da.from_array(VALUES, (20, 2400)).map_blocks(scipy.sparse.csr_matrix),
+    "anndata": lambda p: anndata.AnnData(scipy.sparse.csr_matrix(VALUES)),
+    "npz coo": lambda p: write_npz(p / "a.npz", scipy.sparse.coo_array(VALUES)),
     "xarray": lambda p: xr.DataArray(CUBE, dims=("t", "y", "x")),
     "lazy xarray": lambda p: xr.open_dataset(netcdf(p, "NETCDF4"), cache=False),
     "zarr object": lambda p: zarr.open_array(write_zarr(p / "a", VALUES, (7, 333)), mode="r"),
@@ -176,7 +205,7 @@ def test_bytes_equal_the_systems_count(on_disk):
     job()
     counted, called = (on_disk.access - start).bytes, system_counts()["rchar"] - before["rchar"] - before["own"]
     # Where HDF5 itself reads, the counter looks at /proc twice a chunk, and the system counts those looks too.
-    looks = 400 * (on_disk.access - start).chunks if "HDF5 in chunks" in repr(on_disk) else 0
+    looks = 400 * (on_disk.access - start).chunks if re.search("HDF5 in chunks|Parquet", repr(on_disk)) else 0
     assert 0 <= called - counted <= looks
 
 
@@ -243,3 +272,26 @@ def test_any_axes_fold_as_numpy_folds_them(tmp_path_factory, data, kind):
         int(np.prod([shape[a] for a in rows])), -1
     )
     assert_array_equal(open_matrix(source, row_axes=rows)[:, :], expected)
+
+
+CALLS = np.random.default_rng(0).choice([0, 1, 2, np.nan], (61, 300), p=[0.5, 0.3, 0.15, 0.05])
+# Their formats settle the type or the values, so they cannot hold VALUES.
+TABLES = {
+    "bed": lambda p: write_bed(p / "a.bed", CALLS),
+    "csv": lambda p: write_csv(p / "a.csv", CALLS),
+    "parquet columns": lambda p: write_parquet(p / "a.parquet", CALLS, 20, vectors=False),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_tables_give_their_lines_and_count_their_bytes(tmp_path, kind):
+    matrix, rng = open_matrix(TABLES[kind](tmp_path)), np.random.default_rng(1)
+    for rows, columns in zip(rng.integers(61, size=(5, 7)), rng.integers(300, size=(5, 9)), strict=True):
+        assert_array_equal(matrix.block(rows, columns), CALLS[rows][:, columns])
+    assert_array_equal(pickle.loads(pickle.dumps(matrix))[:, :], CALLS)
+    before = matrix.access
+    matrix[:, :]
+    used = matrix.access - before
+    assert used.entries == CALLS.size and used.bytes == pytest.approx(
+        matrix.stored_bytes - tiles_of(matrix).opening.bytes, rel=0.02
+    )

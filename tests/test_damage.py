@@ -206,20 +206,14 @@ def test_a_chunk_that_expands_beyond_its_size_is_not_expanded(tmp_path, codec):
     assert peak < 2 * 10**7
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_a_csv_is_named_in_any_encoding(tmp_path, encoding):
-    (tmp_path / "a.zarr").write_text("größe;b\r\n1,5;2\r\n", encoding)
-    refused(tmp_path / "a.zarr", "CSV.*numpy.save")
-
-
 def test_other_unsupported_files_are_named_with_a_way_to_convert(tmp_path):
     scipy.io.savemat(tmp_path / "old.mat", {"x": VALUES})
-    np.savez(tmp_path / "a.npz", VALUES)
+    (tmp_path / "a.vcf").write_text("##fileformat=VCFv4.2\n")
     VALUES.tofile(tmp_path / "a.bin")
     (tmp_path / "empty").touch()
     for name, words in (
         ("old.mat", "-v7.3"),
-        ("a.npz", "unzip"),
+        ("a.vcf", "plink2 --vcf"),
         ("a.bin", "--shape"),
         ("empty", "is empty"),
         ("", "glob"),

@@ -1,5 +1,6 @@
 """The manual's examples run, on small files of the names that they use, and give the right values."""
 
+import os
 import re
 import shlex
 import signal
@@ -16,7 +17,7 @@ from superfast_lra import load
 from superfast_lra._cli import main
 
 from . import oracle
-from .support import ROOT, SHARED, needs_shared, noisy, write_zarr
+from .support import ROOT, SHARED, needs_shared, noisy, write_bed, write_parquet, write_zarr
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,7 +35,17 @@ def write_inputs():
         "lat": np.arange(-85, 90, 10),
         "lon": np.arange(0, 360, 10),
     }
-    xr.DataArray(sst, coordinates, name="sst").to_netcdf("sst.nc")
+    (field := xr.DataArray(sst, coordinates, name="sst")).to_netcdf("sst.nc")
+    for year, part in field.groupby("time.year"):
+        part.to_netcdf(f"sst-{year}.nc")
+    rng = np.random.default_rng(0)
+    anndata.AnnData(scipy.sparse.csr_matrix(rng.poisson(np.exp(0.5 * noisy(150, 2100))), dtype="f4")).write_h5ad(
+        "raw.h5ad"
+    )
+    write_bed("cohort.bed", rng.binomial(2, 1 / (1 + np.exp(1 - noisy(90, 400)))))
+    os.mkdir("embeddings")
+    for number in range(2):
+        write_parquet(f"embeddings/{number}.parquet", noisy(200, 140, number), 50)
     anndata.AnnData(scipy.sparse.csr_matrix(np.maximum(noisy(500, 300) - 1, 0))).write_h5ad("cells.h5ad")
 
 
@@ -48,7 +59,7 @@ def assert_saved_spectrum(arguments):
 
 
 def run_examples(blocks):
-    names = {"np": np}
+    names = {"np": np, "anndata": anndata}
     for language, code in blocks:
         if language == "python":
             assert "assert " in code, f"this example checks no value:\n{code}"
@@ -57,7 +68,7 @@ def run_examples(blocks):
             with pytest.raises(SystemExit) as stop:
                 main(arguments := shlex.split(line, comments=True))
             assert stop.value.code == 0, line
-            if arguments[0] == "run" and arguments[1] != "cells.h5ad":  # whose example has a check of its own
+            if arguments[0] == "run":
                 assert_saved_spectrum(arguments)
 
 
@@ -78,7 +89,7 @@ def test_examples_give_their_values(page, in_empty_folder):
 def test_the_h5ad_example_gives_scikit_learns_embedding_of_real_blood_cells(in_empty_folder):
     counts = scipy.sparse.csr_matrix(scipy.sparse.load_npz(SHARED / "data" / "pbmc_counts.npz"), dtype="f4")
     anndata.AnnData(counts.multiply(1e4 / counts.sum(axis=1)).tocsr().log1p()).write_h5ad("cells.h5ad")
-    run_examples(block for block in examples(ROOT / "docs" / "examples.md") if re.search("h5ad|embedding", block[1]))
+    run_examples(block for block in examples(ROOT / "docs" / "cells.md") if "cells.h5ad" in block[1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -245,7 +245,12 @@ plain = {"scale": False, "weighted": False, "missing": "refuse", "started": Fals
 @given(cases(BOTH, dtypes=("f4", "f8"), **plain), st.booleans())
 def test_estimators(case, whiten):
     source = case.source
-    if case.masked and case.form not in [*FILE_FORMS, "stack"]:  # scikit-learn's checks refuse a plain NaN
+    if case.masked and case.form not in [
+        *FILE_FORMS,
+        "stack",
+        "npz",
+        "parquet",
+    ]:  # scikit-learn's checks refuse a plain NaN
         source = np.ma.masked_invalid(case.values)
     options = {"n_components": case.rank, "method": case.method, "max_read": case.options["max_read"]}
     estimator = PCA(whiten=whiten, **options) if case.center else TruncatedSVD(**options)

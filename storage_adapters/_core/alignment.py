@@ -70,7 +70,7 @@ def comparable(coordinates: list[Coordinate], title: str, meetings: list[Meeting
     for other, meeting in zip(coordinates, meetings, strict=True):
         _check_units(first.attributes.get("units"), other.attributes.get("units"), title, meeting)
     if any(coordinate.values.dtype.kind == "U" for coordinate in coordinates):
-        return [Coordinate(plain_labels(values).astype(str), attributes) for values, attributes in coordinates]
+        return [found._replace(values=plain_labels(found.values).astype(str)) for found in coordinates]
     return coordinates
 
 
@@ -84,7 +84,9 @@ def alignment(expected: Labels, found: Labels, side: int, meeting: Meeting) -> A
     for ours, theirs in pairs:
         if ours in expected.coordinates and theirs in found.coordinates:
             title = expected.titles(side)[ours]
-            orders[theirs] = _order(expected.coordinates[ours], found.coordinates[theirs], title, meeting)
+            orders[theirs] = order = _order(expected.coordinates[ours], found.coordinates[theirs], title, meeting)
+            matched = found.coordinates[theirs] if order is None else found.coordinates[theirs].at(order)
+            _check_marks(expected.coordinates[ours], matched, title, meeting)
     if expected.size != found.size or any(expected.shape[ours] != found.shape[theirs] for ours, theirs in pairs):
         raise _misfit(expected, found, side, meeting, "check the dataset and row_axes")
     axes = [theirs for _, theirs in pairs]
@@ -94,6 +96,29 @@ def alignment(expected: Labels, found: Labels, side: int, meeting: Meeting) -> A
     for axis, order in orders.items():
         positions = positions if order is None else positions.take(order, axis)
     return positions.transpose(axes + [axis for axis in range(positions.ndim) if axis not in axes]).ravel()
+
+
+def positions_within(expected: Labels, found: Labels, side: int, meeting: Meeting) -> Array:
+    """As `alignment`, where `found` may have more lines along any labelled dimension."""
+    picks = [np.arange(size) for size in found.shape]
+    for ours, theirs in _paired(expected, found, side, meeting):
+        if ours in expected.coordinates and theirs in found.coordinates:
+            title = expected.titles(side)[ours]
+            wanted, held = comparable([expected.coordinates[ours], found.coordinates[theirs]], title, [meeting] * 2)
+            nearest = _nearest(wanted.values, held.values)
+            for position in np.flatnonzero(~_same(wanted.values, held.values[nearest], _slack(wanted, held)))[:1]:
+                raise meeting.refusal(f"no {title} {_shown(wanted, position)}", "it", "give data that has it")
+            picks[theirs] = np.flatnonzero(np.isin(held.values, held.values[nearest]))
+    part = np.ravel_multi_index(np.ix_(*picks), found.shape).ravel()
+    order = alignment(expected, found.at(part), side, meeting)
+    return np.asarray(part if order is None else part[order])
+
+
+def _check_marks(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting) -> None:
+    if expected.marks is not None and found.marks is not None:
+        for position in np.flatnonzero(expected.marks != found.marks)[:1]:
+            what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
+            raise meeting.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
 
 
 def _paired(expected: Labels, found: Labels, side: int, meeting: Meeting) -> list[tuple[int, int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from .access import Tally
 from .axis import Array, GridAxis, c_steps
 from .labels import Labels, Quantity
 from .origin import CoordinateReader, Origin
-from .reader import Decoded, Reader, dense
+from .reader import Decoded, Reader, Transposed, dense
 
 MAX_LINES = 2**32
 MAX_CHUNK_BYTES = 2**31
@@ -56,6 +56,8 @@ class StoredArray:
     names: tuple[str, ...] | None = None
     coordinates: dict[int, CoordinateReader] = field(default_factory=dict)  # by axis
     quantity: Quantity = field(default_factory=Quantity)
+    flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)  # by axis and name
+    folded: Origin | None = None  # what the two axes were, for a matrix that was written out of an N-d array
 
     def reader(self, row_axes: Sequence[int]) -> Reader:
         ndim = len(self.shape)
@@ -73,6 +75,8 @@ class StoredArray:
         return Decoded(reader, self.decode) if self.decode else reader
 
     def origin(self, row_axes: Sequence[int], choices: dict[str, Any]) -> Origin:
+        if self.folded is not None and list(row_axes) == [0]:
+            return replace(self.folded, name=self.place, choices=choices)
         sides = row_axes, [axis for axis in range(len(self.shape)) if axis not in row_axes]
         rows, columns = (Labels(self.shape, self.names).along(axes) for axes in sides)
         unread = {
@@ -81,7 +85,20 @@ class StoredArray:
             for position, axis in enumerate(axes)
             if axis in self.coordinates
         }
-        return Origin(self.place, rows, columns, unread, self.quantity, choices)
+        flags = {
+            (side, name): read
+            for (axis, name), read in self.flags.items()
+            for side in (0, 1)
+            if list(sides[side]) == [axis]
+        }
+        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags)
+
+
+def oriented(reader: Reader, folding: Folding) -> Reader:
+    """For formats that have two axes and no other way to fold them."""
+    if len(folding.sides[0]) != 1:
+        raise ValueError("a table or a sparse matrix has one row axis; pass row_axes=0 or row_axes=1")
+    return Transposed(reader) if folding.sides[0] == (1,) else reader
 
 
 def read_vector(reader: Reader, tally: Tally) -> Array:

@@ -10,10 +10,19 @@ from .axis import Array
 
 
 class Coordinate(NamedTuple):
-    """Numbers or text. Times are numbers with CF units."""
+    """Numbers or text. Times are numbers with CF units.
+
+    `marks` say what else must agree where two labels do, such as which allele of a variant is counted.
+    """
 
     values: Array
     attributes: dict[str, Any]
+    marks: Array | None = None
+
+    def at(self, positions: Array) -> Coordinate:
+        return Coordinate(
+            self.values[positions], self.attributes, None if self.marks is None else self.marks[positions]
+        )
 
 
 def plain_labels(values: Any) -> Array:

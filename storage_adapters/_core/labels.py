@@ -65,6 +65,17 @@ class Labels:
         fields = [(self.titles(side)[axis], grid.dtype) for axis, grid in zip(axes, grids, strict=True)]
         return np.asarray(np.rec.fromarrays([grid.ravel() for grid in grids], np.dtype(fields)))
 
+    def at(self, positions: Array) -> Labels:
+        """Of these lines. Unless they form a grid of their own, they make one dimension without labels."""
+        indices = np.unravel_index(positions, self.shape) if self.shape else ()
+        picks = [index[np.sort(np.unique(index, return_index=True)[1])] for index in indices]
+        shape = tuple(len(pick) for pick in picks)
+        if math.prod(shape) != len(positions) or (
+            shape and not np.array_equal(np.ravel_multi_index(np.ix_(*picks), self.shape).ravel(), positions)
+        ):
+            return Labels((len(positions),))
+        return Labels(shape, self.names, {axis: found.at(picks[axis]) for axis, found in self.coordinates.items()})
+
     def along(self, axes: Sequence[int]) -> Labels:
         """These dimensions alone, in this order."""
         return Labels(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from .access import Tally
@@ -13,9 +14,21 @@ from .labels import Labels, Quantity
 CoordinateReader = Callable[[Tally], Coordinate]
 
 
+def known(values: Any, attributes: dict[str, Any] | None = None, marks: Any = None) -> CoordinateReader:
+    """For labels that are in memory already."""
+    return partial(_as_it_is, Coordinate(values, attributes or {}, marks))
+
+
+def _as_it_is(coordinate: Coordinate, tally: Tally) -> Coordinate:
+    return coordinate
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """`rows` and `columns` lack the coordinates that are still `unread`, which are listed by side and position."""
+    """`rows` and `columns` lack the coordinates that are still `unread`, which are listed by side and position.
+
+    `flags` are annotations of the lines that may be boolean, by side and name.
+    """
 
     name: str
     rows: Labels
@@ -23,6 +36,7 @@ class Origin:
     unread: dict[tuple[int, int], CoordinateReader] = field(default_factory=dict)
     quantity: Quantity = field(default_factory=Quantity)
     choices: dict[str, Any] = field(default_factory=dict)  # the arguments of `open_matrix` that picked the matrix
+    flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)
 
     def labels(self, side: int, tally: Tally, skip: int = 0) -> Labels:
         """All labels of a side, but for the coordinates of the first `skip` dimensions."""

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .access import Tally
-from .axis import Array, Axis, Rectangle, size_of
+from .axis import Array, Axis, Index, Rectangle, size_of
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Layout:
     column_overhead: float = 1.0
     nonzeros: int | None = None  # sparse matrices only
     is_symmetric: bool = False  # by the caller's word
+    numbers: tuple[Array | None, Array | None] = (None, None)  # after a selection: each stored line's, in its source
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -36,6 +37,20 @@ class Layout:
 
     def axis(self, side: int) -> Axis:
         return (self.rows, self.columns)[side]
+
+    def source_lines(self, side: int, index: Index) -> Array:
+        """The numbers that the user knows, for storage positions."""
+        numbers = self.numbers[side]
+        return self.axis(side).identify(index) if numbers is None else numbers[index]
+
+    def place(self, row: int, column: int) -> str:
+        row, column = (int(self.source_lines(side, np.array([at]))[0]) for side, at in enumerate((row, column)))
+        return f"row {row}, column {column}"
+
+    def row_groups(self, rows: Index, entries: int) -> list[Index]:
+        """Whole strips, with about this many values (or non-zeros) in their whole rows."""
+        m, n = self.shape
+        return self.rows.group(rows, max(1, entries * m // max(1, m * n if self.nonzeros is None else self.nonzeros)))
 
     def strip_share(self, side: int) -> float:
         """The share of the stored bytes that an average strip of rows (0) or columns (1) costs."""
@@ -54,6 +69,7 @@ class Layout:
             columns=self.rows,
             row_overhead=self.column_overhead,
             column_overhead=self.row_overhead,
+            numbers=self.numbers[::-1],
         )
 
 
@@ -129,6 +145,17 @@ class Decoded(Wrapper):
 
 def dense(block: Any) -> Array:
     return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def one_below_another(blocks: Sequence[Any]) -> Any:
+    """Sparse if all of them are."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate([dense(block) for block in blocks])
+    from scipy.sparse import vstack
+
+    return vstack(blocks, format="csr")
 
 
 def digest(*parts: object) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .access import Tally
 from .axis import Axis, Index, Rectangle, compact
-from .reader import Reader, dense, digest
+from .reader import Reader, dense, digest, one_below_another
 
 
 class StackedReader(Reader):
@@ -38,6 +38,7 @@ class StackedReader(Reader):
             stored_is_exact=all(layout.stored_is_exact for layout in layouts),
             buffer_bytes=max(layout.buffer_bytes for layout in layouts),
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
+            numbers=(None, layouts[0].numbers[1] if self._alike else None),
         )
 
     def _requests(self, rectangles: Sequence[Rectangle]) -> Iterator[tuple[Reader, list[Rectangle]]]:
@@ -67,11 +68,7 @@ class StackedReader(Reader):
         next(blocks, None)  # lets the last file check that it did not change
 
     def _join(self, pieces: list[Any]) -> Any:
-        if self.layout.nonzeros is None:
-            return np.concatenate([dense(piece) for piece in pieces]) if len(pieces) > 1 else dense(pieces[0])
-        from scipy.sparse import vstack
-
-        return vstack(pieces, format="csr")
+        return one_below_another(pieces if self.layout.nonzeros is not None else [dense(piece) for piece in pieces])
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return sum(reader.cost(wanted, tally, exact) for reader, wanted in self._requests(rectangles))

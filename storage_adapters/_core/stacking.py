@@ -14,7 +14,7 @@ from .axis import Array
 from .coordinate import Coordinate
 from .labels import Labels, Quantity
 from .origin import CoordinateReader, Origin
-from .reader import Reader, Reordered
+from .reader import Reader, Reordered, Transposed
 from .stack import StackedReader
 
 
@@ -44,7 +44,47 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
         coordinates[0] = _joined(snapshots, "row", origins)
     rows = Labels((length, *inner.shape), first.rows.names or None, coordinates)
     name = f"{parts[0][1].name} and {len(origins) - 1} more"
-    return StackedReader(readers), Origin(name, rows, columns, _stacking_axis(origins), quantity, first.choices)
+    flags = _shared_flags(origins, column_orders)
+    return StackedReader(readers), Origin(name, rows, columns, _stacking_axis(origins), quantity, first.choices, flags)
+
+
+def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], tally: Tally) -> tuple[Reader, Origin]:
+    """Variables on one grid. Their names become the first dimension of the columns."""
+    origins = [replace(origin, name=f"the variable {name!r}") for (_, origin), name in zip(parts, names, strict=True)]
+    (rows, downs), (columns, acrosses) = (
+        _aligned([origin.labels(side, tally) for origin in origins], side, origins) for side in (0, 1)
+    )
+    readers = [Transposed(Reordered(part[0], *orders)) for part, *orders in zip(parts, downs, acrosses, strict=True)]
+    reader, first = Transposed(StackedReader(readers)), parts[0][1]
+    reader.layout = replace(
+        reader.layout, description=f"{len(parts)} variables, the first {parts[0][0].layout.description}"
+    )
+    coordinates = {0: Coordinate(np.array(names), {})} | {axis + 1: c for axis, c in columns.coordinates.items()}
+    columns = Labels((len(names), *columns.shape), ("variable", *columns.titles(1)), coordinates)
+    units = [origin.quantity.units or "?" for origin in origins]
+    quantity = Quantity(", ".join(names), None if "?" in units else ", ".join(units))
+    flags = {key: read for key, read in first.flags.items() if key[0] == 0 and downs[0] is None}
+    choices = first.choices | {"dataset": list(names)}
+    return reader, Origin(f"{first.name} and {', '.join(names[1:])}", rows, columns, {}, quantity, choices, flags)
+
+
+def _shared_flags(origins: Sequence[Origin], orders: Sequence[Array | None]) -> dict[tuple[int, str], CoordinateReader]:
+    """Those that every source has."""
+    keys = [key for key in origins[0].flags if all(key in origin.flags for origin in origins)]
+    return {key: partial(_read_flag, key, origins, orders) for key in keys}
+
+
+def _read_flag(
+    key: tuple[int, str], origins: Sequence[Origin], orders: Sequence[Array | None], tally: Tally
+) -> Coordinate:
+    parts = [origin.flags[key](tally).values for origin in origins]
+    if key[0] == 0:
+        return Coordinate(np.concatenate(parts), {})
+    parts = [part if order is None else part[order] for part, order in zip(parts, orders, strict=True)]
+    for part, origin in zip(parts, origins, strict=True):
+        if not np.array_equal(part, parts[0]):
+            raise ValueError(f"{origin.name} and {origins[0].name} differ in {key[1]!r}; select the columns by name")
+    return Coordinate(parts[0], {})
 
 
 def _shared_quantity(origins: Sequence[Origin]) -> Quantity:

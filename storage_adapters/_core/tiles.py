@@ -8,16 +8,28 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .access import Meter
-from .axis import Index, Rectangle, size_of
+from .access import Meter, Tally
+from .axis import Array, Index, Rectangle, size_of
 from .labels import Labels
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
 
 
+class _Counted(Wrapper):
+    """Entries are counted as the source delivers them, whatever is then made of them."""
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        for rectangle, block in zip(rectangles, self.inner.read(rectangles, tally), strict=True):
+            tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
+            if tally.detailed:
+                tally.rectangles.append(rectangle)
+            yield block
+
+
 class Tiles:
     def __init__(self, reader: Reader, origin: Origin, meter: Meter) -> None:
-        self._reader, self.origin, self.meter, self.dtype = reader, origin, meter, reader.dtype
+        self._reader: Reader = _Counted(reader)
+        self.origin, self.meter, self.dtype = origin, meter, reader.dtype
         self.opening = meter.access
         # Metadata is stored and fetched too; with it, opening and reading everything once is a share of 1.
         self.layout: Layout = replace(
@@ -28,11 +40,7 @@ class Tiles:
         """One block for each rectangle. Run it to its end: the counts and the last checks come then."""
         with self.meter.tally() as tally:
             tally.scanning = scanning
-            for rectangle, block in zip(rectangles, self._reader.read(rectangles, tally), strict=True):
-                tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
-                if tally.detailed:
-                    tally.rectangles.append(rectangle)
-                yield block
+            yield from self._reader.read(rectangles, tally)
 
     def cost(self, rectangles: Sequence[Rectangle], exact: bool) -> int:
         """An upper bound on the bytes that `read` would fetch."""
@@ -46,6 +54,11 @@ class Tiles:
     def labels(self, side: int) -> Labels:
         with self.meter.tally() as tally:
             return self.origin.labels(side, tally)
+
+    def flag(self, side: int, name: str) -> Array:
+        """One of the annotations that `origin.flags` lists."""
+        with self.meter.tally() as tally:
+            return self.origin.flags[side, name](tally).values
 
     def with_layout(self, layout: Layout) -> Tiles:
         """The same reader and counter, under a layout that numbers the lines differently."""

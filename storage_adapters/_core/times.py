@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import warnings
 from collections.abc import Sequence
@@ -93,6 +94,17 @@ def decoded(coordinate: Coordinate) -> Array:
         counts = np.round(coordinate.values.astype(float) * (parts[0] / 1000))
         return np.asarray(counts.astype("timedelta64[us]") + np.datetime64(microseconds, "us"))
     return _rescaled(coordinate.values, parts[0] // 1000, microseconds).astype("datetime64[us]")
+
+
+def calendar_fields(coordinate: Coordinate) -> Array:
+    """For each time: its year, month, day, hour, minute, second, and day of the year."""
+    dates = decoded(coordinate)
+    if dates.dtype.kind != "M":
+        return np.array([(d.year, d.month, d.day, d.hour, d.minute, d.second, d.dayofyr) for d in dates])
+    cut = [dates.astype(f"M8[{unit}]") for unit in "YMDhms"]
+    within = [(finer - coarser).astype(int) for coarser, finer in itertools.pairwise(cut)]
+    year, day_of_year = cut[0].astype(int) + 1970, (cut[2] - cut[0]).astype(int) + 1
+    return np.column_stack([year, within[0] + 1, within[1] + 1, *within[2:], day_of_year])
 
 
 def _origin(coordinate: Coordinate) -> int:

@@ -12,7 +12,9 @@ from .._core.array import StoredArray
 from .._core.errors import DamageError
 from .annotations import annotated
 from .cf import unpacking
+from .converted import converted_origin
 from .sparse import sparse_in_store
+from .tenx import is_tenx, tenx_array
 from .tree import Node, Wanted
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -28,8 +30,12 @@ def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
         problem = f"has no dataset {path!r}" if node is None else f"has a group, not an array, at {path!r}"
         problem += ", which the result was made from" if wanted.dataset is None else ""
         raise ValueError(f"{root.place} {problem}; {_choices(_matrices(dict(root.walk())))}")
+    if is_tenx(node):
+        return tenx_array(node, genes_only=path != "matrix" or not (wanted.dataset or wanted.recorded), tally=tally)
     if "MATLAB_class" in node.attributes and not _sparse_format(node):
         return _matlab(node)
+    if (origin := converted_origin(node)) is not None:
+        return replace(node.array(), folded=origin)
     array = _sparse(node, tally) if _sparse_format(node) else replace(node.array(), decode=unpacking(node))
     return annotated(array, node, *((root, path) if path else root.top()))
 
@@ -47,13 +53,13 @@ def _path(root: Node, wanted: Wanted) -> str:
 
 
 def _is_array(node: Node) -> bool:
-    return node.shape is not None or bool(_sparse_format(node))
+    return node.shape is not None or bool(_sparse_format(node)) or is_tenx(node)
 
 
 def _matrices(nodes: dict[str, Node]) -> dict[str, Node]:
     def is_matrix(node: Node) -> bool:
         numbers = node.is_numeric and (node.text("MATLAB_class") or "double").startswith(_MATLAB_NUMBERS)
-        return bool(_sparse_format(node)) or (numbers and len(node.shape or ()) >= 2)
+        return bool(_sparse_format(node)) or is_tenx(node) or (numbers and len(node.shape or ()) >= 2)
 
     return {path: node for path, node in nodes.items() if is_matrix(node)}
 

@@ -33,7 +33,13 @@ def layout_of_copy(layout: Layout) -> Layout:
     rows = GridAxis([m], [1]).with_order(layout.rows.order)
     columns = GridAxis([n], [1 if is_dense else n]).with_order(layout.columns.order)
     return Layout(
-        f"a copy of {layout.description}", rows, columns, layout.stored_bytes, "memory", nonzeros=layout.nonzeros
+        f"a copy of {layout.description}",
+        rows,
+        columns,
+        layout.stored_bytes,
+        "memory",
+        nonzeros=layout.nonzeros,
+        numbers=layout.numbers,
     )
 
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -15,10 +15,14 @@ from .._core.array import StoredArray
 from .._transport.files import LocalFile
 from .._transport.stores import FolderStore
 from .._transport.zip_store import ZipStore
+from .anndata_objects import is_anndata, matrix_of, with_annotations
 from .conventions import find_matrix
 from .detect import describe_zip, sniff
 from .npy import open_npy, open_raw
 from .objects import library_of, object_array
+from .plink import plink_array
+from .text import text_array
+from .text_table import TextOptions
 from .tree import Wanted
 from .zarr import ZarrNode, find_node, zip_root
 
@@ -32,6 +36,7 @@ class Request:
     anonymous: bool = False
     storage_options: dict[str, Any] = field(default_factory=dict)
     raw: tuple[Any, Any, str, int] | None = None
+    text: TextOptions = field(default_factory=TextOptions)
 
 
 def is_url(source: Any) -> bool:
@@ -54,14 +59,30 @@ def found_array(source: Any, request: Request, tally: Tally) -> Iterator[StoredA
 
         with hdf5_root(file.path if file else source, tally, request.strict) as root:
             yield find_matrix(root, request.wanted, tally)
-    elif file and format in ("npy", "raw"):
+    elif file and format == "parquet":
+        from .parquet import parquet_array
+
+        yield parquet_array(file, request.wanted, tally)
+    elif file and format in ("npy", "raw", "plink", "text"):
         if dataset is not None:
             raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
-        yield open_raw(file, *request.raw) if request.raw else open_npy(file, head, tally)
+        yield _single_array(file, format, head, request, tally)
+    elif is_anndata(source):
+        path, matrix = matrix_of(source, request.wanted)
+        with found_array(matrix, replace(request, wanted=Wanted()), tally) as array:
+            yield with_annotations(array, source, path)
     elif isinstance(source, str):
         yield find_matrix(_root(source, format, file, request, tally), request.wanted, tally)
     else:
         yield object_array(source, request.wanted, tally, request.strict)
+
+
+def _single_array(file: LocalFile, format: str, head: bytes, request: Request, tally: Tally) -> StoredArray:
+    if request.raw:
+        return open_raw(file, *request.raw)
+    if format == "text":
+        return text_array(file, request.text, tally)
+    return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally)
 
 
 def _root(source: str, format: str, file: LocalFile | None, request: Request, tally: Tally) -> Any:
@@ -74,6 +95,10 @@ def _root(source: str, format: str, file: LocalFile | None, request: Request, ta
         archive = ZipStore(file, tally)
         if root := zip_root(archive, named, tally, request.strict):
             return root
+        if any(name.endswith(".npy") for name in archive.members):
+            from .npz import Archive
+
+            return Archive(file, archive, tally)
         raise ValueError(describe_zip(source, list(archive.members)))
     if is_url(source):
         from .._transport.remote import SCHEMES, RemoteStore

@@ -122,7 +122,7 @@ class _FlatReader(Reader):
         return sum(int(self._ranges(*rectangle)[1].sum()) for rectangle in rectangles)
 
     def fingerprint(self, tally: Tally) -> str:
-        return digest(self._array.file.stamp)
+        return digest(self._array.file.identity)
 
 
 class _Slabs(ChunkSource):
@@ -143,4 +143,4 @@ class _Slabs(ChunkSource):
                 yield ranges.take(1).view(array.dtype).reshape(shape)
 
     def fingerprint(self) -> str:
-        return digest(self._array.file.stamp)
+        return digest(self._array.file.identity)

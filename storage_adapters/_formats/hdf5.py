@@ -28,6 +28,8 @@ from .tree import Node, TextReader, as_texts
 def hdf5_root(source: Any, tally: Tally, strict: bool) -> Iterator[Node]:
     """A path or an h5py object. The file is closed on leaving: readers reopen it when they need to."""
     sources: list[LibraryChunks] = []
+    if not isinstance(source, str) and not source.id.valid:
+        raise ValueError("the HDF5 file of this object has been closed; open it again, or pass its path")
     place = source if isinstance(source, str) else source.file.filename
     if not isinstance(source, str) and source.file.mode != "r":
         source.file.flush()
@@ -52,6 +54,8 @@ def hdf5_root(source: Any, tally: Tally, strict: bool) -> Iterator[Node]:
 
 
 class Hdf5Node(Node):
+    may_be_tenx = True
+
     def __init__(self, item: Any, strict: bool, sources: list[LibraryChunks]) -> None:
         self._item, self._strict, self._sources = item, strict, sources
         self.place = item.file.filename + (f" [{item.name.lstrip('/')}]" if item.name != "/" else "")
@@ -62,6 +66,7 @@ class Hdf5Node(Node):
                 or any(name.startswith("_Netcdf4") for name in self._scale_attributes())
             )
             self.shape = self._full_shape() if self.is_netcdf else tuple(item.shape or ())
+            self.is_boolean = item.dtype.kind == "b"
             self.is_numeric = number_type(item).kind in "biufc" and not self.text("NAME").startswith(
                 "This is a netCDF dim"
             )

@@ -14,7 +14,7 @@ from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.coordinate import Coordinate, plain_labels
 from .._core.labels import Quantity
-from .._core.origin import CoordinateReader
+from .._core.origin import CoordinateReader, known
 from .._core.tiles import Tiles
 from .._core.times import encoded
 from .annotations import variable_name
@@ -22,6 +22,7 @@ from .cf import Unpacking, unpacking
 from .memory import memory_array, sliced_array, unmasked
 from .tree import Attributes, Wanted, as_texts
 
+_BOUNDS = ("bounds", "climatology")
 _MASK_ATTRIBUTES = ("_FillValue", "missing_value")
 
 
@@ -48,11 +49,18 @@ def xarray_array(source: Any, wanted: Wanted) -> StoredArray:
             axis: partial(_cf_labels, labels[d].variable) for axis, d in enumerate(source.dims) if d in labels
         },
         quantity=Quantity(variable_name(getattr(source, "name", None)), _units(variable.attrs)),
+        flags={
+            (source.dims.index(flag.dims[0]), str(name)): known(flag.values)
+            for name, flag in labels.items()
+            if flag.ndim == 1 and flag.dtype == bool
+        },
     )
 
 
 def _data_variable(source: Any, wanted: Wanted) -> Any:
-    names = [str(name) for name, variable in source.data_vars.items() if variable.ndim >= 2]
+    bounds = {said.get(key) for v in source.variables.values() for said in (v.attrs, v.encoding) for key in _BOUNDS}
+    names = [str(name) for name, variable in source.data_vars.items() if variable.ndim >= 2 and name not in bounds]
+    names = [name for name in names if source[name].dtype.kind in "iufc"] or names
     name = wanted.dataset or wanted.recorded
     if name is None:
         name = wanted.variable if wanted.variable in names else names[0] if len(names) == 1 else None
@@ -119,15 +127,7 @@ def _index_labels(index: Any, tally: Tally) -> Coordinate:
 def other_table(table: Any) -> StoredArray:
     """A table of Arrow's or Polars'."""
     names = getattr(table, "column_names", None) or table.columns
-    return replace(memory_array(unmasked(table)), place="the table", coordinates={1: _known(plain_labels(names), {})})
-
-
-def _known(values: Any, attributes: dict[str, Any]) -> CoordinateReader:
-    return partial(_as_it_is, Coordinate(values, attributes))
-
-
-def _as_it_is(coordinate: Coordinate, tally: Tally) -> Coordinate:
-    return coordinate
+    return replace(memory_array(unmasked(table)), place="the table", coordinates={1: known(plain_labels(names), {})})
 
 
 class _StoredValues:
@@ -159,9 +159,7 @@ def netcdf_variable(variable: Any) -> StoredArray:
             decode = unpacking(own) if {"scale_factor", "add_offset"} & own.attributes.keys() else None
             found = as_texts(found) if found.dtype.kind not in "biuf" else decode(found) if decode else found
             if found.ndim == 1:
-                coordinates[axis] = _known(
-                    found, {key: own.text(key) for key in ("units", "calendar") if own.text(key)}
-                )
+                coordinates[axis] = known(found, {key: own.text(key) for key in ("units", "calendar") if own.text(key)})
     name = variable_name(str(getattr(variable, "name", "")).rpartition("/")[2])
     return replace(
         array,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -107,12 +108,21 @@ class SlicedChunks(ChunkSource):
             with self._library_lock if self._serial else nullcontext():
                 chunk = self._values[self.box(number)]
             if hasattr(chunk, "dask") and chunk.dask is not None:
-                chunk = chunk.compute(scheduler="synchronous")  # the callers are already parallel
+                chunk = computed(chunk)
             chunk = unmasked(chunk.toarray() if hasattr(chunk, "toarray") else chunk)
             if self.dtype.kind not in "fc" and chunk.dtype.kind in "fc" and np.isnan(chunk).any():
                 raise ValueError(f"{self.name(number)} has masked values, but claims whole numbers; cast it to floats")
             tally.fetched(f"{self.place} {number}", 0, chunk.nbytes)
             yield chunk
+
+
+def computed(lazy: Any) -> Any:
+    """On this thread, since the callers are already parallel; but chunks that a cluster holds come from there."""
+    distributed = sys.modules.get("distributed")
+    futures = distributed.futures_of(lazy) if distributed else []
+    if not futures:
+        return lazy.compute(scheduler="synchronous")
+    return lazy.compute(scheduler=futures[0].client or distributed.get_client())  # type: ignore[union-attr]
 
 
 def unmasked(values: Any) -> Array:

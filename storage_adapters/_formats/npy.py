@@ -5,8 +5,9 @@ from __future__ import annotations
 import ast
 import io
 import math
+import warnings
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,26 +17,47 @@ from .._core.errors import DamageError
 from .._transport.files import LocalFile
 from .flat import FlatArray
 
-_MAX_HEADER_BYTES = 10_000
+MAX_HEADER_BYTES = 10_000
 
 
-def open_npy(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
+class Header(NamedTuple):
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fortran: bool
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def _header_span(head: bytes) -> tuple[int, int]:
+    start = 10 if head[6:7] == b"\1" else 12
+    return start, start + int.from_bytes(head[8:start], "little")
+
+
+def npy_header(head: bytes, place: str) -> Header:
+    start, offset = _header_span(head)
     try:
-        start = 10 if head[6] == 1 else 12
-        offset = start + int.from_bytes(head[8:start], "little")
-        if head[6] not in (1, 2, 3) or offset > _MAX_HEADER_BYTES:
+        if not head.startswith(b"\x93NUMPY") or head[6] not in (1, 2, 3) or offset > MAX_HEADER_BYTES:
             raise ValueError(f"version {head[6]}, {offset} bytes")
-        text = head[:offset] if offset <= len(head) else file.read(0, offset, tally).tobytes()
-        if head[6] == 1:  # NumPy's own parser also knows the headers that Python 2 wrote
-            shape, fortran, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(text[8:]))
-        else:
-            header = ast.literal_eval(text[start:].decode())
-            shape, fortran, dtype = tuple(header["shape"]), header["fortran_order"], np.dtype(header["descr"])
+        with warnings.catch_warnings(action="ignore"):
+            if head[6] == 1:  # NumPy's own parser also knows the headers that Python 2 wrote
+                shape, fortran, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(head[8:offset]))
+            else:
+                header = ast.literal_eval(head[start:offset].decode())
+                shape, fortran, dtype = tuple(header["shape"]), header["fortran_order"], np.dtype(header["descr"])
         if not all(isinstance(n, int) and n >= 0 for n in shape):
             raise ValueError(f"shape {shape}")
     except Exception as error:  # the header is arbitrary text, and the parsers raise many kinds
-        raise DamageError(file.path, f"its .npy header cannot be read ({error})") from error
-    return flat_array(".npy", file, offset, shape, dtype, fortran)
+        raise DamageError(place, f"its .npy header cannot be read ({error})") from error
+    return Header(offset, shape, dtype, fortran)
+
+
+def open_npy(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
+    if len(head) < (size := min(_header_span(head)[1], MAX_HEADER_BYTES, file.size)):
+        head = file.read(0, size, tally).tobytes()
+    return flat_array(".npy", file, *npy_header(head, file.path))
 
 
 def open_raw(file: LocalFile, shape: Any, dtype: Any, order: str, offset: int) -> StoredArray:

@@ -14,8 +14,9 @@ from .._transport.files import LocalFile
 from .._transport.foreign_store import ForeignStore
 from .._transport.stores import FolderStore, Store
 from .conventions import find_matrix
+from .dask_arrays import dask_array
 from .labelled_objects import netcdf_variable, other_table, pandas_array, xarray_array
-from .memory import memory_array, sliced_array, unmasked
+from .memory import memory_array, unmasked
 from .npy import flat_array
 from .sparse import sparse_in_memory
 from .tree import Wanted
@@ -46,20 +47,12 @@ def object_array(source: Any, wanted: Wanted, tally: Tally, strict: bool) -> Sto
     if library in ("polars", "pyarrow") and hasattr(source, "columns") and hasattr(source, "__array__"):
         return other_table(source)
     if library == "dask":
-        return _dask(source)
+        return dask_array(source, tally)
     if isinstance(source, np.memmap) and (mapped := _mapped_file(source)):
         return mapped
     if not hasattr(source, "__array__") and not isinstance(source, list | tuple):
         raise ValueError(f"a {kind} is not a matrix; pass a path, a URL or an array")
     return memory_array(unmasked(source))
-
-
-def _dask(source: Any) -> StoredArray:
-    if not hasattr(source, "chunksize"):
-        raise ValueError(f"a dask {type(source).__name__} is not an array; compute it, or convert it to a dask array")
-    if np.isnan(source.shape).any():
-        raise ValueError("the dask array has chunks of unknown size; call compute_chunk_sizes() first")
-    return sliced_array(source, source.chunksize, "dask array")
 
 
 def _mapped_file(values: np.memmap[Any, Any]) -> StoredArray | None:

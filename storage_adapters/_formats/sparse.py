@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -9,15 +10,29 @@ from typing import Any
 import numpy as np
 
 from .._core.access import Tally
-from .._core.array import Folding, StoredArray, numeric, read_vector
+from .._core.array import Folding, StoredArray, numeric, oriented, read_vector
 from .._core.axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
 from .._core.errors import DamageError
-from .._core.reader import Layout, Reader, Transposed, digest
+from .._core.reader import Layout, Reader, digest, one_below_another
 
-_STRIP_NONZEROS = 2**13
+_STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**17
 
 
-class MemoryRows(Reader):
+class SparseRows(Reader):
+    """Rows come whole. Where few of their columns are wanted, only a few of them are held whole at a time."""
+
+    @abstractmethod
+    def whole_rows(self, rows: Index, tally: Tally) -> Any:
+        """A CSR array of its own."""
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        for rows, columns in rectangles:
+            is_narrowed = size_of(columns) < self.layout.columns.length
+            groups = self.layout.row_groups(rows, _HELD_NONZEROS) if is_narrowed else [rows]
+            yield one_below_another([_finish(self.whole_rows(group, tally), columns) for group in groups])
+
+
+class MemoryRows(SparseRows):
     """A SciPy CSR matrix. A column costs a scan of every index, so there is one strip of columns."""
 
     def __init__(self, matrix: Any) -> None:
@@ -35,13 +50,12 @@ class MemoryRows(Reader):
             nonzeros=matrix.nnz,
         )
 
-    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+    def whole_rows(self, rows: Index, tally: Tally) -> Any:
         from scipy.sparse import csr_array
 
-        for rows, columns in rectangles:
-            block = csr_array(self._matrix[rows], copy=size_of(rows) == self._matrix.shape[0])
-            tally.fetched("memory", -1, block.nnz * self._entry_bytes)
-            yield _finish(block, columns)
+        block = csr_array(self._matrix[rows], copy=size_of(rows) == self._matrix.shape[0])
+        tally.fetched("memory", -1, block.nnz * self._entry_bytes)
+        return block
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         pointers = self._matrix.indptr
@@ -52,7 +66,7 @@ class MemoryRows(Reader):
         return digest(self._matrix.data, self._matrix.indices, self._matrix.indptr)
 
 
-class _StoredRows(Reader):
+class _StoredRows(SparseRows):
     """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
 
     def __init__(self, place: str, n: int, pointers: Array, vectors: tuple[Reader, Reader] | None) -> None:
@@ -79,20 +93,17 @@ class _StoredRows(Reader):
         index = slice(int(starts[0]), int(stops[0])) if len(starts) == 1 else compact(spread(starts, stops))
         return [(index, slice(0, 1))] if size_of(index) else []
 
-    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+    def whole_rows(self, rows: Index, tally: Tally) -> Any:
         from scipy.sparse import csr_array
 
-        n = self.layout.columns.length
-        for rows, columns in rectangles:
-            wanted, lines = self._entries(rows), positions(rows)
-            if not wanted:
-                yield csr_array((len(lines), size_of(columns)), dtype=self.dtype)
-                continue
-            [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
-            _check_indices(indices, n, f"{self._place}, lines {lines[0]} to {lines[-1]}")
-            pointers = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])]
-            data = data.astype("f4") if data.dtype == "f2" else data  # SciPy has no sparse float16
-            yield _finish(csr_array((data.ravel(), indices.ravel(), pointers), (len(lines), n), copy=True), columns)
+        wanted, lines, n = self._entries(rows), positions(rows), self.layout.columns.length
+        if not wanted:
+            return csr_array((len(lines), n), dtype=self.dtype)
+        [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
+        _check_indices(indices, n, f"{self._place}, lines {lines[0]} to {lines[-1]}")
+        pointers = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])]
+        data = data.astype("f4") if data.dtype == "f2" else data  # SciPy has no sparse float16
+        return csr_array((data.ravel(), indices.ravel(), pointers), (len(lines), n), copy=True)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(rows)]
@@ -122,16 +133,10 @@ def _check_indices(indices: Array, n: int, place: str) -> None:
         )
 
 
-def _oriented(reader: Reader, folding: Folding) -> Reader:
-    if len(folding.sides[0]) != 1:
-        raise ValueError("a sparse matrix has one row axis; pass row_axes=0 or row_axes=1")
-    return Transposed(reader) if folding.sides[0] == (1,) else reader
-
-
 def sparse_in_memory(matrix: Any) -> StoredArray:
     by_column = matrix.format == "csc"
     rows = matrix.T if by_column else matrix.tocsr()
-    return StoredArray("the sparse matrix", matrix.shape, lambda fold: _oriented(MemoryRows(rows), fold), by_column)
+    return StoredArray("the sparse matrix", matrix.shape, lambda fold: oriented(MemoryRows(rows), fold), by_column)
 
 
 def sparse_in_store(
@@ -153,4 +158,4 @@ def _open_stored(
     starts = read_vector(pointers.reader([0]), tally).astype(np.int64)
     _check_pointers(starts, lines, min(entries)[0], place)
     readers = (vectors[0].reader([0]), vectors[1].reader([0])) if starts[-1] else None
-    return _oriented(_StoredRows(place, n, starts, readers), folding)
+    return oriented(_StoredRows(place, n, starts, readers), folding)

@@ -49,6 +49,8 @@ class Node(Attributes, ABC):
 
     shape: tuple[int, ...] | None = None
     is_numeric = False
+    is_boolean = False
+    may_be_tenx = False
     is_netcdf = False
 
     def top(self) -> tuple[Node, str]:
@@ -57,6 +59,10 @@ class Node(Attributes, ABC):
 
     def texts(self) -> TextReader | None:
         """How to read this array if it is a vector of text."""
+        return None
+
+    def beside(self, name: str) -> bytes | None:
+        """A file that lies among an array's chunks."""
         return None
 
     def child(self, name: str) -> Node | None:

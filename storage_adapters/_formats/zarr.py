@@ -32,10 +32,14 @@ class ZarrNode(Node):
         attributes = (document.get("attributes") if version3 else _document(store, prefix + ".zattrs", tally)) or {}
         if isinstance(document.get("shape"), list):
             self.shape, dtype = tuple(document["shape"]), data_type(document)
-            self.is_numeric = dtype.kind in "biufc"
+            self.is_numeric, self.is_boolean = dtype.kind in "biufc", dtype.kind == "b"
             if self.is_numeric:
                 attributes = attributes | _xarray_fill(document, attributes, dtype)
         self.attributes = attributes
+
+    def beside(self, name: str) -> bytes | None:
+        payload = self._store.get(Request(self._prefix + name), self._tally)
+        return None if payload is None else bytes(payload)
 
     def child(self, name: str) -> Node | None:
         if self.shape is not None:

@@ -82,6 +82,7 @@ class LocalFile:
         self.path = os.path.abspath(path)
         status = os.stat(self.path)
         self.size, self.stamp = status.st_size, (status.st_size, status.st_mtime_ns)
+        self.identity = self.stamp  # of its content, from one run to the next
 
     def check(self) -> None:
         try:

@@ -36,7 +36,7 @@ class ZipStore(Store):
                 continue
             start, size = self.span(request, info.file_size)
             if request.size is not None:
-                yield self._file.read(self._data_offset(request.key, tally) + start, size, tally)
+                yield self._file.read(self.data_offset(request.key, tally) + start, size, tally)
             else:
                 yield memoryview(self._whole(request.key, tally))
 
@@ -44,7 +44,7 @@ class ZipStore(Store):
         chunks = (info for key, info in self.members.items() if key.startswith(prefix) and not key.endswith(".json"))
         return not any(info.compress_type for info in chunks)
 
-    def _data_offset(self, key: str, tally: Tally) -> int:
+    def data_offset(self, key: str, tally: Tally) -> int:
         if key not in self._data_offsets:
             at = self.members[key].header_offset
             lengths = self._file.read(at + 26, 4, tally).view("<u2")  # of the name and the extra field
@@ -55,7 +55,7 @@ class ZipStore(Store):
         info = self.members[key]
         if info.compress_type not in (0, 8) or info.flag_bits & 1 or info.file_size > 2**31:
             raise ValueError(f"{self.place(key)} is encrypted, too large, or packed by an unusual method; unzip it")
-        data: Any = self._file.read(self._data_offset(key, tally), info.compress_size, tally)
+        data: Any = self._file.read(self.data_offset(key, tally), info.compress_size, tally)
         try:
             data = zlib.decompressobj(-15).decompress(data, info.file_size + 1) if info.compress_type else data
         except zlib.error as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -17,7 +18,11 @@ def approximate(
     source: Any,
     rank: int | None = None,
     *,
-    dataset: str | None = None,
+    dataset: str | Sequence[str] | None = None,
+    rows: Any = None,
+    columns: Any = None,
+    prepare: Any = (),
+    missing_value: Any = None,
     tolerance: float | None = None,
     excess: float = 0.05,
     precision: float | None = None,
@@ -39,13 +44,18 @@ def approximate(
 ) -> Result:
     """A near-optimal truncated SVD, M ≈ U diag(s) Vt, from as few bytes as the source's layout allows.
 
-    M is the m x n source after masking, centring, scaling and weighting. With M_r its best rank-r approximation, the
-    answer X aims at (‖M − X‖² − ‖M − M_r‖²) / min(‖M − M_r‖², ‖M_r‖²) ≤ `excess`, in Frobenius norms.
+    M is the m x n source after selection, preparation, masking, centring, scaling and weighting. With M_r its best
+    rank-r approximation, X aims at (‖M − X‖² − ‖M − M_r‖²) / min(‖M − M_r‖², ‖M_r‖²) ≤ `excess`, in Frobenius
+    norms.
 
     The method is Luan and Pan's Algorithm 5.1 with these departures: it samples the strips that storage delivers,
     keeps all it has read, works wider than r, checks itself, and gives way to exact passes if sampling will not do.
 
-    source: anything that `storage_adapters.open_matrix` takes or returns; `dataset` names an array in a group.
+    source: anything that `storage_adapters.open_matrix` takes or returns; `dataset` and `missing_value` go to that.
+    rows, columns: a slice, positions, a mask, labels, the name of a boolean annotation, or ranges by dimension such as
+        {"lat": slice(-20, 20)}. The order is: rows, each step of `prepare`, columns, then centring and scaling.
+    prepare: steps by name ("normalize:1e4", "log1p", "variable:2000", "genotype:0.01", "anomalies:month", "coslat",
+        "unit"), or functions that work entry by entry. They become part of the result.
     rank, tolerance: give one; `tolerance` asks for the smallest rank whose relative error meets it.
     precision: also a bound on the relative error of every singular value, down to rounding level.
     center, scale: subtract each column's mean; divide by its standard deviation.
@@ -56,8 +66,8 @@ def approximate(
     missing: for scattered NaN, "refuse", "mean" or "impute". Wholly missing rows and columns are always left out.
     weights: a factor for each column, or an array that broadcasts to the columns' dimensions; matched by its labels
         if it has any, and NaN only where the column is wholly missing.
-    start: an earlier result, or its path, to improve by passes. Its centring, scaling, weights and filling carry
-        over, and so do its rank, memory and threads if none are given.
+    start: an earlier result, or its path, to improve by passes. Its selection, steps, centring, scaling, weights and
+        filling carry over, and so do its rank, memory and threads if none are given.
     checkpoint: a file that gets the state every `checkpoint_every` seconds; the same call then goes on from it.
     threads, client: the number of local threads, or a dask.distributed Client to read on.
     progress: show progress bars on standard error.
@@ -65,9 +75,11 @@ def approximate(
     schedule = Schedule.checked(checkpoint, checkpoint_every)
     start = None if start is None else as_result(start)
     request = request_for(
-        opened(source, dataset, start),
+        opened(source, dataset, start, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value),
         start,
         weights,
+        client,
+        progress,
         rank=rank,
         tolerance=tolerance,
         excess=excess,
@@ -91,7 +103,11 @@ def pca(
     *,
     precision: float | None = 1e-3,
     center: bool = True,
-    dataset: str | None = None,
+    dataset: str | Sequence[str] | None = None,
+    rows: Any = None,
+    columns: Any = None,
+    prepare: Any = (),
+    missing_value: Any = None,
     weights: Any = None,
     start: Result | str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -114,7 +130,8 @@ def pca(
     schedule = Schedule.checked(checkpoint, checkpoint_every)
     start = None if start is None else as_result(start)
     given = asdict(Options()) | options | {"rank": rank, "precision": precision, "center": center}
-    request = request_for(opened(source, dataset, start), start, weights, **given)
+    source = opened(source, dataset, start, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value)
+    request = request_for(source, start, weights, client, progress, **given)
     return _fitted(replace(request, insists_on_pass=True), schedule, client, progress)
 
 

@@ -14,14 +14,15 @@ from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
 from .fitting import Request, fit, warn_unless_converged
+from .preparing import aligned
 from .reuse import inherited_budget, known_for, with_filling
-from .sources import aligned, opened
+from .sources import Source
 
 
-def complete(result: Factorization, given: Any, dataset: str | None, memory: Any) -> Factorization:
+def complete(result: Factorization, source: Source, memory: Any) -> Factorization:
+    source = aligned(source, result, same_rows=True, memory=memory)
     if result.U is not None and result.Vt is not None:
         return result
-    source = aligned(opened(given, dataset, result), result, same_rows=True)
     recipe, recorded = result._recipe, result.provenance["options"]
     budget = inherited_budget(result, source, recipe, memory)
     if recipe.missing == "impute":  # the other factor is part of the filling, so imputation goes on
@@ -42,7 +43,7 @@ def complete(result: Factorization, given: Any, dataset: str | None, memory: Any
         threads=recorded.get("threads"),
         precision=recorded.get("precision"),
     )
-    whole = fit(Request(source, options, known, result._rows, result, most_passes=1))
+    whole = fit(Request(source, options, known, result._row_selection, result, most_passes=1))
     if result.error.measured and recipe.missing != "impute":
         whole = _no_worse_than(result, whole)
     warn_unless_converged(whole)

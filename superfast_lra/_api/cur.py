@@ -14,16 +14,27 @@ from .._linalg.tall import epsilon, product_svd, wide
 from .._matrix.lines import read_lines
 from .._results.cur import CUR
 from .._results.factorization import Factorization
+from .preparing import aligned, as_chosen
 from .reuse import inherited_budget
-from .sources import Source, aligned, opened
+from .sources import Source, opened
 
 
-def canonical_cur(source: Any, rows: Any, columns: Any, rank: int | None = None, *, dataset: str | None = None) -> CUR:
+def canonical_cur(
+    source: Any,
+    rows: Any,
+    columns: Any,
+    rank: int | None = None,
+    *,
+    dataset: Any = None,
+    prepare: Any = (),
+    missing_value: Any = None,
+) -> CUR:
     """The paper's Section 2.4: U is the pseudo-inverse of the rank-r truncation of G = source[rows, columns].
 
-    Only those rows and columns are read. The rank is that of G by default.
+    Only those rows and columns are read. The rank is that of G by default. With `prepare`, the lines and their
+    numbers are those of the prepared matrix.
     """
-    source = opened(source, dataset)
+    source = as_chosen(opened(source, dataset, prepare=prepare, missing_value=missing_value))
     tiles, (m, n) = source.tiles, source.tiles.layout.shape
     rows, columns = _indices("rows", rows, m), _indices("columns", columns, n)
     most = min(len(rows), len(columns))
@@ -46,8 +57,12 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     """U = C⁺ X R⁺ is the best nucleus for the result X, and unlike the best one for the source needs no pass."""
     lines = result.rank + 5 if lines is None else whole_number("lines", lines, 1)
     masks = [np.isnan(result._need("U")[:, 0]), np.isnan(result._need("Vt")[0])]
-    source = aligned(source, result, same_rows=True)
-    tiles, budget = source.as_given, inherited_budget(result, source, result._recipe, memory)
+    source = aligned(source, result, same_rows=True, memory=memory)
+    is_plain = result._recipe.preparation is None and result._row_selection.positions is None
+    tiles, budget = (
+        source.as_given if is_plain else source.tiles,
+        inherited_budget(result, source, result._recipe, memory),
+    )
     count = min(lines, max(result.shape))
     factor_bytes = (5 * count + 3 * result.rank) * sum(result.shape) * max(8, budget.itemsize)
     if (needed := budget.fixed_bytes + factor_bytes + budget.thread_bytes) > budget.limit:
@@ -72,6 +87,9 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     solved = [
         np.linalg.pinv(np.nan_to_num(wide(dense(x))).T, rtol=cutoff) @ f for x, f in ((down, left), (across, right))
     ]
+    rows, columns = (
+        source.numbers(side, tiles.layout.axis(side).locate(at)) for side, at in enumerate((rows, columns))
+    )
     return CUR(down.T, solved[0] * s @ solved[1].T, across, rows, columns, source.access)
 
 

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from storage_adapters import Access
 from storage_adapters._internal import Labels
 
 from .._driver.checkpoint import Schedule, checkpointing
+from .._driver.learning import Learner, Rehearsal
 from .._driver.problem import MOST_PASSES, Problem
 from .._driver.solve import solve
 from .._execution.budget import Budget
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe
+from .._matrix.selection import Selection
 from .._planner.goal import Goal
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
 from .._results.finish import finish
 from .._warnings import AccuracyWarning, warn, warn_of_absent_chunks
-from .sources import Source, aligned, start_of, with_symmetry_of
+from .preparing import aligned, chosen_lines, prepared
+from .sources import Source, start_of, with_symmetry_of
 from .weights import column_weights
 
 _REMEDIES = {
@@ -33,16 +37,21 @@ _REMEDIES = {
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A run that has been checked, with the labels read. `label_bytes` were stored besides the matrix."""
+    """A run that has been checked, with the labels read and the steps learnt.
+
+    `label_bytes` were stored besides the matrix. `learning` is what the steps took to learn, from `learnt_from` bytes.
+    """
 
     source: Source
     options: Options
     known: Knowledge
-    rows: Labels
+    rows: Selection
     start: Factorization | None = None
     label_bytes: int = 0
     most_passes: int = MOST_PASSES
     insists_on_pass: bool = False
+    learning: Access = field(default_factory=Access)
+    learnt_from: int = 0
 
 
 def bare_recipe(source: Source, options: Options, columns: Labels, weights: Any) -> Recipe:
@@ -50,24 +59,51 @@ def bare_recipe(source: Source, options: Options, columns: Labels, weights: Any)
     return Recipe(columns, source.tiles.origin.quantity, options.center, options.scale, options.missing, weights)
 
 
-def request_for(source: Source, start: Factorization | None, weights: Any, **given: Any) -> Request:
+def request_for(
+    source: Source, start: Factorization | None, weights: Any, client: Any = None, progress: bool = False, **given: Any
+) -> Request:
     """Improving a result means the same M, so what defined it carries over, and so do its limits."""
     if start is not None:
         given = _carried_over(start, given)
     options, before = Options.checked(source.tiles, **given), source.access
     if start is None:
-        rows, columns = source.tiles.labels(0), source.tiles.labels(1)
+        view, columns = chosen_lines(source)
+        labelled, rehearsal = source.access, Rehearsal(options.memory, options.threads)
+        rehearsed = prepared(source, view, columns, rehearsal)
+        after_learning(options, rehearsal.passes)  # so that what is bound to fail fails before a pass
+        Options.checked(rehearsed.tiles, **given)
+        learner = Learner(source.sweeper(client, progress), options.memory, options.threads)
+        source = prepared(source, view, columns, learner) if rehearsal.passes else rehearsed
+        rows, learnt_from = view.rows, rehearsal.bytes // max(1, len(rehearsal.passes))
     else:
-        source, rows, columns = aligned(source, start, same_rows=True), start._rows, start._recipe.labels
-    label_bytes = (source.access - before).bytes
+        source, rows = aligned(source, start, same_rows=True, memory=options.memory), start._row_selection
+        labelled, learnt_from = source.access, 0
+    assert source.preparation is not None
+    options, kept = Options.checked(source.tiles, **given), source.preparation.columns
     inherited = None if start is None else start._recipe.weights
-    recipe = bare_recipe(
-        source, options, columns, inherited if weights is None else column_weights(weights, source.tiles, columns)
-    )
+    weights = inherited if weights is None else column_weights(weights, kept, source.tiles.origin.name)
+    recipe = bare_recipe(source, options, kept.labels, weights)
     if start is not None:  # the source may have changed since, so its moments are found afresh
         earlier = start._recipe.counted_as(exact=False)
         recipe = replace(recipe, mean=earlier.mean, spread=earlier.spread)
-    return Request(source, options, Knowledge.before_reading(recipe, source.tiles), rows, start, label_bytes)
+    known, learning = Knowledge.before_reading(recipe, source.tiles), source.access - labelled
+    return Request(
+        source, options, known, rows, start, (labelled - before).bytes, learning=learning, learnt_from=learnt_from
+    )
+
+
+def after_learning(options: Options, passes: list[str]) -> Options:
+    """With what is left of `max_read`."""
+    if passes and options.method == "sample":
+        raise ValueError(f"prepare needs a pass to find {passes[0]}, but method='sample' never makes one; use 'auto'")
+    if not passes or options.max_read is None:
+        return options
+    if options.max_read <= len(passes):
+        raise ValueError(
+            f"prepare reads everything {len(passes)} time(s), to find {' and '.join(passes)}, but max_read is "
+            f"{options.max_read:g}; raise it"
+        )
+    return replace(options, max_read=options.max_read - len(passes))
 
 
 def _carried_over(start: Factorization, given: dict[str, Any]) -> dict[str, Any]:
@@ -86,8 +122,10 @@ def fit(
     request: Request, schedule: Schedule | None = None, client: Any = None, progress: bool = False
 ) -> Factorization:
     """Leaves the checkpoint in place, for the caller to discard once the result is safe."""
-    options, known = request.options, request.known
-    source = with_symmetry_of(request.source, known.recipe)
+    options, known, learning = request.options, request.known, request.learning
+    if options.max_read and request.learnt_from:
+        options = replace(options, max_read=options.max_read - learning.bytes / request.learnt_from)
+    source = with_symmetry_of(replace(request.source, since=request.source.since + learning), known.recipe)
     budget = Budget.of(source.tiles, known.recipe, options.memory, options.threads)
     sweeper = source.sweeper(client, progress)
     stored_bytes = sweeper.allowance.stored_bytes + request.label_bytes
@@ -100,9 +138,26 @@ def fit(
     problem.first_strategy()  # refuses, if it must, before a checkpoint is touched
     with checkpointing(problem, schedule) as checkpoint:
         solution = solve(checkpoint, known)
-    result = finish(checkpoint.problem, solution, request.rows)
+    result = _with_preparation(finish(checkpoint.problem, solution, request.rows), request)
     warn_of_absent_chunks(result.access)
     return result
+
+
+def _with_preparation(result: Factorization, request: Request) -> Factorization:
+    """The solvers know nothing of the steps, nor of what they took to learn."""
+    preparation, learning = request.source.preparation, request.learning
+    if preparation is None or not preparation.steps:
+        return result
+    stored_bytes = max(result.stored_bytes, request.learnt_from + request.label_bytes)
+    return replace(
+        result,
+        access=result.access + learning,
+        stored_bytes=stored_bytes,
+        provenance=result.provenance | {"options": asdict(request.options), "prepare": list(preparation.asked)},
+        _recipe=replace(result._recipe, preparation=preparation),
+        _stages=tuple(replace(stage, bytes=stage.bytes + learning.bytes) for stage in result._stages),
+        _read_map=result._read_map + round(learning.bytes / stored_bytes),
+    )
 
 
 def warn_unless_converged(result: Factorization) -> None:

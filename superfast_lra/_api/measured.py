@@ -11,6 +11,8 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
+from .._matrix.preparation import Preparation
+from .._matrix.selection import Selection
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
@@ -51,6 +53,7 @@ def verified(result: Factorization, check: Verification) -> Factorization:
 def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[str, Any]) -> Factorization:
     """A result from bare factors, by one pass to measure their error. `record` is what made them."""
     tiles, options = source.tiles, Options()
+    columns = source.preparation or Preparation(tiles.labels(1))
     unknown = np.full(len(s), np.inf)
     bare = Factorization(
         U=U,
@@ -64,9 +67,11 @@ def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[
         norm=float(np.linalg.norm(s)),
         access=source.access,
         stored_bytes=tiles.layout.stored_bytes,
-        provenance=provenance(tiles.origin, asdict(options) | record),
-        _recipe=bare_recipe(source, options, tiles.labels(1), None),
-        _rows=tiles.labels(0),
+        provenance=provenance(tiles.origin, asdict(options) | record) | {"prepare": list(columns.asked)},
+        _recipe=replace(
+            bare_recipe(source, options, columns.columns.labels, None), preparation=columns if columns.steps else None
+        ),
+        _row_selection=source.rows or Selection(tiles.labels(0)),
         _live_rows=len(U),
         _spare=Spare.none(U, Vt),
         _lack=Lack(np.ones(len(s)), 1.0),

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 from storage_adapters import Access
 from storage_adapters._internal import Layout
 
+from .._driver.learning import Rehearsal
 from .._execution.budget import Budget
+from .._matrix.selection import Selection
 from .._planner.goal import Goal
 from .._planner.options import Options
 from .._planner.passes import Passes
 from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy
 from .._sizes import readable
 from .._solvers.sampled_shape import BLOCK_SHARE, RUN_SHARE
-from .fitting import bare_recipe
+from .convert import tile_side
+from .fitting import after_learning, bare_recipe
+from .preparing import chosen_lines, prepared
 from .sources import Source, opened, with_symmetry_of
 from .weights import column_weights
 
@@ -56,23 +60,27 @@ class Plan:
         )
 
 
-def plan(source: Any, rank: int | None = None, *, dataset: str | None = None, **options: Any) -> Plan:
+def plan(source: Any, rank: int | None = None, *, dataset: Any = None, **options: Any) -> Plan:
     """What `approximate` would do with these arguments. It refuses what that would refuse, and reads no data.
 
-    The options are those of `approximate` from `tolerance` to `weights`, and `threads`. With `center=True` and a
+    The options are those of `approximate` from `rows` to `weights`, and `threads`. With `center=True` and a
     `precision` below 0.01, it is also the plan of `pca`.
     """
-    return plan_source(opened(source, dataset), rank=rank, **options)
+    reading = {name: options.pop(name) for name in ("rows", "columns", "prepare", "missing_value") if name in options}
+    return plan_source(opened(source, dataset, **reading), rank=rank, **options)
 
 
 def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
     if unknown := given.keys() - Options.__dataclass_fields__.keys():
         raise ValueError(f"plan has no option {min(unknown)!r}")
-    tiles = source.tiles
-    options = Options.checked(tiles, **given)
-    recipe = bare_recipe(
-        source, options, tiles.origin.columns, None if weights is None else column_weights(weights, tiles)
-    )
+    asked = Options.checked(source.tiles, **given)
+    rehearsal, columns = Rehearsal(asked.memory, asked.threads), Selection(source.tiles.origin.columns)
+    if not source.choice.is_empty or weights is not None:
+        source = prepared(source, *chosen_lines(source), rehearsal)
+        columns = source.preparation.columns if source.preparation else columns
+    options = after_learning(Options.checked(source.tiles, **given), rehearsal.passes)
+    weights = None if weights is None else column_weights(weights, columns, source.tiles.origin.name)
+    recipe = bare_recipe(source, options, columns.labels, weights)
     budget = Budget.of(with_symmetry_of(source, recipe).tiles, recipe, options.memory, options.threads)
     layout = budget.layout
     goal = Goal(options)
@@ -85,22 +93,26 @@ def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
             strategy.memory,
             _advice(layout, options, strategy),
         )
+    if "temporary file" in layout.description:
+        advice.append("each run unpacks this source anew; `superfast-lra convert` does that once, into a Zarr store")
     if outline.method == "stream" and options.factors == "both" and options.method == "auto":
         advice += _one_sided_advice(budget, options, strategy.rank)
     return Plan(
         shape=layout.shape,
         layout=layout.description,
-        stored_bytes=layout.stored_bytes,
+        stored_bytes=max(layout.stored_bytes, rehearsal.bytes // max(1, len(rehearsal.passes))),
         method=outline.method,
-        bytes=round(outline.share * layout.stored_bytes),
-        bytes_if_hard=round(min(outline.share_if_hard, options.max_read or math.inf) * layout.stored_bytes),
-        memory=memory,
-        steps=tuple(outline.steps),
+        bytes=rehearsal.bytes + round(outline.share * layout.stored_bytes),
+        bytes_if_hard=rehearsal.bytes
+        + round(min(outline.share_if_hard, options.max_read or math.inf) * layout.stored_bytes),
+        memory=max(memory, rehearsal.memory),
+        steps=(*(f"make a pass to find {what}" for what in rehearsal.passes), *outline.steps),
         advice=tuple(advice),
         access=source.access,
     )
 
 
+_CONVERT = "`superfast-lra convert` writes such a store"
 _GUARANTEES = {
     1: f"run of {RUN_SHARE:.0%} of the lines",
     2: f"block of {BLOCK_SHARE:.0%} x {BLOCK_SHARE:.0%}, by spot checks between the strips",
@@ -185,15 +197,19 @@ def _advice(layout: Layout, options: Options, strategy: Strategy) -> list[str]:
     advice, (m, n) = [], layout.shape
     if layout.medium in ("memory", "function") or layout.nonzeros is not None:
         return []
-    side = 400 if min(m, n) >= 16000 else 200
+    side, may_sample = tile_side(layout.shape), not Goal(options).rules_out_sample(layout.medium)
     now = 2 * (layout.strip_share(0) + layout.strip_share(1))
     tiled = max(2 * side, 600) * (1 / m + 1 / n) + (side / BLOCK_SHARE) ** 2 / (m * n)
-    if options.factors == "both" and tiled < min(0.3, now / 2):
-        advice.append(f"in chunks of {side} x {side}, a sample for both factors would read about {tiled:.0%}")
-    elif options.factors == "right" and layout.rows.count < 200 and m > 50000:
-        advice.append(f"in chunks of {m // 1000} rows, a sample would read about 5%")
+    if may_sample and options.factors == "both" and tiled < min(0.3, now / 2):
+        advice.append(
+            f"in chunks of {side} x {side}, a sample for both factors would read about {tiled:.0%}; {_CONVERT}"
+        )
+    elif may_sample and options.factors == "right" and layout.rows.count < 200 and m > 50000:
+        advice.append(f"in chunks of {m // 1000} rows, a sample would read about 6%; {_CONVERT} with --chunks")
     if layout.rows.widest * layout.columns.widest < 4096 and "chunks" in layout.description:
-        advice.append("chunks this small cost more in overhead than in bytes; 100 kB to 1 MB each is fastest")
+        advice.append(
+            f"chunks this small cost more in overhead than in bytes; 100 kB to 1 MB each is fastest; {_CONVERT}"
+        )
     if strategy.passes and not strategy.passes.gram_first and not strategy.passes.iteration.holds:
         advice.append("with room in memory for one strip, each pass would read the data once, not twice")
     return advice

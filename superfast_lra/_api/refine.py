@@ -22,8 +22,9 @@ from .._results.cur import CUR
 from .._results.factorization import Factorization
 from .._solvers import paper
 from .._warnings import warn, warn_of_absent_chunks
+from .preparing import aligned, as_chosen
 from .result import as_result
-from .sources import Source, aligned, opened
+from .sources import Source, opened
 
 STARTS = ("range", "cross", "columns")
 
@@ -81,7 +82,11 @@ def refine(
     seed: int = 0,
     rank: int | None = None,
     sampling: str = "exactly",
-    dataset: str | None = None,
+    dataset: Any = None,
+    rows: Any = None,
+    columns: Any = None,
+    prepare: Any = (),
+    missing_value: Any = None,
     callback: Callable[[Refinement], object] | None = None,
 ) -> Refinement:
     """Refine a rank-r approximation of the m x n source by `steps` iterations of alternating least squares.
@@ -97,9 +102,10 @@ def refine(
     sampling: "exactly" (Algorithm 4.1) or "expected" (each line on its own, l in expectation).
     callback: called with the state after each iteration. With `steps=0` the start itself is returned.
     """
-    earlier = _earlier_result(A0)
-    source = opened(source, dataset, earlier)
-    start, rank = _checked_start(earlier or A0, rank, source)
+    earlier = earlier_result(A0)
+    source = opened(source, dataset, earlier, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value)
+    source, start = with_start(source, earlier or A0)
+    start, rank = _checked_start(start, rank, source)
     steps, rng = whole_number("steps", steps, 0), np.random.default_rng(whole_number("seed", seed, 0))
     method = paper.Method(
         one_of("solver", solver, ("leverage", "gaussian", "exact")),
@@ -136,7 +142,7 @@ def refine(
     return latest
 
 
-def _earlier_result(given: Any) -> Factorization | None:
+def earlier_result(given: Any) -> Factorization | None:
     if not isinstance(given, str | os.PathLike | Factorization) or given in STARTS:
         return None
     if not isinstance(given, Factorization) and not local_path("A0", given).exists():
@@ -144,17 +150,24 @@ def _earlier_result(given: Any) -> Factorization | None:
     return as_result(given)
 
 
+def with_start(source: Source, start: Any) -> tuple[Source, Any]:
+    """The matrix to refine. A result brings its own selection and steps, and its U becomes the start."""
+    if not isinstance(start, Factorization):
+        return as_chosen(source), start
+    left, seen = start._need("U"), aligned(source, start, same_rows=True)
+    if np.isnan(left).any() or np.isnan(start.Vt if start.Vt is not None else 0).any():
+        raise ValueError("the start has missing rows or columns, which refine cannot mask; use run --start instead")
+    if start._recipe.preparation or start._row_selection.positions is not None:
+        return seen, left
+    return source, source.tiles.layout.rows.restore(seen.tiles.layout.rows.arrange(left))
+
+
 def _checked_start(given: Any, rank: int | None, source: Source) -> tuple[Any, int]:
-    layout, shape = source.tiles.layout, source.tiles.layout.shape
+    shape = source.tiles.layout.shape
     if isinstance(given, str):
         if rank is None:
             raise ValueError(f"the start {given!r} needs a rank (--rank)")
         return given, whole_number("rank", rank, 1, min(shape))
-    if isinstance(given, Factorization):
-        rows = aligned(source, given, same_rows=True).tiles.layout.rows
-        if np.isnan(given._need("U")).any() or np.isnan(given.Vt if given.Vt is not None else 0).any():
-            raise ValueError("the start has missing rows or columns, which refine cannot mask; use run --start instead")
-        given = layout.rows.restore(rows.arrange(given._need("U")))
     factor = unmasked(given)
     if (
         factor.ndim != 2

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from .._checks import local_path
+from .._results.annotation import annotate
 from .._results.cur import CUR, cur_in
 from .._results.factorization import Factorization
 from .._results.labelled import dataset_of, scores_array
@@ -14,9 +15,18 @@ from .._results.store import read_group, replacing, write_group
 from .complete import complete
 from .cur import cur_of_result
 from .fitting import warn_unless_converged
-from .sources import opened
+from .sources import Source, opened
 from .transform import transform
 from .update import update
+
+
+class Reading(TypedDict, total=False):
+    """Keywords of the methods that take a source."""
+
+    rows: Any
+    columns: Any
+    prepare: Any
+    missing_value: Any
 
 
 class Result(Factorization):
@@ -26,7 +36,8 @@ class Result(Factorization):
     is None. `norm` is ‖M‖, `excess` an estimate of the distance from optimal, and `stop_reason` why the run ended.
     `provenance` has the source, the options with the seed, and library versions.
 
-    Methods that take a source see it as the fit saw its own: the same centring, scaling, weights, mask and filling.
+    Methods that take a source see it as the fit saw its own: the same columns, steps, centring, scaling, weights,
+    mask and filling. A function among the steps is not saved, so a loaded result needs it again in `prepare`.
     Labels in another order are aligned, and other labels refused. The fit's `memory` and `threads` still hold,
     unless `memory` is given.
     """
@@ -40,44 +51,70 @@ class Result(Factorization):
         self,
         source: Any,
         *,
-        dataset: str | None = None,
+        dataset: Any = None,
         out: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         memory: int | str | None = None,
+        **choice: Unpack[Reading],
     ) -> Any:
         """Scores of the same or new rows, in one pass: they are made into rows of M, and multiplied by V.
 
-        With `out` the scores go straight into a Zarr array, which is returned. An xarray source gives a DataArray.
+        All rows are used, unless `rows` selects some. With `out` the scores go straight into a Zarr array, which is
+        returned. An xarray source gives a DataArray.
         """
-        path, given = None if out is None else local_path("out", out), opened(source, dataset, self)
-        scores = transform(self, given, path, overwrite, memory)
-        return scores_array(scores, given.tiles.labels(0)) if out is None and hasattr(source, "coords") else scores
+        path = None if out is None else local_path("out", out)
+        scores, rows = transform(self, self._opened(source, dataset, choice), path, overwrite, memory)
+        return scores_array(scores, rows) if out is None and hasattr(source, "coords") else scores
 
-    def complete(self, source: Any, *, dataset: str | None = None, memory: int | str | None = None) -> Result:
+    def complete(
+        self, source: Any, *, dataset: Any = None, memory: int | str | None = None, **choice: Unpack[Reading]
+    ) -> Result:
         """Both factors, from a result that has one, by one pass over its source. The error is then measured.
 
         A result that has both is returned as it is.
         """
-        return as_result(complete(self, source, dataset, memory))
+        return as_result(complete(self, self._opened(source, dataset, choice), memory))
 
-    def update(self, source: Any, *, dataset: str | None = None, memory: int | str | None = None) -> Result:
-        """A new result, with the rows of `source` appended. The old rows are not read.
+    def update(
+        self, source: Any, *, dataset: Any = None, memory: int | str | None = None, **choice: Unpack[Reading]
+    ) -> Result:
+        """A new result, with the rows of `source` (or those that `rows` selects) appended. The old rows are not read.
 
-        The mean and the error are those of all the rows, and the rank stays. The old rows are known only by their
-        components and a few spare directions, so the error bars grow, the more so the less the new rows are like them.
+        The mean and the error are those of all the rows. The rank stays, and so does what the steps of `prepare` have
+        learnt. The old rows are known only by their components and a few spare directions, so the error bars grow, the
+        more so the less the new rows are like them.
         """
-        updated = update(self, opened(source, dataset, self), memory)
+        updated = update(self, self._opened(source, dataset, choice), memory)
         warn_unless_converged(updated)
         return as_result(updated)
 
     def cur(
-        self, source: Any, *, dataset: str | None = None, lines: int | None = None, memory: int | str | None = None
+        self,
+        source: Any,
+        *,
+        dataset: Any = None,
+        lines: int | None = None,
+        memory: int | str | None = None,
+        **choice: Unpack[Reading],
     ) -> CUR:
         """The source ≈ C U R, from `lines` of its actual columns and rows (the rank + 5 by default).
 
-        Its indices and factors are in the order of this source.
+        Its indices are positions in this source. Its factors are in the order of this source too; but after a selection
+        or `prepare`, they are of the prepared matrix, in the result's order.
         """
-        return cur_of_result(self, opened(source, dataset, self), lines, memory)
+        return cur_of_result(self, self._opened(source, dataset, choice), lines, memory)
+
+    def _opened(self, source: Any, dataset: Any, choice: Reading) -> Source:
+        if unknown := choice.keys() - Reading.__annotations__.keys():
+            raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+        return opened(source, dataset, self, **choice)
+
+    def annotate(self, adata: Any) -> None:
+        """Set `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` of an AnnData, as scanpy's `pca` does.
+
+        Cells and genes are matched by name. Genes that were not used get loadings of 0.
+        """
+        annotate(self, adata)
 
     def to_xarray(self) -> Any:
         """A Dataset with `components` in the field's own dimensions, `scores` along the rows', and the spectrum."""

@@ -110,7 +110,7 @@ def refuse_lacking_columns(result: Factorization, source: Source, known: Knowled
     if recipe.fills_gaps or result.Vt is None or not live_rows.any():
         return
     needed = source.tiles.layout.columns.arrange(~np.isnan(result.Vt[0]))
-    for column in source.as_given.layout.columns.identify(np.flatnonzero(needed & ~live_columns))[:1]:
+    for column in source.numbers(1, np.flatnonzero(needed & ~live_columns))[:1]:
         raise ValueError(
             f"column {column} is missing (NaN) here, but the components need it; fit with missing='mean' to fill it"
         )

@@ -1,4 +1,4 @@
-"""Opens a source for a call: afresh, or with a result in hand, against whose labels it is then held."""
+"""Opens a source for a call: afresh, or as it was opened for a result."""
 
 from __future__ import annotations
 
@@ -8,26 +8,53 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import Access, Matrix
-from storage_adapters._internal import Array, Meeting, Precedent, Tiles, alignment, check_quantity, open_like, tiles_of
+from storage_adapters._internal import Array, Index, Precedent, Tiles, open_like, tiles_of
 
 from .._driver.start import Start
 from .._execution.allowance import Allowance
 from .._execution.sweeper import Sweeper, executor_for
+from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe
+from .._matrix.selection import Selection
 from .._results.factorization import Factorization
 
 
 @dataclass(frozen=True)
+class Choice:
+    """What a caller gave as `rows`, `columns` and `prepare`."""
+
+    rows: Any = None
+    columns: Any = None
+    prepare: Any = ()
+
+    @property
+    def is_empty(self) -> bool:
+        has_steps = self.prepare is not None and not (isinstance(self.prepare, list | tuple | str) and not self.prepare)
+        return self.rows is None and self.columns is None and not has_steps
+
+
+@dataclass(frozen=True)
 class Source:
-    """`tiles` may number the lines as a result does; `as_given` never. The call's counts start from `since`."""
+    """`tiles` may be selected, prepared, and numbered as a result is; `as_given` never.
+
+    The call's counts start from `since`. `rows` and `preparation` are there once `choice` has been carried out.
+    """
 
     tiles: Tiles
     as_given: Tiles
     since: Access
+    choice: Choice = Choice()
+    rows: Selection | None = None
+    preparation: Preparation | None = None
 
     @property
     def access(self) -> Access:
         return self.tiles.meter.access - self.since
+
+    def numbers(self, side: int, index: Index) -> Array:
+        """Where lines of `tiles`, at these storage positions, lie in the source as it was given."""
+        layout = self.as_given.layout if self.tiles.layout.numbers[side] is None else self.tiles.layout
+        return layout.source_lines(side, index)
 
     def from_now(self) -> Source:
         """For a further call, which counts its own reads."""
@@ -38,29 +65,17 @@ class Source:
         return Sweeper(self.tiles, allowance, executor_for(client), progress)
 
 
-def opened(source: Any, dataset: str | None, like: Factorization | None = None, **options: Any) -> Source:
+def opened(source: Any, dataset: Any, like: Factorization | None = None, **options: Any) -> Source:
     """Opening counts if this call does it. What `like` was opened with settles whatever is not given."""
-    matrix = open_like(_precedent(like) if like else None, source, dataset, **options)
-    return Source(tiles_of(matrix), tiles_of(matrix), matrix.access if isinstance(source, Matrix) else Access())
+    choice = Choice(**{name: options.pop(name) for name in ("rows", "columns", "prepare") if name in options})
+    tiles = tiles_of(open_like(_precedent(like) if like else None, source, dataset, **options))
+    return Source(tiles, tiles, tiles.meter.access if isinstance(source, Matrix) else Access(), choice)
 
 
 def _precedent(result: Factorization) -> Precedent:
     recipe, record = result._recipe, result.provenance
-    return Precedent(result._rows, recipe.labels, record.get("dataset"), recipe.quantity.name, record.get("row_axes"))
-
-
-def aligned(source: Source, result: Factorization, *, same_rows: bool) -> Source:
-    """The source with its columns, and its rows if they are to be the same, in the result's order."""
-    tiles, recipe = source.as_given, result._recipe
-    meeting, quantity = Meeting(tiles.origin.name, "the result"), tiles.origin.quantity
-    is_chosen = tiles.origin.choices.get("dataset") is not None
-    check_quantity(recipe.quantity, quantity._replace(name=None) if is_chosen else quantity, meeting)
-    columns = alignment(recipe.labels, tiles.labels(1), 1, meeting)
-    rows = alignment(result._rows, tiles.labels(0), 0, meeting) if same_rows else None
-    factor = result._need("Vt") if result.U is None else result.U
-    if same_rows and factor.dtype.kind == "c" and tiles.dtype.kind != "c":
-        raise ValueError("the result is complex, but the source is real; check that they belong together")
-    return replace(source, tiles=tiles.with_layout(tiles.layout.renumbered(rows, columns)))
+    choices = record.get("dataset"), recipe.quantity.name, record.get("row_axes"), record.get("missing_value")
+    return Precedent(result._row_selection.source, recipe.columns.source, *choices)
 
 
 def in_storage_order(factor: Array, source: Source, side: int, dtype: Any) -> Array:

@@ -15,11 +15,13 @@ from .._execution.sweeper import Sweeper
 from .._linalg.tall import inner
 from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
+from .._matrix.selection import Selection
 from .._results.factorization import Factorization
 from .._results.store import SCORES_KEY, replacing
 from .._warnings import warn_of_absent_chunks
+from .preparing import aligned
 from .reuse import inherited_budget, refuse_lacking_columns, score_bands, scores_shape
-from .sources import Source, aligned
+from .sources import Source
 
 _CHUNK_ENTRIES = 2**18
 
@@ -32,9 +34,10 @@ def transform(
     memory: Any = None,
     client: Any = None,
     progress: bool = False,
-) -> Any:
-    """An array of scores, or with `out` the Zarr array that holds them."""
-    components, source = result._need("Vt"), aligned(source, result, same_rows=False)
+) -> tuple[Any, Selection]:
+    """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of."""
+    components, source = result._need("Vt"), aligned(source, result, same_rows=False, memory=memory)
+    assert source.rows is not None
     known = Knowledge.before_reading(result._recipe.counted_as(exact=True), source.tiles)
     dtype, size = np.result_type(known.units.dtype, components.dtype), (source.tiles.layout.rows.length, result.rank)
     held = dtype.itemsize * (size[0] * size[1] if out is None else 4 * _CHUNK_ENTRIES)
@@ -46,7 +49,7 @@ def transform(
     sweeper = source.sweeper(client, progress)
     with thread_pool(budget.threads):
         if out is None:
-            return _filled(np.empty(size, dtype), result, source, sweeper, known, shape)
+            return _filled(np.empty(size, dtype), result, source, sweeper, known, shape), source.rows
         import zarr
 
         with replacing(out, overwrite) as folder:
@@ -54,7 +57,7 @@ def transform(
             options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component")}
             array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
             _filled(array, result, source, sweeper, known, shape)
-    return zarr.open_array(out, mode="r")
+    return zarr.open_array(out, mode="r"), source.rows
 
 
 def _filled(

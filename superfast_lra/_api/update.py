@@ -22,22 +22,22 @@ from .._linalg.threads import thread_pool
 from .._matrix.gaps import Filling
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
+from .._matrix.selection import Selection
 from .._planner.options import Options
 from .._results.appended import joined
 from .._results.factorization import Factorization
 from .._results.spare import Spare
 from .fitting import Request, fit
+from .preparing import aligned
 from .reuse import filled_for_new_rows, inherited_budget, refuse_lacking_columns
-from .sources import Source, aligned
+from .sources import Source
 
 
 def update(
     result: Factorization, source: Source, memory: Any, client: Any = None, progress: bool = False
 ) -> Factorization:
     old = result._spare.after(result.U, result.s, result._need("Vt"))
-    source = aligned(source, result, same_rows=False)
-    rows, order = appended_labels(result._rows, source.tiles.labels(0), Meeting(source.tiles.origin.name, "the result"))
-    source = replace(source, tiles=source.tiles.with_layout(source.tiles.layout.renumbered(order, None)))
+    source, rows = _below(result._row_selection, aligned(source, result, same_rows=False, memory=memory))
     budget = inherited_budget(result, source, result._recipe, memory)
     sweeper = source.sweeper(client, progress)
     with thread_pool(budget.threads):
@@ -46,9 +46,24 @@ def update(
     refuse_lacking_columns(result, source, known)
     recipe = _recipe_of_all(result, old, moments, source)
     stack, known_of_stack = _stacked(result, old, recipe, source, known)
-    options, unlabelled = _options(result, budget, memory), Labels((stack.tiles.layout.rows.length,))
+    options, unlabelled = _options(result, budget, memory), Selection(Labels((stack.tiles.layout.rows.length,)))
     solved = fit(Request(stack, options, known_of_stack, unlabelled, insists_on_pass=True), None, client, progress)
+    recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
     return joined(result, old, solved, recipe, rows, int(known.gaps.live[0].sum()))
+
+
+def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
+    """The source with its rows in line with the old ones, and the selection of both."""
+    new, tiles = source.rows, source.tiles
+    assert new is not None
+    labels, order = appended_labels(old.source, new.source, Meeting(tiles.origin.name, "the result"))
+    lines = new.lines if order is None else np.argsort(order)[new.lines]
+    if order is not None:
+        tiles, lines = tiles.with_layout(tiles.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
+    is_whole = old.positions is None and new.positions is None
+    return replace(source, tiles=tiles), Selection(
+        labels, None if is_whole else np.r_[old.lines, old.source.size + lines]
+    )
 
 
 def _recipe_of_all(result: Factorization, old: Spare, new: Moments, source: Source) -> Recipe:

@@ -20,9 +20,10 @@ from .._results.factorization import Factorization
 from .._sizes import readable
 from .._solvers.iteration_shape import iteration_shape
 from .._warnings import warn_of_absent_chunks
+from .preparing import aligned
 from .result import as_result
 from .reuse import inherited_budget, known_for, refuse_lacking_columns, with_filling
-from .sources import Source, aligned, opened, start_of
+from .sources import Source, opened, start_of
 
 _DOUBLE_PRECISION_BELOW = 1e-3  # a smaller relative error would drown in single precision
 
@@ -81,7 +82,11 @@ def verify(
     source: Any,
     result: Any,
     *,
-    dataset: str | None = None,
+    dataset: Any = None,
+    rows: Any = None,
+    columns: Any = None,
+    prepare: Any = (),
+    missing_value: Any = None,
     memory: int | str | None = None,
     client: Any = None,
     progress: bool = False,
@@ -91,13 +96,15 @@ def verify(
     The residual is formed directly, so errors near rounding level are right, and an isolated entry is found.
     A result with one factor is taken as the projection onto it. Gaps hold what they held for the result.
     Where the missing factor is needed for that, or to read the store in its own order, another pass finds it first.
+    The result's own selection and steps are used; only a function among them has to be given again, in `prepare`.
     """
     result = as_result(result)
-    return verify_source(opened(source, dataset, result), result, memory, client, progress)
+    source = opened(source, dataset, result, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value)
+    return verify_source(source, result, memory, client, progress)
 
 
 def verify_source(source: Source, result: Factorization, memory: Any, client: Any, progress: bool) -> Verification:
-    source = aligned(source, result, same_rows=True)
+    source = aligned(source, result, same_rows=True, memory=memory)
     known, sweeper = known_for(result, source, exact=True), source.sweeper(client, progress)
     if result.error.relative < _DOUBLE_PRECISION_BELOW:
         known = replace(known, units=Units(np.result_type(known.units.dtype, "f8")))
@@ -122,7 +129,7 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
 
 
 def _summary(source: Source, result: Factorization, found: Measurement) -> Verification:
-    cells, factor, layout = found.cells, found.knowledge.factor, source.as_given.layout
+    cells, factor = found.cells, found.knowledge.factor
     squared, total = float(cells.sum()), found.better.energy
     relative = math.sqrt(squared / total) if total else float(squared > 0)
     margin = rounding_margin(found.knowledge.units.dtype)
@@ -130,11 +137,11 @@ def _summary(source: Source, result: Factorization, found: Measurement) -> Verif
     at_least, likely = excess_against(found.better, result.rank, squared, dtype)
 
     def span(side: int, cell: int) -> tuple[int, int]:
-        lines = layout.axis(side).identify(slice(found.edges[side][cell], found.edges[side][cell + 1]))
+        lines = source.numbers(side, slice(found.edges[side][cell], found.edges[side][cell + 1]))
         return int(lines.min()), int(lines.max())
 
     def line(side: int, position: int) -> int:
-        return int(layout.axis(side).identify(np.array([position]))[0])
+        return int(source.numbers(side, np.array([position]))[0])
 
     worst = zip(*np.unravel_index(np.argsort(-cells, axis=None)[:WORST], cells.shape), strict=True)
     return Verification(

@@ -10,6 +10,7 @@ from typing import NoReturn
 import click
 
 from .._version import __version__
+from ._converting import convert
 from ._factoring import pca, plan, refine, run, update
 from ._inspecting import audit, compare, demo, verify
 from ._output import note
@@ -17,7 +18,7 @@ from ._using import report, transform
 
 
 @click.group(
-    commands=[run, pca, update, plan, verify, audit, refine, transform, report, compare, demo],
+    commands=[run, pca, update, plan, convert, verify, audit, refine, transform, report, compare, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
     invoke_without_command=True,
 )
@@ -29,9 +30,11 @@ def command(context: click.Context) -> None:
     \b
       superfast-lra demo
       superfast-lra run data.zarr --rank 10 --out result.zarr
-      superfast-lra pca sst.nc --dataset sst --rank 5
+      superfast-lra pca raw.h5ad --rank 50 --prepare normalize:1e4,log1p,variable:2000 --out pca.zarr
+      superfast-lra pca cohort.bed --rank 10 --prepare genotype:0.01 --scores pcs.csv
 
-    A STORE is a Zarr store or URL, an HDF5, netCDF, MATLAB v7.3, h5ad, loom, .npy or raw file, or several to stack.
+    A STORE is a Zarr store or URL; an HDF5, netCDF, h5ad, 10x, loom, PLINK .bed, Parquet, CSV, MATLAB v7.3, .npy, .npz
+    or raw file; or several to stack.
     """
     if context.invoked_subcommand is None:
         click.echo(context.get_help())

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
+
+from ._selections import selection
 
 Flags = dict[str, Any]
 
@@ -37,6 +41,11 @@ def _axes(context: click.Context, parameter: click.Parameter, text: str | None) 
     return [int(part) if re.fullmatch(r"-?[0-9]+", part) else part for part in parts]
 
 
+def _names(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> str | list[str] | None:
+    names = [name.strip() for text in texts for name in text.split(",")]
+    return names[0] if len(names) == 1 else names or None
+
+
 def choice(*names: str) -> click.Choice[str]:
     return click.Choice(names, case_sensitive=False)
 
@@ -51,7 +60,16 @@ seed = click.option("--seed", type=int, default=0, help="One seed gives one answ
 memory = click.option("--memory", metavar="SIZE", help="Cap on memory, such as 2GB.")
 
 opening = together(
-    click.option("--dataset", metavar="NAME", help="The array in a group; not needed if there is just one."),
+    click.option(
+        "--dataset",
+        metavar="NAME",
+        multiple=True,
+        callback=_names,
+        help="The array in a group, if there are several. u,v joins variables side by side.",
+    ),
+    click.option(
+        "--missing-value", metavar="NUMBER", type=float, multiple=True, help="Entries that equal this are missing."
+    ),
     click.option(
         "--row-axes",
         metavar="AXES",
@@ -64,8 +82,35 @@ opening = together(
     click.option("--dtype", metavar="TYPE", help="The type of a raw binary file, such as float32."),
     click.option("--order", type=choice("C", "F"), default="C", help="The order of a raw binary file."),
     click.option("--offset", type=int, default=0, help="Bytes before the data in a raw binary file."),
+    click.option("--header/--no-header", default=None, help="Whether a text table starts with titles, if unclear."),
+    click.option("--decimal", type=choice(".", ","), help="The decimal mark of a text table, if unclear."),
+    click.option("--encoding", metavar="NAME", help="The encoding of a text table that is not Unicode."),
 )
-_OPENING = ("dataset", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
+_OPENING = ("dataset", "missing_value", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
+_OPENING_TEXT = ("header", "decimal", "encoding")
+
+choosing = together(
+    *(
+        click.option(
+            f"--{name}",
+            metavar="WHICH",
+            multiple=True,
+            callback=selection,
+            help=f"Use only these {name}: {example}, a boolean annotation, names or positions with commas, or @FILE.",
+        )
+        for name, example in (("rows", "1000:2000, time=2011:2019"), ("columns", "0:500, lat=-20:20"))
+    ),
+    click.option(
+        "--prepare",
+        metavar="STEP,STEP",
+        multiple=True,
+        help="Of: normalize[:TOTAL], log1p, variable:COUNT, genotype[:RAREST], anomalies:month, anomalies:dayofyear, "
+        "coslat, unit.",
+    ),
+)
+scores = click.option(
+    "--scores", metavar="FILE", help="Write the scores, with the rows' names, as .csv, .parquet or .npy."
+)
 
 _SHARED_FACTORING = (
     rank,
@@ -135,7 +180,11 @@ REFINING = ("rank", "steps", "samples", "beta", "solver", "sampling", "start", "
 
 
 def opening_options(flags: Flags) -> Flags:
-    return {name: flags[name] for name in _OPENING}
+    return {name: flags[name] for name in _OPENING + _OPENING_TEXT}
+
+
+def chosen(flags: Flags) -> Flags:
+    return {name: flags[name] for name in ("rows", "columns", "prepare") if name in flags}
 
 
 def source_paths(flags: Flags) -> list[str]:
@@ -145,10 +194,11 @@ def source_paths(flags: Flags) -> list[str]:
     from .._checks import local_path
 
     paths = list(flags["stores"])
-    inputs = {local_path("STORE", path) for path in paths if "://" not in path}
-    for name in ("out", "checkpoint", "plot"):
-        if (target := flags.get(name)) and inputs & set(local_path(f"--{name}", target).parents):
-            raise ValueError(f"{target} is inside the input, which is never written to; choose another path")
+    local = [local_path("STORE", path) for path in paths if "://" not in path]
+    inputs = {*local, *(Path(match) for path in local for match in glob.glob(str(path)))}
+    for name in ("out", "checkpoint", "plot", "scores"):
+        if (target := flags.get(name)) and inputs & {path := local_path(f"--{name}", target), *path.parents}:
+            raise ValueError(f"{target} is or is inside the input, which is never written to; choose another path")
     from_a_glob = paths == sorted(paths) and len({re.sub("[0-9]+", "0", path) for path in paths}) == 1
     return sorted(paths, key=natural_order) if from_a_glob else paths
 
@@ -157,7 +207,7 @@ def open_source(flags: Flags, like: Any = None) -> Any:
     """Opened as it was for the result `like`, unless the flags say otherwise."""
     from .._api.sources import opened
 
-    return opened(source_paths(flags), like=like, **opening_options(flags))
+    return opened(source_paths(flags), like=like, **opening_options(flags), **chosen(flags))
 
 
 def factoring_options(flags: Flags) -> Flags:
@@ -174,6 +224,18 @@ def refining_options(flags: Flags) -> Flags:
     if os.path.isfile(os.path.expanduser(start)):
         start = open_matrix(start)[:, :]
     return {**options, "A0": start}
+
+
+@contextmanager
+def scores_file(flags: Flags) -> Iterator[Path | None]:
+    if flags["scores"] is None:
+        yield None
+        return
+    from .._checks import local_path
+    from .._results.score_files import claimed_for_scores
+
+    with claimed_for_scores(path := local_path("--scores", flags["scores"]), flags["overwrite"]):
+        yield path
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
-from ._output import aligned, on_terminal, show
+from ._output import aligned, on_terminal, show, show_with_outputs
 
 
 @contextmanager
@@ -44,6 +44,7 @@ def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> No
 
 _running = arguments.together(
     click.option("--out", metavar="OUT.zarr", help="Save the result here."),
+    arguments.scores,
     arguments.overwrite,
     click.option("--cur", is_flag=True, help="Also make a CUR of actual columns and rows, saved as OUT.zarr/cur."),
     click.option("--verify", is_flag=True, help="Then measure the error on every entry, in one pass."),
@@ -57,6 +58,7 @@ _running = arguments.together(
         help="After a crash, the same command goes on from the last one.",
     ),
     arguments.scheduler,
+    arguments.choosing,
     arguments.opening,
     arguments.as_json,
 )
@@ -87,18 +89,33 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
+    if flags["scores"] and flags["factors"] == "right":
+        raise ValueError("--scores needs the left factor; leave out --factors, or use the transform command afterwards")
     start = as_result(flags["start"]) if flags["start"] else None
-    source = arguments.open_source(flags, start)
-    request = replace(request_for(source, start, **arguments.factoring_options(flags)), insists_on_pass=insists_on_pass)
-    with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
+    arguments.source_paths(flags)
+    with (
+        _claimed(flags["out"], flags["overwrite"]) as out,
+        arguments.scores_file(flags) as scores,
+        arguments.cluster(flags["scheduler"]) as client,
+    ):
         schedule = Schedule.checked(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
-        result = fit(request, schedule, client, on_terminal())
+        source, options = arguments.open_source(flags, start), arguments.factoring_options(flags)
+        request = request_for(source, start, client=client, progress=on_terminal(), **options)
+        result = fit(replace(request, insists_on_pass=insists_on_pass), schedule, client, on_terminal())
         warn_unless_converged(result)
         result, cur, facts, lines = _follow_up(result, source, client, flags)
         _write(out, flags["overwrite"], result, cur)
+        _write_scores(scores, result)
         if schedule:
             schedule.discard()
-    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("saved", flags["out"])] if out else []))
+    show_with_outputs(flags, facts, lines)
+
+
+def _write_scores(path: Path | None, result: Any) -> None:
+    if path is not None:
+        from .._results.score_files import write_scores
+
+        write_scores(path, result.scores, result._row_selection)
 
 
 def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
@@ -139,9 +156,11 @@ def _summary(result: Any) -> tuple[Flags, list[str]]:
 @click.argument("result", metavar="OLD.zarr")
 @arguments.stores
 @click.option("--out", metavar="NEW.zarr", required=True, help="Save the new result here.")
+@arguments.scores
 @arguments.overwrite
 @arguments.memory
 @arguments.scheduler
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 def update(**flags: Any) -> None:
@@ -152,19 +171,27 @@ def update(**flags: Any) -> None:
     from .._sizes import readable
 
     old = as_result(flags["result"])
+    if flags["scores"]:
+        old._need("U")
     source = arguments.open_source(flags, old)
-    with _claimed(flags["out"], flags["overwrite"]) as out, arguments.cluster(flags["scheduler"]) as client:
+    with (
+        _claimed(flags["out"], flags["overwrite"]) as out,
+        arguments.scores_file(flags) as scores,
+        arguments.cluster(flags["scheduler"]) as client,
+    ):
         result = update(old, source, flags["memory"], client, on_terminal())
         warn_unless_converged(result)
         _write(out, flags["overwrite"], result)
+        _write_scores(scores, result)
     facts, lines = _summary(result)
     now = f"{readable(source.access.bytes)}; the figures above include the earlier runs"
-    show(flags["as_json"], facts | {"out": flags["out"]}, lines + aligned([("read now", now), ("saved", flags["out"])]))
+    show_with_outputs(flags, facts, lines + aligned([("read now", now)]))
 
 
 @click.command(short_help="Say what a run would read, without reading data.")
 @arguments.stores
 @arguments.factoring
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 def plan(**flags: Any) -> None:
@@ -184,6 +211,7 @@ def plan(**flags: Any) -> None:
     "--out", metavar="OUT.zarr", help="Save U, s and Vt of the product A B here, with its CUR as OUT.zarr/cur."
 )
 @arguments.overwrite
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 def refine(**flags: Any) -> None:
@@ -194,13 +222,15 @@ def refine(**flags: Any) -> None:
     from storage_adapters import Matrix
 
     from .._api.measured import measured_result
-    from .._api.refine import refine
+    from .._api.refine import earlier_result, refine, with_start
     from .._results.summary import reads_text, values_text
 
-    source = arguments.open_source(flags)
+    options = arguments.refining_options(flags)
+    earlier = earlier_result(options["A0"])
+    source, options["A0"] = with_start(arguments.open_source(flags, earlier), earlier or options["A0"])
     matrix = Matrix(source.tiles)
     with _claimed(flags["out"], flags["overwrite"]) as out:
-        steps = refine(matrix, **arguments.refining_options(flags))
+        steps = refine(matrix, **options)
         s, access, facts = steps.svd()[1], matrix.access, {}
         rows = [
             (

@@ -25,6 +25,7 @@ def verification_object(check: Any) -> Flags:
 @click.argument("result", metavar="OUT.zarr")
 @arguments.memory
 @arguments.scheduler
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 def verify(**flags: Any) -> None:
@@ -55,6 +56,7 @@ def verify(**flags: Any) -> None:
 @arguments.factoring
 @arguments.refining
 @arguments.scheduler
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 @click.pass_context
@@ -78,7 +80,11 @@ def audit(context: click.Context, **flags: Any) -> int:
             else arguments.refining_options(flags)
         )
         report = audit_opening(
-            arguments.source_paths(flags), arguments.opening_options(flags), flags["job"], flags["limit"], options
+            arguments.source_paths(flags),
+            arguments.opening_options(flags),
+            flags["job"],
+            flags["limit"],
+            options | arguments.chosen(flags),
         )
     facts = (
         summary_object(report.result) if flags["job"] == "run" else {"singular_values": report.result.svd()[1].tolist()}

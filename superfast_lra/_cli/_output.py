@@ -31,6 +31,11 @@ def show(as_json: bool, facts: dict[str, Any], lines: Iterable[str]) -> None:
             _write(sys.stdout, line)
 
 
+def show_with_outputs(flags: dict[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
+    written = [(title, flags[name]) for title, name in (("saved", "out"), ("scores", "scores")) if flags[name]]
+    show(flags["as_json"], facts | {"out": flags["out"], "scores": flags["scores"]}, lines + aligned(written))
+
+
 def aligned(rows: Iterable[tuple[str, str]]) -> list[str]:
     return [f"{name:17}{text}" for name, text in rows]
 

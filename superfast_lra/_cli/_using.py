@@ -8,16 +8,18 @@ from typing import Any
 import click
 
 from . import _arguments as arguments
-from ._output import aligned, on_terminal, save_file, show
+from ._output import aligned, on_terminal, save_file, show, show_with_outputs
 
 
 @click.command(short_help="Compute scores of rows on a result's components.")
 @arguments.stores
 @click.argument("result", metavar="OUT.zarr")
-@click.option("--out", metavar="SCORES.zarr", required=True, help="The Zarr array to write.")
+@click.option("--out", metavar="SCORES.zarr", help="The Zarr array to write.")
+@arguments.scores
 @arguments.overwrite
 @arguments.memory
 @arguments.scheduler
+@arguments.choosing
 @arguments.opening
 @arguments.as_json
 def transform(**flags: Any) -> None:
@@ -25,17 +27,18 @@ def transform(**flags: Any) -> None:
     from .._api.result import as_result
     from .._api.transform import transform
     from .._checks import local_path
+    from .._results.score_files import write_scores
 
+    if not (flags["out"] or flags["scores"]):
+        raise click.UsageError("Give --scores FILE or --out SCORES.zarr.")
     result = as_result(flags["result"])
-    source, out = arguments.open_source(flags, result), local_path("--out", flags["out"])
-    with arguments.cluster(flags["scheduler"]) as client:
-        scores = transform(result, source, out, flags["overwrite"], flags["memory"], client, on_terminal())
-    facts = {"shape": list(scores.shape), "access": asdict(source.access), "out": flags["out"]}
-    show(
-        flags["as_json"],
-        facts,
-        aligned([("scores", f"{scores.shape[0]} x {scores.shape[1]}"), ("saved", flags["out"])]),
-    )
+    source, out = arguments.open_source(flags, result), flags["out"] and local_path("--out", flags["out"])
+    with arguments.scores_file(flags) as table, arguments.cluster(flags["scheduler"]) as client:
+        scores, rows = transform(result, source, out, flags["overwrite"], flags["memory"], client, on_terminal())
+        if table:
+            write_scores(table, scores, rows)
+    facts = {"shape": list(scores.shape), "access": asdict(source.access)}
+    show_with_outputs(flags, facts, aligned([("shape", f"{scores.shape[0]} x {scores.shape[1]}")]))
 
 
 @click.command(short_help="Write an HTML page about a result.")
@@ -47,7 +50,7 @@ def transform(**flags: Any) -> None:
 )
 @arguments.as_json
 def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] | None, as_json: bool) -> None:
-    """Write one self-contained page: the spectrum, convergence, chunks touched, error and leading components."""
+    """Write one self-contained page: the spectrum, scores, leading components, error bars, and what was read."""
     from .._api.result import as_result
     from .._report import report_page
     from .._results.summary import summary_object

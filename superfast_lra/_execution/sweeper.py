@@ -63,9 +63,13 @@ class Sweeper:
             knowledge.gaps.refuse_scattered(self.layout)
 
     def _refuse_unweighted(self, columns: Array, knowledge: Knowledge) -> None:
-        if len(columns) and (live := knowledge.gaps.live[1][self.layout.columns.locate(columns)]).any():
+        if not len(columns):
+            return
+        stored = self.layout.columns.locate(columns)
+        if (live := knowledge.gaps.live[1][stored]).any():
+            column = self.layout.source_lines(1, stored[live])[0]
             raise ValueError(
-                f"the weight of column {columns[live.argmax()]} is NaN, but that column has values; "
+                f"the weight of column {column} is NaN, but that column has values; "
                 "weights may be NaN only where the column is wholly missing"
             )
 

@@ -18,12 +18,6 @@ class Sighting(NamedTuple):
     live: tuple[Array, Array] | None
 
 
-def position(layout: Layout, row: int, column: int) -> str:
-    """From storage positions to the numbers that the user knows."""
-    row, column = (int(layout.axis(side).identify(np.array([at]))[0]) for side, at in enumerate((row, column)))
-    return f"row {row}, column {column}"
-
-
 def first_in(mask: Array, rectangle: Rectangle) -> tuple[int, int]:
     i, j = np.unravel_index(mask.argmax(), mask.shape)
     return int(positions(rectangle[0])[i]), int(positions(rectangle[1])[j])
@@ -77,11 +71,11 @@ class Gaps:
         for side, holed in enumerate(self.holed):
             for line in np.flatnonzero(self.live[side] & holed)[:1]:
                 across = self.crossing[side][line]
-                raise scattered(position(layout, across, line) if side else position(layout, line, across))
+                raise scattered(layout.place(across, line) if side else layout.place(line, across))
         for rows, columns in self.blanks:
             down, across = self._live_in(0, rows), self._live_in(1, columns)
             if len(down) and len(across):
-                raise scattered(position(layout, down[0], across[0]))
+                raise scattered(layout.place(down[0], across[0]))
 
     def _live_in(self, side: int, index: Index) -> Array:
         return positions(index)[self.live[side][index]]

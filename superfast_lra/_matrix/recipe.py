@@ -9,6 +9,9 @@ import numpy as np
 
 from storage_adapters._internal import Array, Labels, Layout, Quantity
 
+from .preparation import Preparation
+from .selection import Selection
+
 _NEGLIGIBLE_WEIGHT = 1e-6  # of the largest; a model knows next to nothing of such a column
 
 
@@ -34,7 +37,7 @@ class Recipe:
     The fields up to `weights` say what was asked for, and the rest what was learnt. Vectors are in the order of
     `labels`. Scattered gaps hold `fill`, the means of the values that are there; or, after imputation, the values
     that go best with the rest of their row in the span of `components` (n x r). `live` marks the columns that have
-    values, if some have none.
+    values, if some have none. With a `preparation`, "source" means what that makes of it.
     """
 
     labels: Labels
@@ -48,6 +51,11 @@ class Recipe:
     fill: Array | None = None
     components: Array | None = None
     live: Array | None = None
+    preparation: Preparation | None = None
+
+    @property
+    def columns(self) -> Selection:
+        return self.preparation.columns if self.preparation else Selection(self.labels)
 
     @property
     def standardises(self) -> bool:

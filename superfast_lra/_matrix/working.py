@@ -16,7 +16,7 @@ from .._linalg.blocks import Block, Dense, Sparse
 from .._linalg.moments import Moments
 from .._linalg.tall import energy, wide
 from .._linalg.threads import each
-from .gaps import Sighting, first_in, position, scattered
+from .gaps import Sighting, first_in, scattered
 from .knowledge import Knowledge, Observations
 from .units import Magnitudes
 
@@ -33,6 +33,7 @@ class Purpose(Enum):
     SOLVE_LOCALLY = auto()  # each block is standardised by its own moments, which are exact if it has whole columns
     CENTER_LOCALLY = auto()  # the same, but for the mean alone
     LEARN = auto()  # moments are collected, and the blocks are of no interest
+    AS_STORED = auto()  # the kernel gets the source's own arrays, from which the steps of `prepare` are learnt
 
 
 class WorkingMatrix:
@@ -73,6 +74,8 @@ class WorkingMatrix:
         """
 
         def prepared(number: int, raw: Any) -> tuple[Block, Observations]:
+            if self._purpose is Purpose.AS_STORED:
+                return raw, Observations()
             if not isinstance(raw, np.ndarray) and not (self._is_finite or np.isfinite(raw.data).all()):
                 raw = self._densified(raw, wanted[number])
             prepare = self._dense if isinstance(raw, np.ndarray) else self._sparse
@@ -151,7 +154,7 @@ class WorkingMatrix:
         first = np.isfinite(entries.data).argmin()
         row, column = (positions(index)[at[first]] for index, at in zip(rectangle, entries.coords, strict=True))
         raise ValueError(
-            f"the value at {position(self.source.layout, row, column)} is {entries.data[first]}, "
+            f"the value at {self.source.layout.place(row, column)} is {entries.data[first]}, "
             "which a sparse matrix this large may not hold; replace or remove such entries"
         )
 
@@ -160,7 +163,7 @@ class WorkingMatrix:
     ) -> tuple[Array, Array, tuple[Array, Array]]:
         """The values with their gaps filled or 0, where they are 0 for that reason, and which lines are live."""
         if (infinite := np.isinf(raw)).any():
-            place = position(self.source.layout, *first_in(infinite, rectangle))
+            place = self.source.layout.place(*first_in(infinite, rectangle))
             raise ValueError(f"the value at {place} is infinite; replace it, or mark it as missing with NaN")
         missing = np.isnan(raw)
         if self._ignored is not None:
@@ -168,7 +171,7 @@ class WorkingMatrix:
         live = np.asarray(~missing.all(axis=1)), np.asarray(~missing.all(axis=0))
         expected = missing.size - int(live[0].sum()) * int(live[1].sum())
         if self._refuses_gaps and np.count_nonzero(missing) != expected:
-            raise scattered(position(self.source.layout, *first_in(missing & np.outer(*live), rectangle)))
+            raise scattered(self.source.layout.place(*first_in(missing & np.outer(*live), rectangle)))
         values = values.copy() if values is raw else values
         np.copyto(values, self._filling.values(*rectangle) if self._filling else 0, where=missing)
         if self._filling:

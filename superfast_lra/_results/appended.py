@@ -7,12 +7,13 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels
+from storage_adapters._internal import Array
 
 from .._evidence.measures import Lack, Verdict
 from .._evidence.updates import with_rest_of_old_rows
 from .._linalg.tall import inner, orthonormalised, row_energies, wide
 from .._matrix.recipe import Recipe
+from .._matrix.selection import Selection
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .factorization import Factorization
@@ -20,12 +21,12 @@ from .spare import Spare
 
 
 def joined(
-    result: Factorization, old: Spare, stack: Factorization, recipe: Recipe, rows: Labels, new_live: int
+    result: Factorization, old: Spare, stack: Factorization, recipe: Recipe, rows: Selection, new_live: int
 ) -> Factorization:
     new = stack._spare.after(stack.U, stack.s, stack.Vt).part(slice(result._live_rows + new_live))
     assert new.Vt is not None and old.Vt is not None
     norm, verdict = _verdict(result, old, stack, new, recipe)
-    every = Spare(_left_factor(result, old, new, rows.size - result.shape[0]), new.s, new.Vt)
+    every = Spare(_left_factor(result, old, new, rows.labels.size - result.shape[0]), new.s, new.Vt)
     own, options = every.part(slice(result.rank)), result.provenance["options"]
     if recipe.missing == "impute":
         recipe = replace(recipe, components=np.nan_to_num(new.Vt[: result.rank].T))
@@ -40,7 +41,7 @@ def joined(
         uncertainty=verdict.uncertainty,
         stop_reason=Stop.CONVERGED if is_met else Stop.TARGET_MISSED,
         norm=norm,
-        blind_spot=result.blind_spot._replace(rows=result.blind_spot.rows * result.shape[0] / rows.size),
+        blind_spot=result.blind_spot._replace(rows=result.blind_spot.rows * result.shape[0] / rows.labels.size),
         access=access,
         stored_bytes=result.stored_bytes + stack.stored_bytes,
         provenance=result.provenance
@@ -49,7 +50,7 @@ def joined(
             "options": asdict(Options()) | options,
         },
         _recipe=recipe,
-        _rows=rows,
+        _row_selection=rows,
         _live_rows=result._live_rows + new_live,
         _spare=every.part(slice(result.rank, None)),
         _lack=verdict.lack,

@@ -14,6 +14,7 @@ from storage_adapters._internal import Array, Labels, line_numbers, unmasked
 from .._checks import whole_number
 from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty, after_truncation
 from .._matrix.recipe import Recipe
+from .._matrix.selection import Selection
 from .._planner.stop import Stop
 from .._sizes import readable
 from .._solvers.iteration_shape import spare_count
@@ -38,13 +39,17 @@ class Factorization:
     stored_bytes: int
     provenance: dict[str, Any]
     _recipe: Recipe
-    _rows: Labels
+    _row_selection: Selection
     _live_rows: int
     _spare: Spare
     _lack: Lack
     _excesses: Array  # at each rank up to this one
     _stages: tuple[Stage, ...] = ()
     _read_map: Array
+
+    @property
+    def _rows(self) -> Labels:
+        return self._row_selection.labels
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,11 +78,21 @@ class Factorization:
     @property
     def row_labels(self) -> Array | None:
         """The label of each row: a record if the rows have several dimensions, and None if any has no labels."""
-        return self._rows.of_each_line(0)
+        return self._row_selection.of_each_line(0)
 
     @property
     def column_labels(self) -> Array | None:
-        return self._recipe.labels.of_each_line(1)
+        return self._recipe.columns.of_each_line(1)
+
+    @property
+    def row_positions(self) -> Array:
+        """Where each row of U lies in the source."""
+        return self._row_selection.lines.copy()
+
+    @property
+    def column_positions(self) -> Array:
+        """Where each column of Vt lies in the source."""
+        return self._recipe.columns.lines.copy()
 
     @property
     def scores(self) -> Array:
@@ -128,17 +143,20 @@ class Factorization:
         )
 
     def fold(self) -> tuple[Array | None, Array | None]:
-        """U as (*row dimensions, r) and Vt as (r, *column dimensions)."""
-        left = None if self.U is None else self.U.reshape(*self._rows.shape, -1)
-        return left, None if self.Vt is None else self.Vt.reshape(-1, *self._recipe.labels.shape)
+        """U as (*row dimensions, r) and Vt as (r, *column dimensions).
+
+        Selected lines that form no grid of their own lie on the source's, with NaN in between.
+        """
+        left = None if self.U is None else self._row_selection.folded(self.U)
+        return left, None if self.Vt is None else np.moveaxis(self._recipe.columns.folded(self.Vt.T), -1, 0)
 
     def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
-        """The approximation at some rows and columns (slices, indices or masks), in the source's own units."""
+        """The approximation at some rows and columns (slices, indices or masks), with centring and scaling undone."""
         rows, columns = (line_numbers(key, self.shape[side], side) for side, key in enumerate((rows, columns)))
         return self._recipe.undo(self._need("U")[rows] * self.s @ self._need("Vt")[:, columns], columns)
 
     def inverse_transform(self, scores: Any) -> Array:
-        """Rows in the source's own units, from their scores."""
+        """Rows from their scores, with centring, scaling and weights undone, but not the steps of `prepare`."""
         scores = self._in_order(scores)
         if scores.shape[-1:] != (self.rank,) or scores.dtype.kind not in "biufc":
             raise ValueError(

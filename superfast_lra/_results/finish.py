@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Labels, Origin
+from storage_adapters._internal import Array, Axis, Origin
 
 from .._driver.problem import Problem, Solution
 from .._evidence.spots import blind_spot_of
 from .._linalg.tall import fix_signs, orthonormalised
+from .._matrix.selection import Selection
 from .._planner.strategy import Loading
 from .._solvers.state import Coverage
 from .._version import __version__
@@ -22,7 +23,7 @@ from .read_map import coverage_map
 from .spare import Spare
 
 
-def finish(problem: Problem, solution: Solution, rows: Labels) -> Factorization:
+def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorization:
     """It works in the solution's arrays."""
     options, layout, knowledge = problem.options, problem.layout, solution.state.knowledge
     live = [layout.axis(side).restore(marks) for side, marks in enumerate(knowledge.gaps.live)]
@@ -56,7 +57,7 @@ def finish(problem: Problem, solution: Solution, rows: Labels) -> Factorization:
         stored_bytes=allowance.stored_bytes,
         provenance=provenance(allowance.source.origin, asdict(options)) | {"solvers": list(solution.state.solvers)},
         _recipe=recipe,
-        _rows=rows,
+        _row_selection=rows,
         _live_rows=solution.live_rows,
         _spare=every.part(slice(verdict.rank, None)),
         _lack=replace(verdict.lack, shares=verdict.lack.shares[: len(every.s)]),

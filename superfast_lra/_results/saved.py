@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,14 @@ from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantit
 
 from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
 from .._evidence.updates import from_excess
+from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe, Statistic
+from .._matrix.selection import Selection
 from .._planner.stop import Stop
 from .._solvers.state import Stage
 from .factorization import Factorization
 from .labelled import titles_of
+from .saved_steps import contents_of_selection, selection_in
 from .spare import Spare
 from .store import Contents, Variable
 
@@ -55,7 +58,7 @@ def contents_of(result: Factorization) -> Contents:
         name: Variable(values, dims) for name, (values, dims) in arrays.items() if values is not None and values.size
     }
     labelled = {titles[side][axis]: c for side in (0, 1) for axis, c in sides[side].coordinates.items()}
-    for title, (values, attributes) in labelled.items():
+    for title, (values, attributes, _) in labelled.items():
         plain = {key: value for key, value in attributes.items() if key not in _DECODING}
         variables[stored[title]] = Variable(values, (stored[title],), plain)
     facts = {
@@ -78,7 +81,8 @@ def contents_of(result: Factorization) -> Contents:
         "live_rows": result._live_rows,
         "stages": [asdict(stage) for stage in result._stages],
     }
-    return Contents(facts, variables)
+    selection, more = contents_of_selection(result._row_selection, recipe.preparation or Preparation(recipe.labels))
+    return Contents(facts | selection, variables | more, 3 if selection else 2)
 
 
 def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
@@ -93,7 +97,11 @@ def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
 
 
 def factorization_in(contents: Contents) -> Factorization:
-    facts, (rows, columns) = contents.facts, _labels(contents)
+    facts, (rows, columns), preparation = contents.facts, _labels(contents), None
+    selection = Selection(rows)
+    if contents.version >= 3:
+        selection, preparation = selection_in(contents)
+        columns = preparation.columns.labels
     stop = facts.get("stop_reason") or (Stop.CONVERGED if facts["converged"] else Stop.TARGET_MISSED)
     U, s, Vt, error = (
         contents.values("U"),
@@ -116,6 +124,7 @@ def factorization_in(contents: Contents) -> Factorization:
         if spare_values is None
         else Spare(contents.values("spare_U"), spare_values, contents.values("spare_Vt"))
     )
+    _check_shapes(contents, selection.labels.size, columns.size)
     return Factorization(
         U=U,
         s=s,
@@ -129,8 +138,10 @@ def factorization_in(contents: Contents) -> Factorization:
         access=Access(**facts["access"]),
         stored_bytes=facts["stored_bytes"],
         provenance=facts["provenance"],
-        _recipe=_recipe(contents, columns),
-        _rows=rows,
+        _recipe=replace(
+            _recipe(contents, columns), preparation=preparation if preparation and preparation.steps else None
+        ),
+        _row_selection=selection,
         _live_rows=facts["live_rows"],
         _spare=spare,
         _lack=lack,
@@ -138,6 +149,14 @@ def factorization_in(contents: Contents) -> Factorization:
         _stages=tuple(Stage(**stage) for stage in facts["stages"]),
         _read_map=contents.variables["read_map"].values,
     )
+
+
+def _check_shapes(contents: Contents, m: int, n: int) -> None:
+    rank = len(contents.variables["s"].values)
+    shapes = {"U": (m, rank), "Vt": (rank, n)} | dict.fromkeys(("mean", "scale", "weights", "fill"), (n,))
+    for name, shape in shapes.items():
+        if (values := contents.values(name)) is not None and values.shape != shape:
+            raise IndexError(f"{name} has the shape {values.shape}, not {shape}")
 
 
 def _labels(contents: Contents) -> tuple[Labels, Labels]:

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import open_matrix
-from storage_adapters._internal import Array, DamageError
+from storage_adapters._internal import CONVERTED_KEY, Array, DamageError
 
 from .._atomic import beside, claim, new_folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY, SCORES_KEY = "format_version", "superfast_lra_scores_version"
 _FACTS_KEY, _DIMENSIONS_KEY = "superfast_lra", "_ARRAY_DIMENSIONS"
 _CHUNK_BYTES = 2**23
@@ -57,7 +57,7 @@ def _attributes(path: Path) -> dict[str, Any]:
 def check_target(path: Path, overwrite: bool) -> None:
     if not os.path.lexists(path) and not beside(path, "previous").exists():
         return
-    if os.path.lexists(path) and not {_FACTS_KEY, SCORES_KEY} & _attributes(path).keys():
+    if os.path.lexists(path) and not {_FACTS_KEY, SCORES_KEY, CONVERTED_KEY} & _attributes(path).keys():
         raise FileExistsError(
             f"{path} exists and is not a result of ours, so it is never replaced; choose another path"
         )

@@ -22,10 +22,12 @@ def values_text(values: Array) -> str:
     return "  ".join(shown if len(shown) <= 20 else [*shown[:16], "...", *shown[-3:]])
 
 
-def reads_text(access: Access, shape: tuple[int, int], stored_bytes: int) -> str:
+def reads_text(access: Access, shape: tuple[int, int] | None, stored_bytes: int) -> str:
+    """`shape` is that of the source, if all of it is used."""
+    entries = "" if shape is None else f"{access.entries / math.prod(shape):.2%} of the entries, "
     absent = f"; {access.absent} chunks were absent" if access.absent else ""
     return (
-        f"{access.entries / math.prod(shape):.2%} of the entries, {access.bytes / stored_bytes:.2%} of the bytes "
+        f"{entries}{access.bytes / stored_bytes:.2%} of the bytes "
         f"({readable(access.bytes)} of {readable(stored_bytes)}){absent}"
     )
 
@@ -34,7 +36,7 @@ def trust_text(result: Factorization) -> str:
     """Which components can be read one by one."""
     numbers, is_sure = np.arange(1, result.rank + 1), result.uncertainty.angles <= TRUSTED_ANGLE
     if is_sure.all():
-        return f"all can be trusted: each vector is within {result.uncertainty.angles.max():.2g}° of the true one"
+        return f"all can be trusted: each vector is within {max(result.uncertainty.angles.max(), 0.001):.2g}° of the true one"
     sure = f"{_runs_text(numbers[is_sure])} can be trusted to {TRUSTED_ANGLE}°; " if is_sure.any() else ""
     return f"{sure}{_runs_text(numbers[~is_sure])} may be mixed with others, so do not read them singly"
 
@@ -45,7 +47,7 @@ def _runs_text(numbers: Array) -> str:
 
 
 def bar_text(bar: float) -> str:
-    return f"±{100 * bar:.2g}%" if bar < 1 else "unknown"
+    return f"±{100 * max(bar, 1e-6):.2g}%" if bar < 1 else "unknown"
 
 
 def _precision_text(result: Factorization) -> str:
@@ -60,13 +62,20 @@ def summary_rows(result: Factorization) -> list[tuple[str, str]]:
     excess = f"about {result.excess:.2g}" if math.isfinite(result.excess) else "unknown"
     target = result.provenance["options"]["excess"]
     outcome = "converged" if result.converged else f"NOT converged ({result.stop_reason})"
+    whole, steps = (
+        (result._row_selection.source.size, result._recipe.columns.source.size),
+        result.provenance.get("prepare"),
+    )
+    kept = f"{result.shape[0]} of {whole[0]} rows, {result.shape[1]} of {whole[1]} columns"
     return [
+        *([("prepared", ", ".join(steps))] if steps else []),
+        *([("kept", kept)] if whole != result.shape else []),
         ("singular values", values_text(result.s)),
         ("relative error", str(result.error)),
         ("excess", f"{excess}, against a target of {target:g}: {outcome}"),
         ("precision", _precision_text(result)),
         ("components", trust_text(result)),
-        ("read", reads_text(result.access, result.shape, result.stored_bytes)),
+        ("read", reads_text(result.access, whole if whole == result.shape else None, result.stored_bytes)),
         ("blind spot", str(result.blind_spot)),
     ]
 

@@ -1,0 +1,94 @@
+"""PLINK 1 genotypes: a .bed file with its .bim and .fam, as people x variants. Values count the first allele."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._core.access import Tally
+from .._core.array import StoredArray, oriented
+from .._core.axis import Array, GridAxis, Rectangle, size_of
+from .._core.errors import DamageError
+from .._core.origin import known
+from .._core.reader import Reader
+from .._transport.files import LocalFile
+from .npy import flat_array
+
+_COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
+_FOUR_CALLS = _COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view("V16").ravel()  # by byte
+_BATCH_CALLS = 2**18
+
+
+class _Calls(Reader):
+    """Each row of `packed` holds a line of calls, four to a byte."""
+
+    def __init__(self, packed: Reader, length: int) -> None:
+        self._packed, self.dtype = packed, _COPIES.dtype
+        self.layout = replace(
+            packed.layout,
+            description="PLINK genotypes",
+            columns=GridAxis([length], [length]),
+            column_overhead=2.0,
+            buffer_bytes=packed.layout.buffer_bytes + 16 * max(length, _BATCH_CALLS),
+        )
+
+    def _whole_lines(self, rectangles: Sequence[Rectangle]) -> list[Rectangle]:
+        return [(rows, self._packed.layout.columns.whole) for rows, _ in rectangles]
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
+        step = max(1, _BATCH_CALLS // self.layout.columns.length)
+        for (_, columns), packed in zip(
+            rectangles, self._packed.read(self._whole_lines(rectangles), tally), strict=True
+        ):
+            block = np.empty((len(packed), size_of(columns)), self.dtype)
+            for top in range(0, len(packed), step):
+                block[top : top + step] = _FOUR_CALLS[packed[top : top + step]].view(self.dtype)[:, columns]
+            yield block
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return self._packed.cost(self._whole_lines(rectangles), tally, exact)
+
+    def fingerprint(self, tally: Tally) -> str:
+        return self._packed.fingerprint(tally)
+
+
+def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
+    people = [fields[1] for fields in _table(file, ".fam", tally)]
+    variants, marks = [], []
+    for chromosome, name, _, position, allele, *_ in _table(file, ".bim", tally):
+        variants.append(name)
+        marks.append(f"{allele[:12]} at {chromosome.removeprefix('chr')}:{position}")
+    shape, by_variant = (len(people), len(variants)), head[2:3] != b"\0"
+    lines, length = shape[::-1] if by_variant else shape
+    if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:
+        raise DamageError(
+            file.path,
+            f"it has {file.size} bytes, but {shape[0]} people and {shape[1]} variants take {expected}",
+            "check that it is whole, and that its .bim and .fam belong to it",
+        )
+    packed = flat_array("PLINK", file, 3, (lines, -(-length // 4)), np.dtype("u1"), fortran=False)
+    coordinates = {0: known(np.array(people)), 1: known(np.array(variants), marks=np.array(marks))}
+    return StoredArray(
+        file.path,
+        shape,
+        partial(oriented, _Calls(packed.reader([0]), length)),
+        reversed=by_variant,
+        coordinates=coordinates,
+    )
+
+
+def _table(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[str]]:
+    path = os.path.splitext(bed.path)[0] + suffix
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"{bed.path} needs {path}, which does not exist; keep the three files together")
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if 0 < len(fields := line.split()) < 6:
+                raise DamageError(path, f"line {number} has {len(fields)} fields, not 6")
+            if fields:
+                yield fields
+    tally.fetched(path, 0, os.path.getsize(path))

@@ -1,0 +1,112 @@
+"""Selects and prepares a source: as a caller chose, or as a result's recipe says, once their labels are aligned."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import (
+    Array,
+    Labels,
+    Meeting,
+    Selected,
+    Tiles,
+    alignment,
+    check_quantity,
+    positions_within,
+)
+
+from .._checks import parse_bytes
+from .._driver.learning import Learner, Rehearsal, applied, learnt
+from .._matrix.preparation import Preparation, parsed
+from .._matrix.selection import Selection
+from .._matrix.steps import Keep, View
+from .._results.factorization import Factorization
+from .selecting import positions_of
+from .sources import Source
+
+
+def chosen_lines(source: Source) -> tuple[View, Array | None]:
+    """The rows that were chosen, and the positions of the chosen columns."""
+    tiles, choice = source.as_given, source.choice
+    rows, columns = tiles.labels(0), tiles.labels(1)
+    down, across = positions_of(choice.rows, tiles, rows, 0), positions_of(choice.columns, tiles, columns, 1)
+    return View(_selected(tiles, down, None), Selection(rows, down), Selection(columns)), across
+
+
+def prepared(source: Source, view: View, columns: Array | None, learner: Rehearsal) -> Source:
+    """From `chosen_lines`."""
+    steps, names = parsed(source.choice.prepare)
+    preparation, view = learnt(steps, columns, view, learner)
+    return replace(source, tiles=view.tiles, rows=view.rows, preparation=replace(preparation, asked=tuple(names)))
+
+
+def as_chosen(source: Source) -> Source:
+    """For calls that have no limits of their own."""
+    if source.choice.is_empty:
+        return source
+    return prepared(source, *chosen_lines(source), Learner(source.sweeper(), None, None))
+
+
+def _selected(tiles: Tiles, rows: Array | None, columns: Array | None) -> Tiles:
+    if rows is None and columns is None:
+        return tiles
+    return tiles.with_reader(lambda inner: Selected(inner, rows, columns))
+
+
+def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: Any = None) -> Source:
+    """The source as the result saw its own: its columns, and its rows if they are to be the same, in the same order.
+
+    Other rows are those that the caller chose.
+    """
+    tiles, recipe, choice = source.as_given, result._recipe, source.choice
+    meeting, quantity = Meeting(tiles.origin.name, "the result"), tiles.origin.quantity
+    is_chosen = tiles.origin.choices.get("dataset") is not None
+    check_quantity(recipe.quantity, quantity._replace(name=None) if is_chosen else quantity, meeting)
+    factor = result._need("Vt") if result.U is None else result.U
+    if same_rows and factor.dtype.kind == "c" and tiles.dtype.kind != "c" and not recipe.preparation:
+        raise ValueError("the result is complex, but the source is real; check that they belong together")
+    preparation = (recipe.preparation or Preparation(recipe.labels)).given_again(choice.prepare)
+    steps, needed = list(preparation.steps), Selection(preparation.source)
+    if steps and isinstance(steps[0], Keep):
+        needed, steps = needed.narrowed(steps[0].positions), steps[1:]
+    all_rows, all_columns = tiles.labels(0), tiles.labels(1)
+    across = _located(needed, all_columns, 1, meeting)
+    chosen = positions_of(choice.rows, tiles, all_rows, 0)
+    down = _located(result._row_selection, all_rows, 0, meeting) if same_rows else chosen
+    if same_rows and choice.rows is not None:
+        _refuse_other("rows", Selection(all_rows, chosen), Selection(all_rows, down))
+    if choice.columns is not None:
+        wanted = Selection(all_columns, positions_of(choice.columns, tiles, all_columns, 1))
+        kept = _located(preparation.columns, all_columns, 1, meeting)
+        _refuse_other("columns", wanted, Selection(all_columns, kept), may_have_more=bool(preparation.asked))
+    rows = Selection(all_rows, down)
+    if not steps and (rows.labels.size, needed.labels.size) == tiles.layout.shape:
+        return replace(
+            source, tiles=tiles.with_layout(tiles.layout.renumbered(down, across)), rows=rows, preparation=preparation
+        )
+    recorded = result.provenance["options"]
+    limit = recorded.get("memory") if memory is None else parse_bytes(memory)
+    view = View(_selected(tiles, down, across), rows, needed)
+    view = applied(steps, view, Learner(source.sweeper(), limit, recorded.get("threads")))
+    return replace(source, tiles=view.tiles, rows=rows, preparation=preparation)
+
+
+def _located(kept: Selection, found: Labels, side: int, meeting: Meeting) -> Array | None:
+    """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
+    if kept.positions is not None and kept.is_grid and _names_each(kept.source) and _names_each(found):
+        return positions_within(kept.labels, found, side, meeting)
+    order = alignment(kept.source, found, side, meeting)
+    return order if kept.positions is None else kept.positions if order is None else order[kept.positions]
+
+
+def _names_each(labels: Labels) -> bool:
+    names = [labels.coordinates.get(axis) for axis in range(len(labels.shape))]
+    return all(found is not None and len(np.unique(found.values)) == len(found.values) for found in names)
+
+
+def _refuse_other(name: str, chosen: Selection, own: Selection, may_have_more: bool = False) -> None:
+    if not np.isin(own.lines, chosen.lines).all() or (len(chosen.lines) > len(own.lines) and not may_have_more):
+        raise ValueError(f"{name} selects other {name} than the result was made from; leave it out, and those are used")

@@ -1,0 +1,61 @@
+"""From the text of --rows and --columns to what the API takes."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+import click
+
+_WHOLE = r"\s*-?[0-9]+\s*"
+
+
+def selection(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
+    if not texts:
+        return None
+    if all("=" in text and not text.startswith("@") for text in texts):
+        return _by_dimension(texts)
+    if len(texts) > 1:
+        raise click.BadParameter("only ranges by dimension, such as lat=-20:20, can be given more than once.")
+    text = texts[0].strip()
+    if text.startswith("@"):
+        return _listed(_lines_of(text[1:]))
+    if re.fullmatch(rf"({_WHOLE})?:({_WHOLE})?(:({_WHOLE})?)?", text):
+        return slice(*(int(end) if end.strip() else None for end in text.split(":")))
+    if ".." in text or re.fullmatch(r"[-/0-9]*:[-/0-9]*", text):
+        return _range(text)
+    return _listed(text.split(",")) if "," in text or re.fullmatch(_WHOLE, text) else text
+
+
+def _listed(items: list[str]) -> list[Any]:
+    """Positions if all are whole numbers, and else labels."""
+    items = [item.strip() for item in items if item.strip()]
+    return [int(item) for item in items] if all(re.fullmatch(_WHOLE, item) for item in items) else items
+
+
+def _lines_of(path: str) -> list[str]:
+    with open(os.path.expanduser(path), "rb") as file:
+        data = file.read()
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").splitlines()
+    except UnicodeError:
+        raise click.BadParameter(f"{path} is not UTF-8 text with a label or a position on each line.") from None
+
+
+def _range(text: str) -> slice:
+    ends = text.split(".." if ".." in text else ":")
+    if len(ends) != 2:
+        raise click.BadParameter(f"{text!r} is not a range; write FIRST:LAST, or FIRST..LAST if those hold colons.")
+    return slice(*(end.strip() or None for end in ends))
+
+
+def _by_dimension(texts: tuple[str, ...]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for part in (part for text in texts for part in re.split(r",(?=[^,=]*=)", text)):
+        name, _, wanted = (word.strip() for word in part.replace("−", "-").partition("="))
+        if name in found:
+            raise click.BadParameter(f"{name} is given twice.")
+        is_range = ".." in wanted or ":" in wanted
+        found[name] = _range(wanted) if is_range else [label.strip() for label in wanted.split(",")]
+    return found

@@ -1,0 +1,214 @@
+"""Learns the steps of `prepare`, in as few passes as their order allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array, Rectangle, Tiles
+
+from .._execution.budget import Budget
+from .._execution.executor import Sweep, Task
+from .._execution.products import product_shape
+from .._execution.sweeper import Sweeper
+from .._kernels.entries import column_sums
+from .._kernels.learning import group_sums, totals_and_shares
+from .._linalg.dispersion import most_variable
+from .._linalg.threads import thread_pool
+from .._matrix.knowledge import Knowledge
+from .._matrix.mapped import in_whole_rows, strip_bytes
+from .._matrix.preparation import Preparation
+from .._matrix.recipe import Recipe
+from .._matrix.steps import Anomalies, Genotype, Keep, Log1p, RowScale, Step, Variable, View
+from .._matrix.working import Purpose
+
+_LARGEST_STRIP = 2**27  # bytes of whole rows, above which their sums are found by a pass of their own
+
+
+class Rehearsal:
+    """Notes what would be learnt, one pass each, and the memory for it. It reads nothing, and makes the answers up."""
+
+    def __init__(self, memory: int | None, threads: int | None) -> None:
+        self._limits = memory, threads
+        self.passes: list[str] = []
+        self.bytes = self.memory = 0
+
+    def budget(self, tiles: Tiles, held: int = 0) -> Budget:
+        return replace(Budget.of(tiles, Recipe(tiles.origin.columns), *self._limits), reserved=held)
+
+    def has_cheap_rows(self, view: View) -> bool:
+        layout = view.layout
+        is_by_column = layout.row_overhead > layout.column_overhead and layout.columns.count > 1
+        most = _LARGEST_STRIP if self._limits[0] is None else min(_LARGEST_STRIP, self._limits[0] // 24)
+        return layout.columns.count == 1 or (not is_by_column and strip_bytes(layout, view.float_type) <= most)
+
+    def _note(self, what: str, view: View, held: int) -> None:
+        budget = self.budget(view.tiles, held)
+        if not budget.fits(shape := product_shape(budget, 4)):
+            raise ValueError(budget.shortage(f"finding {what}", shape.memory, "raise memory, or use smaller chunks"))
+        self.passes.append(what)
+        self.bytes, self.memory = self.bytes + view.layout.stored_bytes, max(self.memory, shape.memory)
+
+    def row_sums(self, step: RowScale, view: View) -> Array:
+        self._note("the rows' sums", view, 0)
+        return np.ones(view.layout.rows.length)
+
+    def variable(self, step: Variable, counts: View) -> Keep:
+        self._note("the variable columns", counts, 64 * (n := counts.layout.columns.length))
+        return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
+
+    def scale_and_variable(self, scale: RowScale, step: Variable, counts: View) -> tuple[RowScale, Keep]:
+        return replace(scale, total=scale.total or 1.0), Rehearsal.variable(self, step, counts)
+
+    def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
+        """Of the counted allele, and of the rarer one."""
+        self._note("the allele frequencies", view, 64 * view.layout.columns.length)
+        return (half := np.full(view.layout.columns.length, 0.5)), half
+
+    def anomalies(self, step: Anomalies, view: View) -> Anomalies:
+        parts, n = np.unique(step.parts_of(view)), view.layout.columns.length
+        self._note(f"the mean of each {step.period}", view, 32 * len(parts) * n)
+        return replace(step, parts=parts, means=np.broadcast_to(0.0, (len(parts), n)))
+
+
+class Learner(Rehearsal):
+    def __init__(self, sweeper: Sweeper, memory: int | None, threads: int | None) -> None:
+        super().__init__(memory, threads)
+        self._sweeper = sweeper
+
+    def _gathered(
+        self, tiles: Tiles, gather: Callable[..., Any], by_row: Array | None = None
+    ) -> Iterator[tuple[Rectangle, Any]]:
+        """`gather` of each piece, and of its part of `by_row`."""
+        budget = self.budget(tiles)
+        shape = product_shape(budget, 4)
+        tasks = [Task([piece], () if by_row is None else (by_row[piece[0]],)) for piece in shape.pieces]
+        sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
+        known = Knowledge.before_reading(budget.recipe, tiles)
+        with thread_pool(budget.threads):
+            outcomes = replace(self._sweeper, source=tiles).run(sweep, tasks, known, Purpose.AS_STORED)
+            for piece, progress in zip(shape.pieces, outcomes, strict=True):
+                yield piece, progress.value
+
+    def _column_sums(self, view: View) -> Array:
+        sums = np.zeros((4, view.layout.columns.length))
+        for (_, columns), part in self._gathered(view.tiles, column_sums):
+            sums[:, columns] += part
+        return sums
+
+    def row_sums(self, step: RowScale, view: View) -> Array:
+        sums = 0 * super().row_sums(step, view)
+        for (rows, _), part in self._gathered(step.checked(view).tiles, step.sums):
+            sums[rows] += part
+        return sums
+
+    def variable(self, step: Variable, counts: View) -> Keep:
+        super().variable(step, counts)
+        return _most_variable(step, counts, self._column_sums(counts))
+
+    def scale_and_variable(self, scale: RowScale, step: Variable, counts: View) -> tuple[RowScale, Keep]:
+        """The columns' sums scale with the total, so that need not be known while they are gathered."""
+        super().variable(step, counts)
+        layout, tiles = counts.layout, scale.checked(counts).tiles
+        totals, sums = np.zeros(layout.rows.length), np.zeros((4, layout.columns.length))
+        for (rows, _), (own, part) in self._gathered(tiles.with_layout(in_whole_rows(tiles.layout)), totals_and_shares):
+            totals[rows] = own
+            sums += part
+        scale = _with_total(scale, totals)
+        scale.factors(totals, layout, layout.rows.whole)  # refuses an infinite one
+        total = scale.total or 1.0
+        return scale, _most_variable(step, counts, sums * [[1], [total], [total**2], [1]])
+
+    def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
+        super().frequencies(step, view)
+        calls, copies = view.layout.columns.restore(self._column_sums(step.checked(view))[:2].T).T
+        alleles = np.maximum(2 * calls, 1)
+        return copies / alleles, np.minimum(copies, 2 * calls - copies) / alleles
+
+    def anomalies(self, step: Anomalies, view: View) -> Anomalies:
+        parts = super().anomalies(step, view).parts
+        assert parts is not None
+        sums = np.zeros((len(parts), view.layout.columns.length), np.result_type(view.float_type, "f8"))
+        counts, groups = np.zeros(sums.shape), parts.searchsorted(step.parts_of(view))
+        finite = view if sums.dtype.kind == "c" else view.within(-1e300, 1e300, "which has no mean; replace it")
+        for (_, columns), (present, own, known) in self._gathered(finite.tiles, group_sums, groups):
+            place = present[:, None], np.arange(sums.shape[1])[columns]
+            sums[place] += own
+            counts[place] += known
+        means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
+        return replace(step, parts=parts, means=view.layout.columns.restore(means.T).T)
+
+
+def _of_one_block(blocks: Iterator[Any], more: tuple[Any, ...], gather: Callable[..., Any]) -> Any:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return gather(next(blocks), *more)
+
+
+def _with_total(step: RowScale, sums: Array) -> RowScale:
+    return step if step.total else replace(step, total=float(np.median(sums[sums > 0])) if sums.any() else 1.0)
+
+
+def _most_variable(step: Variable, view: View, sums: Array) -> Keep:
+    counts, totals, squares, nonzeros = view.layout.columns.restore(sums.T).T
+    for column in view.columns.lines[~np.isfinite(squares)][:1]:
+        raise ValueError(f"column {column} holds a value that is infinite, or too large to square; replace it")
+    kept = most_variable(counts, totals, squares, step.count)
+    if not len(kept):
+        raise ValueError("no column varies, so variable would keep none; check the data and the rows")
+    return Keep(kept, float(nonzeros[kept].mean()) / view.layout.rows.length)
+
+
+def applied(steps: Sequence[Step], view: View, learner: Rehearsal) -> View:
+    """Steps that are learnt. Where whole rows are dear, their sums still take a pass over each source."""
+    for step in steps:
+        if isinstance(step, RowScale) and not learner.has_cheap_rows(view):
+            view = step.applied_with(view, learner.row_sums(step, view))
+        else:
+            view = step.applied(view)
+    return view
+
+
+def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: Rehearsal) -> tuple[Preparation, View]:
+    """`columns` are positions in the source. They are chosen as soon as no step is left that looks across columns."""
+    mixing = max((number + 1 for number, step in enumerate(steps) if isinstance(step, RowScale | Variable)), default=0)
+    preparation, view = _learnt(list(steps[:mixing]), Preparation(view.columns.source), view, learner)
+    chosen: list[Step] = []
+    if columns is not None:
+        position = np.full(view.columns.source.size, -1)
+        position[view.columns.lines] = np.arange(view.layout.columns.length)
+        if not len(kept := position[columns][position[columns] >= 0]):
+            raise ValueError("variable keeps none of the columns that were selected; raise its count, or select others")
+        chosen = [Keep(kept)]
+    return _learnt([*chosen, *steps[mixing:]], preparation, view, learner)
+
+
+def _learnt(todo: list[Step], done: Preparation, view: View, learner: Rehearsal) -> tuple[Preparation, View]:
+    while todo:
+        match todo:
+            case [RowScale(by_length=False) as scale, Log1p(), Variable() as step, *_] if learner.has_cheap_rows(view):
+                todo[0], todo[2] = learner.scale_and_variable(scale, step, view)
+            case [Log1p() as logarithm, Variable() as step, *_]:
+                todo[1] = learner.variable(step, logarithm.checked(view))
+            case [Variable() as step, *_]:
+                todo[0] = learner.variable(step, step.unlogged(view))
+            case [Anomalies(means=None) as seasons, *_]:
+                todo[0] = learner.anomalies(seasons, view)
+            case [Genotype(frequencies=None) as calls, *_]:
+                todo[:1] = _common_variants(calls, *learner.frequencies(calls, view))
+            case [RowScale() as scale, *_] if scale.total is None or not learner.has_cheap_rows(view):
+                scale = _with_total(scale, sums := learner.row_sums(scale, view))
+                done, view, todo = done.then(scale), scale.applied_with(view, sums), todo[1:]
+            case _:
+                done, view = done.then(todo[0]), todo.pop(0).applied(view)
+    return done, view
+
+
+def _common_variants(step: Genotype, frequencies: Array, minor: Array) -> list[Step]:
+    kept = np.flatnonzero((minor > 0) & (minor >= step.rarest * (1 - 1e-12)))
+    if not len(kept):
+        raise ValueError("genotype would drop every column, as constant or too rare; lower its frequency")
+    scaling = replace(step, frequencies=frequencies[kept])
+    return [scaling] if len(kept) == len(minor) else [Keep(kept), scaling]

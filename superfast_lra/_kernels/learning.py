@@ -1,0 +1,25 @@
+"""What the steps of `prepare` gather from blocks as the source gives them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from storage_adapters._internal import Array, dense
+
+from .entries import column_sums, reciprocal, row_totals, scaled
+
+
+def totals_and_shares(block: Any) -> tuple[Array, Array]:
+    """Of whole rows: their totals, and the `column_sums` of the rows once each has the total 1."""
+    totals = row_totals(block)
+    return totals, column_sums(scaled(block, reciprocal(totals), 0, np.dtype("f8")))
+
+
+def group_sums(block: Any, groups: Array) -> tuple[Array, Array, Array]:
+    """The groups that these rows have; and for each, the sum and the count of every column's values."""
+    present, members = np.unique(groups, return_inverse=True)
+    values, belongs = dense(block), (members == np.arange(len(present))[:, None]).astype("f8")
+    has_value = values == values
+    return present, belongs @ np.where(has_value, values, 0), belongs @ has_value

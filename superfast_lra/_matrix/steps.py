@@ -1,0 +1,286 @@
+"""The steps of `prepare`. Each holds what it has learnt, and turns one view of a source into the next."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from storage_adapters._internal import (
+    Array,
+    Layout,
+    Rectangle,
+    Selected,
+    Tiles,
+    calendar_fields,
+    digest,
+    is_time,
+)
+
+from .._kernels.entries import reciprocal, row_squares, row_totals, scaled, values_of, with_values
+from .mapped import Change, Mapped, WholeRows, columns_of, refuse_first
+from .selection import Selection
+
+PROBE = np.array([[0, 0.25, 1, 2, 7, 100]])  # a function is known by its values here
+_LARGEST_LOGARITHM = 40
+
+
+class View(NamedTuple):
+    """A source after some steps, and which of its lines are left."""
+
+    tiles: Tiles
+    rows: Selection
+    columns: Selection
+
+    @property
+    def layout(self) -> Layout:
+        return self.tiles.layout
+
+    @property
+    def float_type(self) -> np.dtype[Any]:
+        return np.result_type(self.tiles.dtype, "f4")
+
+    def mapped(self, title: str, change: Change, dtype: Any = None, *, densifies: bool = False) -> View:
+        dtype = self.float_type if dtype is None else dtype
+        return self._replace(
+            tiles=self.tiles.with_reader(lambda inner: Mapped(inner, title, change, dtype, densifies=densifies))
+        )
+
+    def within(self, low: float, high: float, problem: str) -> View:
+        """The same values, of which any outside this range is refused."""
+        if self.tiles.dtype.kind == "c":
+            raise ValueError(f"the values are complex, {problem}")
+        return self.mapped("", partial(_within, low, high, self.layout, problem), self.tiles.dtype)
+
+
+def _within(low: float, high: float, layout: Layout, problem: str, block: Any, rectangle: Rectangle) -> Any:
+    values = values_of(block)
+    if values.size and not (values.min() >= low and (high == np.inf or values.max() <= high)):
+        refuse_first((values < low) | (values > high), block, rectangle, layout, problem)
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    def applied(self, view: View) -> View:
+        raise ValueError(f"{type(self).__name__} has to be learnt before it can be applied")
+
+    def restricted(self, columns: Array) -> Self:
+        """The same step, for input that has only these of the columns."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Keep(Step):
+    """`density` is the share of non-zeros in the columns that are kept, where that was counted."""
+
+    positions: Array
+    density: float | None = None
+
+    def applied(self, view: View) -> View:
+        tiles = view.tiles.with_reader(lambda inner: Selected(inner, None, self.positions, self.density))
+        return View(tiles, view.rows, view.columns.narrowed(self.positions))
+
+
+@dataclass(frozen=True, eq=False)
+class RowScale(Step):
+    """Brings the sum of each row to `total`, or with `by_length` its length. None is the median, until it is learnt."""
+
+    total: float | None
+    by_length: bool = False
+
+    def checked(self, view: View) -> View:
+        return view if self.by_length else view.within(0, np.inf, "but normalize is for counts; leave that step out")
+
+    def sums(self, block: Any) -> Array:
+        """Those of a row's parts add up."""
+        return row_squares(block) if self.by_length else row_totals(block)
+
+    def factors(self, sums: Array, layout: Layout, rows: Any) -> Array:
+        assert self.total is not None
+        for row in layout.source_lines(0, rows)[np.isinf(sums)][:1]:
+            raise ValueError(f"row {row} holds a value that is infinite, or too large to add up; replace it")
+        return reciprocal(np.sqrt(sums) if self.by_length else sums, self.total)
+
+    def applied(self, view: View) -> View:
+        change = partial(self._scaled_alone, view.layout, view.float_type)
+        whole_rows = partial(WholeRows, title=repr(self), change=change, dtype=view.float_type)
+        return view._replace(tiles=self.checked(view).tiles.with_reader(whole_rows))
+
+    def _scaled_alone(self, layout: Layout, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+        return scaled(columns_of(block, rectangle), self.factors(self.sums(block), layout, rectangle[0]), 0, dtype)
+
+    def applied_with(self, view: View, sums: Array) -> View:
+        """`sums` are those of all rows, in storage order."""
+        factors = self.factors(sums, view.layout, view.layout.rows.whole)
+        return view.mapped(repr(self), partial(_scaled, factors, 0, view.float_type))
+
+
+def _scaled(factors: Array, side: int, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+    return scaled(block, factors[rectangle[side]], side, dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Log1p(Step):
+    def checked(self, view: View) -> View:
+        return view.within(0, np.inf, "but log1p is for values that are not negative; leave that step out")
+
+    def applied(self, view: View) -> View:
+        return self.checked(view).mapped("log1p", partial(_logarithm, view.float_type))
+
+
+def _logarithm(dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+    return with_values(block, np.log1p(values_of(block), dtype=dtype))
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Step):
+    """Once learnt, it is a `Keep`."""
+
+    count: int
+
+    def unlogged(self, view: View) -> View:
+        problem = "but variable is for the logarithms of counts; put log1p before it"
+        return view.within(0, _LARGEST_LOGARITHM, problem).mapped("expm1", _exponential, "f8")
+
+
+def _exponential(block: Any, rectangle: Rectangle) -> Any:
+    return with_values(block, np.expm1(values_of(block), dtype="f8"))
+
+
+@dataclass(frozen=True, eq=False)
+class Genotype(Step):
+    """`frequencies` are those of the counted allele. Columns where it or the other is below `rarest` are dropped."""
+
+    rarest: float
+    frequencies: Array | None = None
+
+    def restricted(self, columns: Array) -> Self:
+        return self if self.frequencies is None else replace(self, frequencies=self.frequencies[columns])
+
+    def checked(self, view: View) -> View:
+        return view.mapped("", partial(_calls, view.layout), view.tiles.dtype)
+
+    def applied(self, view: View) -> View:
+        assert self.frequencies is not None
+        p = view.layout.columns.arrange(self.frequencies)
+        mean, gain = (values.astype(view.float_type) for values in (2 * p, 1 / np.sqrt(2 * p * (1 - p))))
+        return self.checked(view).mapped(digest(p), partial(_standardised, mean, gain), densifies=True)
+
+
+def _calls(layout: Layout, block: Any, rectangle: Rectangle) -> Any:
+    values = values_of(block)
+    problem = "but genotype takes only 0, 1 and 2; if it marks a missing call, say so with missing_value"
+    refuse_first((values != 0) & (values != 1) & (values != 2) & (values == values), block, rectangle, layout, problem)
+    return block
+
+
+def _standardised(mean: Array, gain: Array, block: Array, rectangle: Rectangle) -> Array:
+    values = block - mean[rectangle[1]]
+    values *= gain[rectangle[1]]
+    values[np.isnan(values)] = 0
+    return np.asarray(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Anomalies(Step):
+    """`means` has a row for each of the months, or days of the year, that are listed in `parts`."""
+
+    period: str
+    parts: Array | None = None
+    means: Array | None = None
+
+    def restricted(self, columns: Array) -> Self:
+        return self if self.means is None else replace(self, means=self.means[:, columns])
+
+    def parts_of(self, view: View) -> Array:
+        """For each row, in storage order."""
+        times = [(axis, found) for axis, found in view.rows.source.coordinates.items() if is_time(found)]
+        if not times:
+            raise ValueError(
+                f"anomalies needs dates along the rows, but {view.tiles.origin.name} has no time axis there; "
+                "check row_axes, and that the times have units such as 'days since 2000-01-01'"
+            )
+        axis, found = times[0]
+        if not np.isfinite(found.values).all():
+            raise ValueError(f"{view.tiles.origin.name} has a time that is missing; select the others with rows")
+        return view.layout.rows.arrange(
+            view.rows.along(axis, calendar_fields(found)[:, 1 if self.period == "month" else 6])
+        )
+
+    def applied(self, view: View) -> View:
+        assert self.parts is not None and self.means is not None
+        parts = self.parts_of(view)
+        for row in np.flatnonzero(~np.isin(parts, self.parts))[:1]:
+            raise ValueError(
+                f"row {view.layout.source_lines(0, np.array([row]))[0]} has the {self.period} {parts[row]}, for which "
+                "the result has no mean; leave it out with rows, or fit on data that covers the year"
+            )
+        means = view.layout.columns.arrange(self.means.T).T
+        change = partial(_less_means, self.parts.searchsorted(parts), means, view.float_type)
+        return view.mapped(f"anomalies {self.period}", change, densifies=True)
+
+
+def _less_means(groups: Array, means: Array, dtype: Any, block: Array, rectangle: Rectangle) -> Array:
+    values, groups = np.empty(block.shape, dtype), groups[rectangle[0]]
+    for group in np.unique(groups):
+        values[groups == group] = block[groups == group] - means[group, rectangle[1]]
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class CosLat(Step):
+    def applied(self, view: View) -> View:
+        for side, selection in ((1, view.columns), (0, view.rows)):
+            for axis, found in selection.source.coordinates.items():
+                units, title = str(found.attributes.get("units", "")), selection.source.titles(side)[axis]
+                is_latitude = re.fullmatch(r"lat(itude)?", title, re.I) or re.fullmatch(
+                    r"degrees?_?n(orth)?", units, re.I
+                )
+                if not is_latitude or found.values.dtype.kind not in "iuf":
+                    continue
+                if units.lower().startswith("rad") or not (abs(found.values) <= 90.001).all():
+                    raise ValueError(f"coslat needs {title} in degrees from -90 to 90; convert it, or pass weights")
+                weights = selection.along(axis, np.sqrt(np.cos(np.deg2rad(found.values, dtype="f8")).clip(0)))
+                return view.mapped(
+                    "coslat", partial(_scaled, view.layout.axis(side).arrange(weights), side, view.float_type)
+                )
+        raise ValueError(
+            f"coslat needs a dimension of latitudes, but {view.tiles.origin.name} has none that is called lat or "
+            "latitude, or is in degrees_north; for a curved grid, pass weights instead"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Function(Step):
+    """`probed` are its values at `PROBE`. The function itself is not saved."""
+
+    title: str
+    probed: Array
+    function: Callable[[Array], Any] | None = None
+
+    def applied(self, view: View) -> View:
+        if self.function is None:
+            raise ValueError(
+                f"this result was prepared with {self.title}, and functions are not saved; give it again in prepare"
+            )
+        dtype = np.result_type(view.float_type, "c8" if self.probed.dtype.kind == "c" else "f4")
+        change = partial(self._evaluated, view.layout, view.float_type, dtype)
+        return view.mapped(digest(self.title, self.probed), change, dtype, densifies=self.probed[0] != 0)
+
+    def _evaluated(self, layout: Layout, given: Any, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+        assert self.function is not None
+        values = values_of(block)
+        with np.errstate(all="ignore"):
+            found = np.asarray(self.function(np.atleast_2d(values.astype(given))))
+            if found.shape != np.atleast_2d(values).shape or not np.can_cast(found.dtype, dtype, "same_kind"):
+                raise ValueError(f"{self.title} must return one number for each that it is given, always of one kind")
+            found = found.astype(dtype, copy=False).reshape(values.shape)
+        if not np.isfinite(found).all():
+            problem = f"of which {self.title} makes no finite number; mend the function or the value"
+            refuse_first(~np.isfinite(found) & ~np.isnan(values), block, rectangle, layout, problem)
+        return with_values(block, found)
