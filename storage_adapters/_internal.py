@@ -4,6 +4,7 @@ from ._core.access import Meter, Tally, system_counts
 from ._core.alignment import Meeting, alignment, check_quantity, positions_within
 from ._core.axis import Array, Axis, Index, Rectangle, compact, positions, select, size_of
 from ._core.coordinate import Coordinate
+from ._core.errands import Errand
 from ._core.errors import DamageError, require
 from ._core.labels import SIDES, Labels, Quantity
 from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
@@ -21,6 +22,7 @@ from ._formats.memory import unmasked
 from ._formats.objects import library_of
 from ._open import Precedent, natural_order, open_like
 from ._transport.files import evict
+from ._transport.urls import without_secrets
 
 __all__ = [
     "CONVERTED_KEY",
@@ -31,6 +33,7 @@ __all__ = [
     "Axis",
     "Coordinate",
     "DamageError",
+    "Errand",
     "Index",
     "Labels",
     "Layout",
@@ -77,4 +80,5 @@ __all__ = [
     "usable_cores",
     "with_labels_of_table",
     "with_rows_below",
+    "without_secrets",
 ]

@@ -21,11 +21,12 @@ from ._core.origin import Origin
 from ._core.reader import Reader
 from ._core.stacking import side_by_side, stacked
 from ._core.tiles import Tiles
-from ._formats.finding import Request, found_array, is_url
+from ._formats.finding import Request, found_array
 from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
 from ._formats.text_table import TextOptions
 from ._formats.tree import Wanted
+from ._transport.urls import is_url, without_secrets
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ def open_like(
     with meter.tally() as tally:
         for item in _expand(source):
             found = [_open_one(item, replace(request, wanted=one), row_axes, precedent, tally) for one in wanted]
+            if precedent and len({(origin.name, origin.quantity.name) for _, origin in found}) < len(found):
+                # The earlier source had variables to join, but this is a single array.
+                found = [_open_one(item, request, row_axes, replace(precedent, dataset=None), tally)]
             titles = [str(one.dataset or one.recorded) for one in wanted]
             parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
@@ -167,7 +171,7 @@ def _expand(source: Any) -> list[Any]:
     matches = sorted(glob.glob(path), key=natural_order)
     if not matches:
         raise FileNotFoundError(
-            f"{path} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
+            f"{without_secrets(path)} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
         )
     return matches
 

@@ -26,7 +26,9 @@ class Handler(BaseHTTPRequestHandler):
         with server.lock:
             server.active -= 1
         file = server.root / key
-        status = fault if isinstance(fault, int) else 200 if file.is_file() else 404
+        status = fault if isinstance(fault, int) else 200 if file.is_file() else server.absent_status
+        status = server.head_status or status if self.command == "HEAD" else status
+        server.credentials.add((self.headers["Authorization"], urlsplit(self.path).query))
         body, headers = b"", {}
         if status == 200:
             body = file.read_bytes()
@@ -63,6 +65,7 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.root, self.delay, self.faults, self.log = Path(root), delay, {}, []
         self.lock, self.active, self.most_active = threading.Lock(), 0, 0
+        self.absent_status, self.head_status, self.credentials = 404, None, set()
         self.url = f"http://127.0.0.1:{self.server_port}"
 
 

@@ -1,6 +1,7 @@
 """Ways to select, what the steps cost and refuse, and where the answers go."""
 
 import json
+from pathlib import Path
 
 import anndata
 import numpy as np
@@ -100,7 +101,10 @@ def test_variables_side_by_side(tmp_path):
     assert_spectrum(result, both)
     loadings = result.scores.T @ standardised(both[:, 1].reshape(48, -1), True) / result.s[:, None] ** 2
     assert_allclose(result.to_xarray().components.sel(variable="u"), loadings.reshape(3, 7, 6), atol=1e-6)
-    assert_allclose(result.transform(tmp_path / "a.nc"), result.scores, atol=1e-6)
+    for source in (tmp_path / "a.nc", both.reshape(48, -1)):
+        assert_allclose(result.transform(source), result.scores, atol=1e-6)
+    with pytest.raises(ValueError, match="the variable 'v'"):
+        result.transform(v.rename("v"))
 
 
 def test_chunks_outside_a_selection_are_not_fetched_even_to_learn(tmp_path):
@@ -160,6 +164,7 @@ def spoilt(values, value):
         (spoilt(COUNTS, 900), {"prepare": "variable:5"}, "put log1p before it"),
         (spoilt(COUNTS + 1, 0), {"prepare": [np.log]}, "row 17, column 23 is 0, of which log"),
         (COUNTS, {"prepare": [lambda x: x - x.mean()]}, "entry by entry"),
+        (COUNTS, {"prepare": [lambda x: x - x.mean(axis=0)]}, "entry by entry"),
         (COUNTS, {"prepare": "anomalies:month"}, "no time axis"),
         (COUNTS, {"prepare": "coslat"}, "needs a dimension of latitudes"),
         (COUNTS, {"prepare": "normalise"}, "no step 'normalise'"),
@@ -337,3 +342,24 @@ def test_real_cells_and_genomes_give_the_incumbents_numbers():
     assert_allclose(result.s, answers["scanpy"]["singular_values"][:5], rtol=1e-3)
     result = pca(SHARED / "data" / "genomes.bed", 3, prepare="genotype:0.01")
     assert_allclose(result.s**2 / result.shape[1], answers["plink2"]["eigenvalues"][:3], rtol=2e-3)
+
+
+def test_a_file_of_numbers_lists_names_where_there_are_names(call):
+    pd.DataFrame(COUNTS, np.arange(1, 201)).to_csv("a.csv")
+    np.save("a.npy", COUNTS)
+    Path("keep").write_text("3\n1\n7\n")
+    for name, positions in (("a.csv", [2, 0, 6]), ("a.npy", [3, 1, 7])):
+        assert call(f"pca {name} --rank 1 --rows @keep --out o.zarr --overwrite")[0] == 0
+        assert_array_equal(load("o.zarr").row_positions, positions)
+
+
+def test_a_selection_that_was_updated_can_be_verified_on_all_its_rows():
+    for data in (COUNTS, cells()):
+        result = pca(data, 2, rows=slice(150), precision=0.1).update(data[150:])
+        assert verify(data, result).error.relative == pytest.approx(result.error.relative, rel=0.01)
+
+
+def test_a_range_of_longitudes_that_would_wrap_gets_a_warning():
+    for ends, kept in (((280, 80), 6), ((-80, 80), 3)):
+        with pytest.warns(UserWarning, match="does not wrap"):
+            assert pca(field(), 1, columns={"lon": slice(*ends)}).shape[1] == 7 * kept

@@ -45,7 +45,7 @@ def test_passing_failures_are_retried(server, faults):
     assert not server.faults["a.zarr/c/1/2"]
 
 
-@pytest.mark.parametrize("fault", [500, 403, 401, "cut"])
+@pytest.mark.parametrize("fault", [500, 403, 401, 405, "cut"])
 def test_a_lasting_failure_is_an_error_and_never_an_absent_chunk(server, fault):
     matrix = open_matrix(f"{server.url}/a.zarr", storage_options=FAST)
     server.faults["a.zarr/c/1/2"] = [fault] * 100

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -151,6 +152,8 @@ def _order(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting
     expected, found = comparable([expected, found], title, [meeting, meeting])
     if np.array_equal(expected.values, found.values, equal_nan=expected.values.dtype.kind == "f"):
         return None
+    if expected.values.dtype.kind == "U" and _made_unique(expected.values) == _made_unique(found.values):
+        return None
     slack = _slack(expected, found)
     if len(expected.values) == len(found.values) and _same(expected.values, found.values, slack).all():
         return None
@@ -169,6 +172,16 @@ def _order(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting
                 f"{_shown(coordinate, position)} stands twice, so they cannot be aligned; make the labels unique"
             )
     return order
+
+
+def _made_unique(names: Array) -> list[str]:
+    """As anndata does it: the second of a name gets "-1"."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names.tolist():
+        unique.append(f"{name}-{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return unique
 
 
 def _slack(expected: Coordinate, found: Coordinate) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Sequence
@@ -13,11 +14,13 @@ import numpy as np
 from .access import Tally
 from .array import Folding, check_chunk_size
 from .axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
+from .errands import stop_if_called_off
 from .errors import DamageError
 from .reader import Layout, Reader
 
 # A header may claim any shape while storing nothing; past both figures a pass would only ever read fill values.
 _LARGE_BYTES, _MAX_EXPANSION = 2**32, 10**5
+_BATCH_CHUNKS = 2**12
 
 Chunks = Generator[Array | None, None, None]
 
@@ -82,9 +85,9 @@ class ChunkedReader(Reader):
         )
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
-        splits = [(self._split(0, rows), self._split(1, columns)) for rows, columns in rectangles]
-        numbers = [a + b for down, across in splits for _, a, _ in down for _, b, _ in across]
-        with closing(self.source.load(numbers, tally)) as chunks:
+        ahead, splits = itertools.tee((self._split(0, rows), self._split(1, columns)) for rows, columns in rectangles)
+        numbers = (a + b for down, across in ahead for _, a, _ in down for _, b, _ in across)
+        with closing(self._chunks(numbers, tally)) as chunks:
             for down, across in splits:
                 tiles = (
                     (row, column, self._tile(next(chunks), a + b, tall, wide, tally))
@@ -100,6 +103,10 @@ class ChunkedReader(Reader):
                         block[row.target, column.target] = select(tile, row.inside, column.inside)
                     yield block
 
+    def _chunks(self, numbers: Iterator[int], tally: Tally) -> Chunks:
+        while batch := list(itertools.islice(numbers, _BATCH_CHUNKS)):
+            yield from self.source.load(batch, tally)
+
     def _split(self, side: int, index: Any) -> list[tuple[Part, int, tuple[int, ...]]]:
         """For each strip touched: its part of the selection, its term of the chunk number, and its extents."""
         axis: GridAxis = self._axes[side]
@@ -114,6 +121,7 @@ class ChunkedReader(Reader):
     def _tile(
         self, chunk: Array | None, number: int, tall: tuple[int, ...], wide: tuple[int, ...], tally: Tally
     ) -> Array:
+        stop_if_called_off()
         shape = math.prod(tall), math.prod(wide)
         if chunk is None:
             if self._strict:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from .access import Access
 from .axis import Array, Index, Rectangle, compact, positions, size_of
+from .errands import Errand
 from .labels import SIDES
 from .reader import dense
 from .tiles import Tiles
@@ -161,11 +163,7 @@ def assemble(tiles: Tiles, rows: Index, columns: Index, threads: int | None = No
     if threads == 1:
         fill(pieces)
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(
-                pool.map(
-                    fill,
-                    [pieces[i * len(pieces) // threads : (i + 1) * len(pieces) // threads] for i in range(threads)],
-                )
-            )
+        shares = [pieces[i * len(pieces) // threads : (i + 1) * len(pieces) // threads] for i in range(threads)]
+        with ThreadPoolExecutor(threads) as pool, Errand() as errand:
+            list(pool.map(partial(errand.run, fill), shares))
     return block

@@ -65,7 +65,9 @@ def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], t
     quantity = Quantity(", ".join(names), None if "?" in units else ", ".join(units))
     flags = {key: read for key, read in first.flags.items() if key[0] == 0 and downs[0] is None}
     choices = first.choices | {"dataset": list(names)}
-    return reader, Origin(f"{first.name} and {', '.join(names[1:])}", rows, columns, {}, quantity, choices, flags)
+    return reader, Origin(
+        f"{first.name.removesuffix(f' [{names[0]}]')} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags
+    )
 
 
 def _shared_flags(origins: Sequence[Origin], orders: Sequence[Array | None]) -> dict[tuple[int, str], CoordinateReader]:

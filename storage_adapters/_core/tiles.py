@@ -10,6 +10,7 @@ from typing import Any
 
 from .access import Meter, Tally
 from .axis import Array, Index, Rectangle, size_of
+from .errands import stop_if_called_off
 from .labels import Labels
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
@@ -20,6 +21,7 @@ class _Counted(Wrapper):
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         for rectangle, block in zip(rectangles, self.inner.read(rectangles, tally), strict=True):
+            stop_if_called_off()
             tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
             if tally.detailed:
                 tally.rectangles.append(rectangle)

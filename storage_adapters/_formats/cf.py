@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from .._core.axis import Array
 from .tree import Attributes
 
 # What netCDF leaves in cells that were never written. Bytes have no such value.
-_DEFAULT_FILL = {
+DEFAULT_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
     "i2": -32767,
@@ -30,6 +31,7 @@ class Unpacking:
     signedness: str = ""  # "u" or "i" to reinterpret integers
     scale: Any = None
     offset: Any = None
+    slack: float = 0.0  # for a marker that another library has unpacked, with its own rounding
 
     def __call__(self, packed: Array) -> Array:
         stored = packed
@@ -37,9 +39,12 @@ class Unpacking:
             packed = packed.view(f"{self.signedness}{packed.dtype.itemsize}")
         factors = [factor for factor in (self.scale, self.offset) if factor is not None]
         values = packed.astype(np.result_type(packed.dtype, "f4", *(np.result_type(f.dtype, "f4") for f in factors)))
-        default = _DEFAULT_FILL.get(stored.dtype.str[1:]) if self.default_fill else None
+        default = DEFAULT_FILL.get(stored.dtype.str[1:]) if self.default_fill else None
         for marker in self.missing if default is None else (*self.missing, default):
-            if stored.dtype.kind == "f":
+            if self.slack:
+                values[abs(stored - marker) <= self.slack] = np.nan
+                continue
+            if stored.dtype.kind == "c" or (stored.dtype.kind == "f" and not isinstance(marker, complex)):
                 with np.errstate(over="ignore"):
                     marker = stored.dtype.type(marker)
             values[(stored == marker) if packed is stored else (stored == marker) | (packed == marker)] = np.nan
@@ -53,17 +58,52 @@ class Unpacking:
 def unpacking(node: Attributes) -> Unpacking | None:
     """How to decode an array's values, or None if they are as stored."""
 
-    def numbers(name: str) -> Array:
-        values = np.ravel(node.attributes.get(name, []))
-        try:
-            return values if values.dtype.kind in "iuf" else values.astype(float)
-        except (ValueError, TypeError):
-            raise ValueError(f"{node.place} has {name} = {node.text(name)!r}, which is not a number; mend it") from None
-
-    missing = tuple(v.item() for name in ("_FillValue", "missing_value") for v in numbers(name) if not np.isnan(v))
-    scale, offset = (next(iter(numbers(name)), None) for name in ("scale_factor", "add_offset"))
+    missing = tuple(
+        marker
+        for name in ("_FillValue", "missing_value")
+        for value in _items(node, name)
+        if (marker := _marker(value)) is not None
+    )
+    scale, offset = (_factor(node, name) for name in ("scale_factor", "add_offset"))
     signedness = {"true": "u", "false": "i"}.get(node.text("_Unsigned").lower(), "")
     default_fill = node.is_netcdf and "_FillValue" not in node.attributes
     if missing or default_fill or signedness or scale is not None or offset is not None:
         return Unpacking(missing, default_fill, signedness, scale, offset)
     return None
+
+
+def _items(node: Attributes, name: str) -> list[Any]:
+    value = node.attributes.get(name)
+    if value is None or getattr(value, "shape", ()) is None:  # HDF5 has attributes with no value
+        return []
+    return list(value if isinstance(value, list) else np.ravel(value))
+
+
+def _number(value: Any) -> Any:
+    """As a NumPy scalar, which keeps its precision; None if it is not a number."""
+    if isinstance(value, str | bytes):
+        text = (value.decode(errors="replace") if isinstance(value, bytes) else value).strip(" \0")
+        is_number = re.fullmatch(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?[fd]?|inf(inity)?|nan)", text, re.I | re.A)
+        return np.float64(re.sub(r"(?<=[\d.])[fd]$", "", text.lower()).replace("d", "e")) if is_number else None
+    return np.asarray(value)[()] if np.isscalar(value) and np.asarray(value).dtype.kind in "iufc" else None
+
+
+def _marker(value: Any) -> Any:
+    """No value equals text such as "N/A", so that marks nothing."""
+    number = _number(value)
+    return None if number is None or np.isnan(number) else number.item()
+
+
+def _factor(node: Attributes, name: str) -> Any:
+    numbers = [_number(value) for value in _items(node, name)]
+    if not numbers:
+        return None
+    if any(
+        number is None or number.dtype.kind == "c" or not np.isfinite(number) or number != numbers[0]
+        for number in numbers
+    ):
+        raise ValueError(
+            f"{node.place} has {name} = {' '.join(node.text(name).split())[:60]!r}, but only one real "
+            "number can be applied here; decode the values with their own library, and pass that array"
+        )
+    return numbers[0]

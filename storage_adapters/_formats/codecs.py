@@ -47,7 +47,9 @@ SAFE_CODECS = frozenset(
 
 def check_codec(name: str, place: str, also: Sequence[str] = ()) -> None:
     if name not in SAFE_CODECS and name not in also:
-        raise ValueError(f"{place} uses the codec {name!r}, which is not read; rewrite it with zstd, blosc or gzip")
+        raise ValueError(
+            f"{place} uses the codec {name!r}, which cannot be read here; try it through dask.array.from_zarr"
+        )
 
 
 def decoder(config: dict[str, Any], limit: int, place: str) -> Step:
@@ -55,13 +57,13 @@ def decoder(config: dict[str, Any], limit: int, place: str) -> Step:
     name = config["id"]
     check_codec(name, place)
     if any(np.dtype(value).kind not in "biufc" for key, value in config.items() if key.endswith("type") and value):
-        raise ValueError(f"{place} has a {name} filter on values that are not numbers; rewrite it without")
+        raise ValueError(f"{place} has a {name} filter on values that are not numbers, which cannot be read here")
     if name in ("zlib", "gzip"):
         return partial(_inflate, limit)
     if name in ("bz2", "lzma"):
         return partial(_expand, config, limit)
     if name == "shuffle":
-        return partial(unshuffle, config.get("elementsize", 4))
+        return partial(unshuffle, max(1, config.get("elementsize", 4)))
     import numcodecs
 
     try:
@@ -107,7 +109,7 @@ def _zlib() -> Any:
 
 
 def _inflate(limit: int, data: Any) -> bytes:
-    return _finish(_zlib().decompressobj(31 if bytes(data[:2]) == b"\x1f\x8b" else 15), data, limit)
+    return _finish(partial(_zlib().decompressobj, 31 if bytes(data[:2]) == b"\x1f\x8b" else 15), data, limit)
 
 
 def _expand(config: dict[str, Any], limit: int, data: Any) -> bytes:
@@ -115,17 +117,22 @@ def _expand(config: dict[str, Any], limit: int, data: Any) -> bytes:
     import lzma
 
     if config["id"] == "bz2":
-        return _finish(bz2.BZ2Decompressor(), data, limit)
+        return _finish(bz2.BZ2Decompressor, data, limit)
     format = config.get("format", lzma.FORMAT_AUTO)
     filters = config.get("filters") if format == lzma.FORMAT_RAW else None
-    return _finish(lzma.LZMADecompressor(format, filters=filters), data, limit)
+    return _finish(partial(lzma.LZMADecompressor, format, filters=filters), data, limit)
 
 
-def _finish(stream: Any, data: Any, limit: int) -> bytes:
-    result: bytes = stream.decompress(data, limit + 1)
-    if not stream.eof:
-        raise ValueError("the compressed stream is cut short or too long")
-    return result
+def _finish(new_stream: Callable[[], Any], data: Any, limit: int) -> bytes:
+    """Streams may follow one another. What trails the last is ignored, as the libraries ignore it."""
+    start, result = bytes(data[:2]), b""
+    while True:
+        stream = new_stream()
+        result += stream.decompress(data, limit + 1 - len(result))
+        if not stream.eof or len(result) > limit:
+            raise ValueError("the compressed stream is cut short or too long")
+        if bytes((data := stream.unused_data)[:2]) != start:
+            return result
 
 
 def _filtered(decode: Step, data: Any) -> Array:

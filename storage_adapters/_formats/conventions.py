@@ -28,6 +28,7 @@ def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
         if _is_array(root):
             raise ValueError(f"{root.place} is a single array, with no {path!r} inside; leave out dataset")
         problem = f"has no dataset {path!r}" if node is None else f"has a group, not an array, at {path!r}"
+        problem += " (or access to it was denied)" if node is None and root.may_be_denied else ""
         problem += ", which the result was made from" if wanted.dataset is None else ""
         raise ValueError(f"{root.place} {problem}; {_choices(_matrices(dict(root.walk())))}")
     if is_tenx(node):
@@ -36,8 +37,24 @@ def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
         return _matlab(node)
     if (origin := converted_origin(node)) is not None:
         return replace(node.array(), folded=origin)
-    array = _sparse(node, tally) if _sparse_format(node) else replace(node.array(), decode=unpacking(node))
-    return annotated(array, node, *((root, path) if path else root.top()))
+    top, path = (root, path) if path else root.top()
+    if _sparse_format(node):
+        return annotated(_sparse(node, tally), node, top, path)
+    decode = None if "_ARRAY_DIMENSIONS" in node.attributes and _is_image(top, path) else unpacking(node)
+    return annotated(replace(node.array(), decode=decode), node, top, path)
+
+
+def _is_image(top: Node, path: str) -> bool:
+    """OME-Zarr names its dimensions as xarray does, but its fill value is a pixel like any other."""
+    parts = path.split("/")
+    for depth in range(len(parts)):
+        group, rest = top.find("/".join(parts[:depth])), "/".join(parts[depth:])
+        scales = group.attributes.get("multiscales") if group else None
+        for scale in scales if isinstance(scales, list) else []:
+            levels = scale.get("datasets") if isinstance(scale, dict) else None
+            if any(isinstance(level, dict) and level.get("path") == rest for level in levels or []):
+                return True
+    return False
 
 
 def _path(root: Node, wanted: Wanted) -> str:

@@ -12,7 +12,7 @@ from .._core.access import Tally
 from .._core.array import StoredArray, numeric, oriented
 from .._core.axis import Axis, GridAxis, Index
 from .._core.reader import Layout, one_below_another
-from .memory import computed, sliced_array
+from .memory import computed, held_by_cluster, sliced_array
 from .sparse import SparseRows
 
 
@@ -42,6 +42,7 @@ class _SparseChunks(SparseRows):
             rows,
             GridAxis([n], [n]),
             nonzeros * entry_bytes,
+            "memory" if held_by_cluster(source) else "disk",
             stored_is_exact=False,
             buffer_bytes=4 * typical * entry_bytes,
             nonzeros=nonzeros,

@@ -11,14 +11,13 @@ _SAVE = "and save it with numpy.save"
 _SIGNATURES = {
     "npy": (b"\x93NUMPY",),
     "zip": (b"PK\x03\x04", b"PK\x05\x06"),
-    "netcdf3": (b"CDF\x01", b"CDF\x02"),
+    "netcdf3": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
     "plink": (b"\x6c\x1b\x00", b"\x6c\x1b\x01"),
     "parquet": (b"PAR1",),
     "text": (GZIP,),
 }
 _UNSUPPORTED = [
     (b"MATLAB 5.0", "a MATLAB file older than v7.3", "save it again with save(name, '-v7.3'), or use scipy.io.loadmat"),
-    (b"CDF\x05", "a CDF-5 netCDF file", "convert it with: nccopy -k nc4 IN.nc OUT.nc"),
     (b"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
     (b"GRIB", "a GRIB file", "convert it with grib_to_netcdf"),
     (b"\x6c\x1b", "a PLINK 2 .pgen file", "convert it with: plink2 --pfile NAME --make-bed"),

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote
 
 from .._core.access import Tally
 from .._core.array import StoredArray
 from .._transport.files import LocalFile
 from .._transport.stores import FolderStore
+from .._transport.urls import is_url, login_of, public_url, query_of
 from .._transport.zip_store import ZipStore
 from .anndata_objects import is_anndata, matrix_of, with_annotations
 from .conventions import find_matrix
@@ -37,10 +37,6 @@ class Request:
     storage_options: dict[str, Any] = field(default_factory=dict)
     raw: tuple[Any, Any, str, int] | None = None
     text: TextOptions = field(default_factory=TextOptions)
-
-
-def is_url(source: Any) -> bool:
-    return isinstance(source, str) and re.match(r"[a-z][a-z0-9]+://", source) is not None
 
 
 @contextmanager
@@ -103,7 +99,7 @@ def _root(source: str, format: str, file: LocalFile | None, request: Request, ta
     if is_url(source):
         from .._transport.remote import SCHEMES, RemoteStore
 
-        if source.partition(":")[0] not in SCHEMES:
+        if source.partition(":")[0].lower() not in SCHEMES:
             raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")
         remote = RemoteStore(source, request.anonymous, request.storage_options)
         if root := find_node(remote, "", tally, request.strict):
@@ -117,7 +113,7 @@ def _root(source: str, format: str, file: LocalFile | None, request: Request, ta
     if named:  # some writers leave out the metadata of the groups above an array
         return ZarrNode(FolderStore(source), "", {}, tally, request.strict)
     raise ValueError(
-        f"{source} is a folder with no Zarr metadata; to stack its files, pass a glob such as 'folder/*.nc'"
+        f"{source} is a folder with no Zarr metadata; to stack the files in or below it, pass a glob such as 'folder/*'"
     )
 
 
@@ -135,9 +131,12 @@ def _within_remote_group(url: str, request: Request, tally: Tally) -> ZarrNode |
     """The same array, reached through the group above it, if there is one that may be read."""
     from .._transport.remote import RemoteStore
 
-    parts = urlsplit(url)
-    above, _, name = parts.path.rstrip("/").rpartition("/")
-    group = RemoteStore(parts._replace(path=above).geturl(), request.anonymous, request.storage_options)
+    above, _, name = public_url(url).rpartition("/")
+    if above.endswith("/"):
+        return None
+    if login := login_of(url):
+        above = above.replace("://", f"://{quote(login[0], safe='')}:{quote(login[1], safe='')}@", 1)
+    group = RemoteStore(f"{above}?{query_of(url)}", request.anonymous, request.storage_options)
     with suppress(PermissionError):
         if name and find_node(group, "", tally, request.strict):
             return find_node(group, f"{unquote(name)}/", tally, request.strict)

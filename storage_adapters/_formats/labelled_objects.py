@@ -18,7 +18,7 @@ from .._core.origin import CoordinateReader, known
 from .._core.tiles import Tiles
 from .._core.times import encoded
 from .annotations import variable_name
-from .cf import Unpacking, unpacking
+from .cf import DEFAULT_FILL, Unpacking, unpacking
 from .memory import memory_array, sliced_array, unmasked
 from .tree import Attributes, Wanted, as_texts
 
@@ -73,7 +73,19 @@ def _data_variable(source: Any, wanted: Wanted) -> Any:
 def _undecoded_masks(variable: Any) -> Unpacking | None:
     """xarray leaves netCDF's default fill as a number, and with `mask_and_scale=False` the declared ones too."""
     declared = {name: value for name, value in variable.attrs.items() if name in _MASK_ATTRIBUTES}
-    unwritten = variable.dtype.kind == "f" and "source" in variable.encoding and "_FillValue" not in variable.encoding
+    encoding, stored = variable.encoding, np.dtype(variable.encoding.get("dtype", variable.dtype))
+    is_netcdf = "source" in encoding and not {"compressors", "serializer"} & encoding.keys()
+    unwritten = is_netcdf and "_FillValue" not in encoding and variable.dtype.kind in "iuf"
+    if unwritten and {"scale_factor", "add_offset"} & encoding.keys() and stored.str[1:] in DEFAULT_FILL:
+        scale, offset = (
+            float(np.ravel(encoding.get("scale_factor", 1))[0]),
+            float(np.ravel(encoding.get("add_offset", 0))[0]),
+        )
+        fill = DEFAULT_FILL[stored.str[1:]] + (2 ** (8 * stored.itemsize) if encoding.get("_Unsigned") == "true" else 0)
+        marker = fill * scale + offset
+        return Unpacking((marker,), slack=abs(scale) / 2 if stored.kind in "iu" else 1e-6 * abs(marker))
+    if unwritten and stored.kind in "iu" and variable.dtype.kind == "f" and stored.str[1:] in DEFAULT_FILL:
+        return Unpacking((DEFAULT_FILL[stored.str[1:]],))
     return unpacking(Attributes("the xarray variable", declared, is_netcdf=unwritten))
 
 

@@ -16,6 +16,7 @@ from .._core.access import Tally
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
 from .._core.axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
 from .._core.chunked import ChunkedReader, Chunks, ChunkSource
+from .._core.errands import stop_if_called_off
 from .._core.reader import Layout, Reader, Transposed, digest
 
 
@@ -66,6 +67,7 @@ class FunctionReader(Reader):
         self.layout = replace(self.layout, is_symmetric=True)
 
     def _call(self, rows: Array, columns: Array, tally: Tally) -> Array:
+        stop_if_called_off()
         values = unmasked(self._block(rows, columns))
         if values.shape != (len(rows), len(columns)):
             raise ValueError(
@@ -101,7 +103,7 @@ class SlicedChunks(ChunkSource):
             dtype = np.result_type(dtype, "f4")
         super().__init__(f"the {format}", values.shape, chunks or slab_chunks(values.shape, dtype.itemsize), dtype)
         self._values, self.format, self._serial = values, format, serial
-        self.medium = "memory" if isinstance(values, np.ndarray) else "disk"
+        self.medium = "memory" if isinstance(values, np.ndarray) or held_by_cluster(values) else "disk"
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
         for number in numbers:
@@ -116,13 +118,16 @@ class SlicedChunks(ChunkSource):
             yield chunk
 
 
+def held_by_cluster(lazy: Any) -> list[Any]:
+    """The futures in a dask collection. Tasks of ours on that cluster could starve them, so it counts as memory."""
+    distributed = sys.modules.get("distributed")
+    return list(distributed.futures_of(lazy)) if distributed and hasattr(lazy, "__dask_graph__") else []
+
+
 def computed(lazy: Any) -> Any:
     """On this thread, since the callers are already parallel; but chunks that a cluster holds come from there."""
-    distributed = sys.modules.get("distributed")
-    futures = distributed.futures_of(lazy) if distributed else []
-    if not futures:
-        return lazy.compute(scheduler="synchronous")
-    return lazy.compute(scheduler=futures[0].client or distributed.get_client())  # type: ignore[union-attr]
+    futures = held_by_cluster(lazy)
+    return lazy.compute(scheduler=futures[0].client if futures else "synchronous")
 
 
 def unmasked(values: Any) -> Array:

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import mmap
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray
-from .._transport.files import LocalFile
+from .._transport.files import LocalFile, path_of_mapping
 from .._transport.foreign_store import ForeignStore
 from .._transport.stores import FolderStore, Store
+from .cf import unpacking
 from .conventions import find_matrix
 from .dask_arrays import dask_array
 from .labelled_objects import netcdf_variable, other_table, pandas_array, xarray_array
-from .memory import memory_array, unmasked
+from .memory import memory_array, sliced_array, unmasked
 from .npy import flat_array
 from .sparse import sparse_in_memory
-from .tree import Wanted
-from .zarr import find_node
+from .tree import Attributes, Wanted
+from .zarr import METADATA_KEYS, find_node
 
 
 def library_of(source: Any) -> str:
@@ -61,12 +63,12 @@ def _mapped_file(values: np.memmap[Any, Any]) -> StoredArray | None:
     while isinstance(whole.base, np.ndarray):
         whole = whole.base
     contiguous = values.flags.c_contiguous or values.flags.f_contiguous
-    if not (
-        contiguous and isinstance(whole.base, mmap.mmap) and whole.mode == "r" and os.path.isfile(whole.filename or "")
-    ):
+    if not (contiguous and isinstance(whole.base, mmap.mmap) and whole.mode == "r"):
+        return None
+    if (path := path_of_mapping(whole.ctypes.data)) is None:
         return None
     offset = whole.offset + values.ctypes.data - whole.ctypes.data  # a slice keeps its parent's `offset`
-    file = LocalFile(os.fspath(whole.filename))
+    file = LocalFile(path)
     return flat_array("memory-mapped file", file, offset, values.shape, values.dtype, not values.flags.c_contiguous)
 
 
@@ -77,7 +79,14 @@ def _zarr(source: Any, wanted: Wanted, tally: Tally, strict: bool) -> StoredArra
         raise ValueError(f"a {type(source).__name__} is not a matrix; pass a Zarr array, group or store")
     inner, path = (source, "") if isinstance(source, zarr.abc.store.Store) else (source.store, source.path)
     store: Store = FolderStore(os.fspath(inner.root)) if type(inner) is zarr.storage.LocalStore else ForeignStore(inner)
-    root = find_node(store, path + "/" if path else "", tally, strict)
+    version = getattr(getattr(source, "metadata", None), "zarr_format", None)
+    keys = {2: METADATA_KEYS[1:], 3: METADATA_KEYS[:1]}.get(version or 0, METADATA_KEYS)
+    root = find_node(store, path + "/" if path else "", tally, strict, keys)
+    if hasattr(source, "shape") and not (root and root.describes(source)):  # the store has changed since it was opened
+        return replace(
+            sliced_array(source, source.chunks, "Zarr array"),
+            decode=unpacking(Attributes("the Zarr array", source.attrs)),
+        )
     if root is None:
         raise ValueError(f"{store.place(path)} holds no Zarr metadata; pass an array that has been written")
     return find_matrix(root, wanted, tally)

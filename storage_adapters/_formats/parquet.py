@@ -177,7 +177,12 @@ def parquet_array(file: LocalFile, wanted: Wanted, tally: Tally) -> StoredArray:
     if not count or len(kinds) < len(schema.names):
         raise ValueError(f"{file.path} has {'two columns of one name' if count else 'no rows'}; check the table")
     index = [title for title in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(title, str)]
-    titles = _chosen({title: kind for title, kind in kinds.items() if title not in index}, wanted, file.path)
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    not_values = {
+        *index,
+        *(column.get("field_name") for column in described if column.get("pandas_type") == "categorical"),
+    }
+    titles = _chosen({title: kind for title, kind in kinds.items() if title not in not_values}, wanted, file.path)
     reader = _RowGroups(file, titles, tally)
     array = StoredArray(file.path, reader.layout.shape, partial(oriented, reader))
     if reader.group_bytes > LARGEST_GROUP_BYTES:

@@ -77,11 +77,11 @@ def text_array(file: LocalFile, options: TextOptions, tally: Tally) -> StoredArr
         rows = rows_of(itertools.chain(sample, lines), table.separator, file.path)
         spool = Spool(file, _batches((row for row in rows if row[0] >= table.first_line), table, names, file.path))
     shape = spool.size // (8 * len(table.numbers)), len(table.numbers)
-    if len(names) > 2 and names[-1].lower() in ("total", "totals", "sum", "grand total"):
+    if len(names) > 2 and names[-1].lower() in ("total", "totals", "sum", "grand total", "mean", "average"):
         raise ValueError(f"{file.path} ends with a row called {names[-1]!r}, which is not data; remove or rename it")
     if table.texts[1:]:
         left_out = [table.titles[k] if table.titles else k + 1 for k in table.texts[1:]]
-        warnings.warn(f"{file.path}: these columns hold text, and are left out: {left_out}", stacklevel=2)
+        warnings.warn(f"{file.path}: these columns hold text or names, and are left out: {left_out}", stacklevel=2)
     labels = {0: names, 1: [table.titles[k] for k in table.numbers] if table.titles else []}
     coordinates = {axis: known(_decoded(texts, file.path)) for axis, texts in labels.items() if texts}
     array = flat_array("text, parsed into a temporary file", spool, 0, shape, np.dtype("f8"), fortran=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,7 +18,9 @@ _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?
 _DECORATED = re.compile(r"[-+−(]?[$€£¥]?\s*[-+−]?\d[\d.,'’\s]*\s*[%€)-]?")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _NAME_TITLES = re.compile(
-    r"|unnamed: 0|index|(row[ ._]?)?names?|(\w+[ ._])?id|[fi]id|sample|cell|gene|barcode|row", re.I
+    r"|unnamed: \d[.\d]*|index|(row[ ._]?)?names?|sample|cell|gene|barcode|row"
+    r"|(\w+[ ._])?id|\w*(?-i:[a-z]I[Dd])|[fi]id",
+    re.I,
 )
 
 Row = tuple[int, list[str]]  # the number of its line, and its cells
@@ -80,7 +83,9 @@ def table_in(lines: Sequence[str], place: str, options: TextOptions) -> Table:
     body = [cells for _, cells in rows if _holds_values(cells) and len(cells) >= width]
     texts = [k for k in range(width) if 2 * sum(_is_word(cells[k]) for cells in body) > len(body)]
     start = _first_data_row(rows, width, texts, place)
-    above = [cells for _, cells in rows[:start] if len(cells) >= width - 1 and 2 * sum(map(bool, cells)) >= width - 1]
+    above = [cells for _, cells in rows[: max(0, start - 1)] if not cells[0].startswith("#")]
+    above += [_uncommented(rows[start - 1][1], width)] if start else []
+    above = [cells for cells in above if len(cells) >= max(1, width - 1) and 2 * sum(map(bool, cells)) >= width - 1]
     above = [
         cells for cells in above if width == 1 or sum(map(bool, cells)) > 1 or not cells[0] or len(cells) < width == 2
     ]
@@ -94,9 +99,8 @@ def table_in(lines: Sequence[str], place: str, options: TextOptions) -> Table:
         raise ValueError(f"{place} has a header but no rows; check that it is whole")
     titles = [cell.strip() for cell in [""] * (width - len(above[-1])) + above[-1][:width]] if above else None
     if titles:
-        titles[0] = titles[0].lstrip("# ")
-    if titles and width > 1 and 0 not in texts and _NAME_TITLES.fullmatch(titles[0]):
-        texts = [0, *texts]
+        leading = itertools.takewhile(lambda k: k in texts or _NAME_TITLES.fullmatch(titles[k]), range(width - 1))
+        texts = sorted({*texts, *leading})
     body = [cells for _, cells in rows[start:] if len(cells) >= width]
     while width > 1 and not (titles and titles[width - 1]) and not any(cells[width - 1].strip() for cells in body):
         width -= 1  # a separator at the end of each line
@@ -130,6 +134,15 @@ def _split(lines: Sequence[str], place: str) -> tuple[str, list[Row], int]:
     if not found:
         raise ValueError(f"{place} is text, but holds no table of numbers; check that it is the right file")
     return min(found, key=lambda candidate: candidate[0])[1:]
+
+
+def _uncommented(cells: list[str], width: int) -> list[str]:
+    """A comment is the header only if it has a word for each column."""
+    if not cells[0].startswith("#"):
+        return cells
+    first = cells[0].lstrip("# ")
+    words = [first, *cells[1:]] if first else cells[1:]
+    return words if len(words) == width else []
 
 
 def _first_data_row(rows: list[Row], width: int, texts: list[int], place: str) -> int:

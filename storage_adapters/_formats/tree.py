@@ -51,6 +51,7 @@ class Node(Attributes, ABC):
     is_numeric = False
     is_boolean = False
     may_be_tenx = False
+    may_be_denied = False  # what is denied then looks absent
     is_netcdf = False
 
     def top(self) -> tuple[Node, str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+import re
 from functools import partial
 from typing import Any
 
@@ -18,24 +19,53 @@ from .._transport.stores import Request, Store
 from .._transport.zip_store import ZipStore
 from .tree import Node, TextReader
 from .zarr_chunks import ShardedChunks, ZarrChunks
-from .zarr_metadata import data_type, fill_value, parse
+from .zarr_metadata import as_netcdf_means_it, check_fields, data_type, fill_value, parse, shape_of
 from .zarr_text import holds_text, read_text
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
 
 class ZarrNode(Node):
-    def __init__(self, store: Store, prefix: str, document: dict[str, Any], tally: Tally, strict: bool) -> None:
+    """`listed` are the paths below it, where the consolidated metadata of a group above has named them."""
+
+    def __init__(
+        self,
+        store: Store,
+        prefix: str,
+        document: dict[str, Any],
+        tally: Tally,
+        strict: bool,
+        listed: list[str] | None = None,
+    ) -> None:
         self._store, self._prefix, self._document, self._tally, self._strict = store, prefix, document, tally, strict
-        self.place = store.place(prefix)
-        version3 = document.get("zarr_format") == 3
-        attributes = (document.get("attributes") if version3 else _document(store, prefix + ".zattrs", tally)) or {}
+        self.place, self._listed, self.may_be_denied = (
+            store.place(prefix),
+            listed,
+            store.denies_absent and store.medium == "remote",
+        )
+        if version3 := document.get("zarr_format") == 3:
+            check_fields(document, self.place)
+        attributes = (document.get("attributes") if version3 else self._optional(".zattrs")) or {}
+        if not isinstance(attributes, dict):
+            raise DamageError(self.place, "its attributes are not valid Zarr metadata")
         if isinstance(document.get("shape"), list):
-            self.shape, dtype = tuple(document["shape"]), data_type(document)
+            if not version3 and {"_ARRAY_DIMENSIONS", "_nczarr_array", "_NCZARR_ARRAY"} & {*attributes, *document}:
+                self._document = as_netcdf_means_it(document)
+            self.shape, dtype = shape_of(document, self.place), data_type(document)
             self.is_numeric, self.is_boolean = dtype.kind in "biufc", dtype.kind == "b"
             if self.is_numeric:
-                attributes = attributes | _xarray_fill(document, attributes, dtype)
+                attributes = attributes | _xarray_fill(document, attributes, dtype, self.place)
         self.attributes = attributes
+
+    def _optional(self, name: str) -> dict[str, Any] | None:
+        return _parsed(self._store.optional(self._prefix + name, self._tally), self._store.place(self._prefix + name))
+
+    def describes(self, array: Any) -> bool:
+        """Whether this is the metadata that zarr-python's array holds."""
+        if self.shape != array.shape or not self.is_numeric:
+            return self.shape == array.shape
+        stored = parse(self._document, self.place, ranges=False)
+        return bool(stored.chunks == (array.shards or array.chunks) and stored.dtype.str[1:] == array.dtype.str[1:])
 
     def beside(self, name: str) -> bytes | None:
         payload = self._store.get(Request(self._prefix + name), self._tally)
@@ -45,8 +75,13 @@ class ZarrNode(Node):
         if self.shape is not None:
             return None
         version3 = self._document.get("zarr_format") == 3
-        keys = METADATA_KEYS[:1] if version3 else METADATA_KEYS[1:] if self._document else METADATA_KEYS
-        return find_node(self._store, f"{self._prefix}{name}/", self._tally, self._strict, keys)
+        for key in METADATA_KEYS[:1] if version3 else METADATA_KEYS[1:] if self._document else METADATA_KEYS:
+            if (document := self._optional(f"{name}/{key}")) is not None:
+                below = self._listed and [path[len(name) + 1 :] for path in self._listed if path.startswith(f"{name}/")]
+                return ZarrNode(
+                    self._store, f"{self._prefix}{name}/", document, self._tally, self._strict, below or None
+                )
+        return None
 
     def names(self) -> list[str]:
         if self.shape is not None:
@@ -55,16 +90,16 @@ class ZarrNode(Node):
 
     def _consolidated_names(self) -> list[str]:
         """HTTP cannot list. The summary may be stale, so only names are taken from it."""
-        if self._document.get("zarr_format") == 3:
-            paths = list((self._document.get("consolidated_metadata") or {}).get("metadata", {}))
-        else:
-            summary = _document(self._store, self._prefix + ".zmetadata", self._tally) or {}
-            paths = [path for path in summary.get("metadata", {}) if "/" in path]
-        return sorted({path.partition("/")[0] for path in paths})
+        if self._listed is None:
+            version3 = self._document.get("zarr_format") == 3
+            summary = self._document.get("consolidated_metadata") if version3 else self._optional(".zmetadata")
+            paths = summary.get("metadata") if isinstance(summary, dict) else None
+            self._listed = list(paths) if isinstance(paths, dict) else []
+        return sorted({path.partition("/")[0] for path in self._listed} - {*METADATA_KEYS, ".zattrs"})
 
     def dimension_names(self) -> tuple[str, ...] | None:
         names = self._document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
-        return tuple(map(str, names)) if names and all(names) else None
+        return tuple(map(str, names)) if isinstance(names, list) and names and all(names) else None
 
     def top(self) -> tuple[Node, str]:
         root = find_node(self._store, "", self._tally, self._strict) if self._prefix else None
@@ -84,28 +119,30 @@ class ZarrNode(Node):
         return StoredArray(self.place, metadata.shape, open)
 
 
-def _xarray_fill(document: dict[str, Any], attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+def _xarray_fill(
+    document: dict[str, Any], attributes: dict[str, Any], dtype: np.dtype[Any], place: str
+) -> dict[str, Any]:
     """xarray keeps `_FillValue` in the array's own fill value in v2, and floats as base64 in v3."""
-    if (
-        "_ARRAY_DIMENSIONS" in attributes
-        and document.get("fill_value") is not None
-        and document.get("zarr_format") == 2
-    ):
-        return {"_FillValue": fill_value(document, dtype)}
+    is_implied = "_ARRAY_DIMENSIONS" in attributes and document.get("zarr_format") == 2
+    if is_implied and document.get("fill_value") is not None:
+        return {"_FillValue": fill_value(document, dtype, place)}
     value = attributes.get("_FillValue")
-    if isinstance(value, str) and len(value) == 12 and value.endswith("="):
-        return {"_FillValue": np.frombuffer(base64.b64decode(value), "<f8")[0]}
-    return {}
+    parts = value if isinstance(value, list) and len(value) == 2 and dtype.kind == "c" else [value]
+    if not all(
+        isinstance(part, str) and re.fullmatch(r"[\w+/]{11}=", part, re.A) and "_" not in part for part in parts
+    ):
+        return {}
+    numbers = [np.frombuffer(base64.b64decode(str(part)), "<f8")[0] for part in parts]
+    return {"_FillValue": complex(*numbers) if len(numbers) == 2 else numbers[0]}
 
 
-def _document(store: Store, key: str, tally: Tally) -> dict[str, Any] | None:
-    payload = store.get(Request(key), tally)
+def _parsed(payload: Any, place: str) -> dict[str, Any] | None:
     if payload is None:
         return None
     try:
         return dict(json.loads(bytes(payload)))
     except (ValueError, TypeError, RecursionError) as error:
-        raise DamageError(store.place(key), f"it is not valid JSON metadata ({error})") from error
+        raise DamageError(place, f"it is not valid JSON metadata ({error})") from error
 
 
 def find_node(
@@ -114,7 +151,7 @@ def find_node(
     denied = None
     for key in keys:
         try:
-            document = _document(store, prefix + key, tally)
+            document = _parsed(store.get(Request(prefix + key), tally), store.place(prefix + key))
         except PermissionError as error:  # some buckets deny what is absent; the next name may be there
             denied = denied or error
             continue

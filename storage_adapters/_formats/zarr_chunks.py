@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 import threading
 import warnings
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache
 from typing import Any
 
@@ -21,7 +22,7 @@ from .codecs import decode
 from .zarr_metadata import ArrayMetadata, Encoding, Sharding
 
 _ABSENT = 2**64 - 1
-_INDEX_CACHE_BYTES = 2**24
+_INDEX_CACHE_BYTES, _CHECKED_BYTES = 2**24, 2**22
 
 
 def _decode(encoding: Encoding, payload: Any, shape: tuple[int, ...], place: str) -> Array:
@@ -38,7 +39,7 @@ class ZarrChunks(ChunkSource):
     def __init__(self, store: Store, prefix: str, metadata: ArrayMetadata, document: dict[str, Any]) -> None:
         super().__init__(store.place(prefix), metadata.shape, metadata.chunks, metadata.dtype.newbyteorder("="))
         self._store, self._prefix, self._metadata, self._document = store, prefix, metadata, document
-        self._objects = self.grid
+        self._objects, self._encoding, self._is_checked = self.grid, metadata.encoding, False
         self.format = f"Zarr v{document['zarr_format']}"
         self.fill, self.medium, self.ahead_bytes = metadata.fill, store.medium, store.ahead_bytes(self.chunk_bytes)
 
@@ -58,9 +59,21 @@ class ZarrChunks(ChunkSource):
 
     def _chunk(self, payload: Any, request: Request) -> Array:
         place = self._store.place(request.key) + (f" at byte {request.start}" if request.size else "")
-        if self._metadata.encoding:
-            return _decode(self._metadata.encoding, payload, self.chunks, place)
-        return _decode_with_zarr(self._document, payload, self.chunks, place)
+        if self._encoding is None:
+            return _decode_with_zarr(self._document, self._metadata, payload, place)
+        chunk = _decode(self._encoding, payload, self.chunks, place)
+        # Importing zarr-python takes longer than a sample, so it is asked only if it is there already.
+        if (
+            not self._is_checked
+            and hasattr(sys.modules.get("zarr"), "open_array")
+            and self.chunk_bytes <= _CHECKED_BYTES
+        ):
+            with suppress(DamageError):
+                theirs = _decode_with_zarr(self._document, self._metadata, payload, place)
+                if not np.array_equal(chunk, theirs, equal_nan=True):
+                    self._encoding, chunk = None, theirs
+            self._is_checked = True
+        return chunk
 
     def stored_bytes(self, tally: Tally) -> tuple[int, bool]:
         count = math.prod(self._objects)
@@ -106,6 +119,8 @@ class ShardedChunks(ZarrChunks):
         for shard, number in zip(shards, inside, strict=True):
             index = indexes[shard]
             start, size = (_ABSENT, _ABSENT) if index is None else index[number].tolist()
+            if max(start, size) >= 2**62 and not start == size == _ABSENT:
+                raise DamageError(self._store.place(keys[shard]), "its shard index is corrupt")
             requests.append(None if start == size == _ABSENT else Request(keys[shard], start, size))
         return requests
 
@@ -141,18 +156,29 @@ def _quiet_zarr() -> None:
     warnings.filterwarnings("ignore", "Numcodecs codecs are not in the Zarr|Combining a `sharding_indexed` codec")
 
 
-def _decode_with_zarr(document: dict[str, Any], payload: Any, shape: tuple[int, ...], place: str) -> Array:
+def _decode_with_zarr(document: dict[str, Any], metadata: ArrayMetadata, payload: Any, place: str) -> Array:
     """Present the fetched bytes to zarr-python as an array of one chunk, so that the counting stays ours."""
     import zarr
     from zarr.core.buffer import cpu
 
-    single = {**document, "shape": list(shape), "chunk_key_encoding": {"name": "default"}, "attributes": {}}
-    contents = {"zarr.json": json.dumps(single).encode(), "/".join("c" + "0" * len(shape)): bytes(payload)}
+    shape, version = list(metadata.chunks), document["zarr_format"]
+    if version == 3:
+        grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
+        own = {
+            "chunk_grid": grid,
+            "codecs": metadata.codecs,
+            "chunk_key_encoding": {"name": "default"},
+            "attributes": {},
+        }
+        keys = "zarr.json", "/".join("c" + "0" * len(shape))
+    else:
+        own, keys = {"dimension_separator": "."}, (".zarray", ".".join("0" * len(shape)))
+    contents = {keys[0]: json.dumps(document | own | {"shape": shape}).encode(), keys[1]: bytes(payload)}
     try:
         if not len(payload):
             raise ValueError("it is empty")
         _quiet_zarr()
         store = zarr.storage.MemoryStore({key: cpu.Buffer.from_bytes(data) for key, data in contents.items()})
-        return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
+        return np.asarray(zarr.open_array(store, mode="r", zarr_format=version)[...])
     except Exception as error:
         raise DamageError(place, f"zarr cannot decode it ({error})", "restore it, or upgrade zarr") from error

@@ -12,7 +12,22 @@ from .._core.array import check_chunk_size, numeric
 from .._core.errors import DamageError
 from .codecs import Step, check_codec, decoder, strip_crc32c
 
-_BYTE_CODECS = ("zstd", "gzip", "blosc", "zlib", "lz4", "bz2", "lzma", "shuffle")
+_FIELDS = {"zarr_format", "node_type", "attributes", "consolidated_metadata", "shape", "data_type", "chunk_grid"}
+_FIELDS |= {"chunk_key_encoding", "fill_value", "codecs", "storage_transformers", "dimension_names"}
+# The codecs that are decoded directly, with the settings that they are known to have. zarr-python decodes all others.
+_DIRECT = {
+    "transpose": {"order"},
+    "bytes": {"endian"},
+    "crc32c": set(),
+    "zstd": {"level", "checksum"},
+    "gzip": {"level"},
+    "zlib": {"level"},
+    "bz2": {"level"},
+    "lz4": {"acceleration"},
+    "blosc": {"typesize", "cname", "clevel", "shuffle", "blocksize"},
+    "lzma": {"format", "check", "preset", "filters"},
+    "shuffle": {"elementsize"},
+}
 _ZARR_CODECS = ("bytes", "transpose", "sharding_indexed", "crc32c", "cast_value", "scale_offset")
 
 
@@ -46,6 +61,21 @@ class ArrayMetadata:
     separator: str
     encoding: Encoding | None  # None where only zarr-python can decode a chunk
     sharding: Sharding | None = None
+    codecs: Any = None  # of version 3: those of one chunk, within its shard
+
+
+def check_fields(document: dict[str, Any], place: str) -> None:
+    for name in document.keys() - _FIELDS:
+        if not (isinstance(document[name], dict) and document[name].get("must_understand") is False):
+            raise ValueError(
+                f"{place} has the Zarr field {name!r}, which must be understood and is not known here; try another reader"
+            )
+
+
+def shape_of(document: dict[str, Any], place: str) -> tuple[int, ...]:
+    if not all(isinstance(n, int) and n >= 0 for n in document["shape"]):
+        raise DamageError(place, f"its Zarr metadata is not valid (shape {str(document['shape'])[:60]})")
+    return tuple(document["shape"])
 
 
 def data_type(document: dict[str, Any]) -> np.dtype[Any]:
@@ -65,7 +95,7 @@ def parse(document: dict[str, Any], place: str, ranges: bool) -> ArrayMetadata:
         if document["zarr_format"] == 3:
             return _parse_v3(document, dtype, place, ranges)
         return _parse_v2(document, dtype, place)
-    except (KeyError, TypeError, IndexError, AttributeError, OverflowError) as error:
+    except (KeyError, TypeError, IndexError, AttributeError, OverflowError, ZeroDivisionError) as error:
         raise DamageError(place, f"its Zarr metadata is not valid ({error!r})") from error
 
 
@@ -86,36 +116,66 @@ def _parse_v2(document: dict[str, Any], dtype: np.dtype[Any], place: str) -> Arr
     filters = document.get("filters") or []
     limit = _limit(chunks, dtype, place, widened=bool(filters))
     steps = [decoder(config, limit, place) for config in [document.get("compressor"), *filters[::-1]] if config]
+    if document["order"] not in ("C", "F") or document.get("dimension_separator") not in (None, ".", "/"):
+        raise TypeError("order or dimension_separator")
     axes = tuple(range(len(shape)))
     encoding = Encoding(steps, dtype, axes[::-1] if document["order"] == "F" else axes)
     separator = document.get("dimension_separator") or "."
-    return ArrayMetadata(shape, chunks, dtype, fill_value(document, dtype), "", separator, encoding)
+    return ArrayMetadata(shape, chunks, dtype, fill_value(document, dtype, place), "", separator, encoding)
+
+
+def as_netcdf_means_it(document: dict[str, Any]) -> dict[str, Any]:
+    """netCDF's own writer may give a codec's numbers as text, and shuffles by 0 for the size of the type."""
+
+    def mended(config: Any) -> Any:
+        if not isinstance(config, dict):
+            return config
+        config = {
+            key: int(value) if isinstance(value, str) and value.isdecimal() else value for key, value in config.items()
+        }
+        is_own_size = config.get("id") == "shuffle" and config.get("elementsize") == 0
+        return config | {"elementsize": data_type(document).itemsize} if is_own_size else config
+
+    filters = document.get("filters")
+    filters = list(map(mended, filters)) if isinstance(filters, list) else filters
+    return document | {"compressor": mended(document.get("compressor")), "filters": filters}
+
+
+def _named(item: Any) -> dict[str, Any]:
+    """An extension with no settings may be given by its name alone."""
+    return {"name": item} if isinstance(item, str) else item
 
 
 def _parse_v3(document: dict[str, Any], dtype: np.dtype[Any], place: str, ranges: bool) -> ArrayMetadata:
-    shape, grid, keys = _sizes(document["shape"]), document["chunk_grid"], document["chunk_key_encoding"]
+    shape, grid, keys = _sizes(document["shape"]), document["chunk_grid"], _named(document["chunk_key_encoding"])
     if grid["name"] != "regular" or keys["name"] not in ("default", "v2") or document.get("storage_transformers"):
-        raise ValueError(f"{place} has irregular chunks or a storage extension; rewrite it with regular chunks")
-    chunks, codecs = _sizes(grid["configuration"]["chunk_shape"], len(shape)), document["codecs"]
+        raise ValueError(
+            f"{place} has irregular chunks or a storage extension, which cannot be read here; "
+            "if dask.array.from_zarr opens it, pass that array"
+        )
+    chunks, codecs = _sizes(grid["configuration"]["chunk_shape"], len(shape)), list(map(_named, document["codecs"]))
     check_codecs(codecs, place)
     separator = keys.get("configuration", {}).get("separator", "/" if keys["name"] == "default" else ".")
+    if separator not in (".", "/"):
+        raise TypeError("separator")
     prefix = "c" + separator if keys["name"] == "default" else ""
-    common = dtype, fill_value(document, dtype), prefix, separator
+    common = dtype, fill_value(document, dtype, place), prefix, separator
     if ranges and [codec["name"] for codec in codecs] == ["sharding_indexed"]:
         config = codecs[0]["configuration"]
         inner = _sizes(config["chunk_shape"], len(shape))
-        encoding = _encoding(config["codecs"], inner, dtype, place)
+        own, of_index = (list(map(_named, config[key])) for key in ("codecs", "index_codecs"))
+        encoding = _encoding(own, inner, dtype, place)
         cells = tuple(outer // size for outer, size in zip(chunks, inner, strict=True))
-        index = _encoding(config["index_codecs"], (*cells, 2), np.dtype("u8"), place)
-        if encoding and index:
-            return ArrayMetadata(
-                shape, inner, *common, encoding, Sharding(cells, index, config.get("index_location") == "start")
-            )
-    return ArrayMetadata(shape, chunks, *common, _encoding(codecs, chunks, dtype, place))
+        is_known = not any(np.mod(chunks, inner)) and config.get("index_location") in (None, "start", "end")
+        is_known &= {codec["name"] for codec in of_index} <= {"bytes", "crc32c", "transpose"}
+        if is_known and encoding and (index := _encoding(of_index, (*cells, 2), np.dtype("u8"), place)):
+            sharding = Sharding(cells, index, config.get("index_location") == "start")
+            return ArrayMetadata(shape, inner, *common, encoding, sharding, own)
+    return ArrayMetadata(shape, chunks, *common, _encoding(codecs, chunks, dtype, place), None, codecs)
 
 
 def check_codecs(codecs: list[dict[str, Any]], place: str, also: tuple[str, ...] = ()) -> None:
-    for codec in codecs:
+    for codec in map(_named, codecs):
         if codec["name"] not in _ZARR_CODECS:
             check_codec(codec["name"].removeprefix("numcodecs."), place, also)
         config = codec.get("configuration") or {}
@@ -128,28 +188,43 @@ def _encoding(
     limit = _limit(chunks, dtype, place)
     axes = tuple(range(len(chunks)))
     steps: list[Step] = []
+    has_bytes = False
     for codec in codecs:
         name, config = codec["name"].removeprefix("numcodecs."), codec.get("configuration") or {}
+        is_in_order = has_bytes != (name in ("transpose", "bytes"))
+        if (
+            name not in _DIRECT
+            or not config.keys() <= _DIRECT[name]
+            or codec["name"] == "numcodecs.crc32c"
+            or not is_in_order
+        ):
+            return None
         if name == "transpose":
+            if sorted(config["order"]) != list(range(len(axes))):
+                return None
             axes = tuple(axes[i] for i in config["order"])
         elif name == "bytes":
-            dtype = dtype.newbyteorder(">" if config.get("endian") == "big" else "<")
-        elif codec["name"] == "crc32c":
+            if config.get("endian") not in ("big", "little") and dtype.itemsize > 1:
+                return None
+            dtype, has_bytes = dtype.newbyteorder(">" if config.get("endian") == "big" else "<"), True
+        elif name == "crc32c":
             steps.append(strip_crc32c)
-        elif name in _BYTE_CODECS:
-            steps.append(decoder({**config, "id": name} if name in ("lzma", "shuffle") else {"id": name}, limit, place))
         else:
-            return None
-    return Encoding(steps[::-1], dtype, axes)
+            steps.append(decoder({**config, "id": name} if name in ("lzma", "shuffle") else {"id": name}, limit, place))
+    return Encoding(steps[::-1], dtype, axes) if has_bytes else None
 
 
-def fill_value(document: dict[str, Any], dtype: np.dtype[Any]) -> Any:
+def fill_value(document: dict[str, Any], dtype: np.dtype[Any], place: str) -> Any:
     def number(value: Any, kind: np.dtype[Any]) -> Any:
         if isinstance(value, str) and value.startswith("0x"):
             return np.frombuffer(bytes.fromhex(value[2:]), kind.newbyteorder(">"))[0]
         return float(value) if isinstance(value, str) else value or 0
 
     value = document.get("fill_value")
-    if isinstance(value, list):
-        return complex(*(number(part, np.empty(0, dtype).real.dtype) for part in value))
-    return dtype.type(number(value, dtype))
+    try:
+        if isinstance(value, list):
+            value = complex(*(number(part, np.empty(0, dtype).real.dtype) for part in value))
+        with np.errstate(over="ignore"):
+            return dtype.type(number(value, dtype))
+    except (ValueError, TypeError, OverflowError, IndexError):
+        raise DamageError(place, f"its fill value {str(value)[:40]} is not one of {dtype}") from None

@@ -10,7 +10,7 @@ import os
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate, repeat
 
 import numpy as np
@@ -73,6 +73,26 @@ def evict(path: str) -> bool:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         os.close(descriptor)
     return True
+
+
+def path_of_open_file(descriptor: int, name: str) -> str | None:
+    """Where the file is now, which need not be under the name that it was opened by."""
+    for path in (name, f"/proc/self/fd/{descriptor}"):
+        with suppress(OSError):
+            if os.path.samestat(os.stat(path := os.path.realpath(path)), os.fstat(descriptor)):
+                return path
+    return None
+
+
+def path_of_mapping(address: int) -> str | None:
+    """The same for the file that is mapped at this address, where the system tells."""
+    with suppress(OSError), open("/proc/self/maps", errors="surrogateescape") as mappings:
+        for line in mappings:
+            span, *_, path = line.rstrip("\n").split(maxsplit=5)
+            start, stop = (int(end, 16) for end in span.split("-"))
+            if start <= address < stop:
+                return path if os.path.isfile(path) else None
+    return None
 
 
 class LocalFile:

@@ -12,7 +12,7 @@ from .stores import Payloads, Request, Store
 class ForeignStore(Store):
     """Whatever store a zarr-python array came with."""
 
-    most_sizes = 256
+    most_sizes, denies_absent = 256, True
     _BATCH = 16
 
     def __init__(self, store: Any) -> None:

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import base64
 import os
+import re
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
+from contextlib import suppress
 from datetime import timedelta
 from functools import cache
 from typing import Any
-from urllib.parse import urlsplit
 
 from .._core.access import Tally
+from .._core.errands import stop_if_called_off
 from .._core.errors import changed, require
 from .._core.reader import digest
 from .stores import Payloads, Request, Store
+from .urls import login_of, public_url, query_of, without_secrets
 
 SCHEMES = ("s3", "gs", "http", "https")
 _IN_FLIGHT, _AHEAD_BYTES = 64, 2**24
+_GRACE_SECONDS = 0.5
 _ATTEMPTS = 3  # for bodies that break off; obstore itself repeats requests that fail before the body
 _RETRIES = {
     "max_retries": 4,
@@ -28,37 +34,82 @@ _RETRIES = {
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(2 * _IN_FLIGHT, thread_name_prefix="fetch")
+def _first_process() -> int:
+    return os.getpid()
 
 
-def public_url(url: str) -> str:
-    """Without the password or signature that it may carry, since it is shown and saved."""
-    parts = urlsplit(url)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}".rstrip("/")
+def _refuse_after_fork(place: str) -> None:
+    if _first_process() != os.getpid():
+        raise OSError(
+            f"{place} cannot be read in a process that was forked after a URL had been read, since obstore would hang; "
+            "start processes with multiprocessing.get_context('spawn')"
+        )
+
+
+def _in_background(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """On a daemon thread, so that a server that never answers cannot keep the program from ending."""
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="fetch", daemon=True).start()
+    return future
+
+
+def _awaited(future: Future[Any]) -> Any:
+    while not wait([future], 0.2).done:
+        stop_if_called_off()
+    return future.result()
 
 
 class RemoteStore(Store):
-    medium = "remote"
+    medium, denies_absent = "remote", True
     most_sizes = _IN_FLIGHT
 
     def __init__(self, url: str, anonymous: bool, options: dict[str, Any]) -> None:
         stores = require("obstore.store", "remote", "reading a URL")
-        self.name, self._lists = public_url(url), not url.startswith("http")
+        self.name, login, query = public_url(url), login_of(url), query_of(url)
+        _refuse_after_fork(self.name)
+        scheme = self.name.partition(":")[0]
+        self._lists, self._secrets = (
+            not scheme.startswith("http"),
+            [*_secrets_in(options), *re.findall("=([^&]*)", query), query],
+        )
         plain = any(
             str(value).startswith("http://")
-            for value in (url, *options.values(), os.getenv("AWS_ENDPOINT_URL"), os.getenv("AWS_ENDPOINT"))
+            for value in (self.name, *options.values(), os.getenv("AWS_ENDPOINT_URL"), os.getenv("AWS_ENDPOINT"))
         )
         options = {"retry_config": _RETRIES, **options}
-        options["client_options"] = {"allow_http": plain, "timeout": "120s", **options.get("client_options", {})}
+        client = options["client_options"] = {
+            "allow_http": plain,
+            "timeout": "120s",
+            **options.get("client_options", {}),
+        }
+        if login:
+            token = base64.b64encode(":".join(login).encode()).decode()
+            self._secrets += [login[1] or login[0], token]
+            if scheme == "s3":
+                options |= {"access_key_id": login[0], "secret_access_key": login[1]}
+            else:
+                client["default_headers"] = {"Authorization": f"Basic {token}", **client.get("default_headers", {})}
         if anonymous and self._lists:
             options["skip_signature"] = True
-        kind = {"s3": stores.S3Store, "gs": stores.GCSStore}.get(urlsplit(url).scheme, stores.HTTPStore)
+        kind = {"s3": stores.S3Store, "gs": stores.GCSStore}.get(scheme, stores.HTTPStore)
         try:
-            self._client = kind.from_url(url.rstrip("/"), **options)
+            self._client = kind.from_url(f"{self.name}?{query}" if query else self.name, **options)
+            problem = None
         except Exception as error:  # obstore's errors share no base with Python's
-            raise ValueError(f"{self.name} cannot be opened: {_first_line(error)}; check storage_options") from None
+            problem = self._said(error)
+        if problem is not None:  # raised out here, so that it does not carry obstore's own message along
+            raise ValueError(f"{self.name} cannot be opened: {problem}; check storage_options")
         self._versions: dict[str, Any] = {}
+
+    def _said(self, error: Exception) -> str:
+        return without_secrets(str(error).strip().partition("\n")[0], self._secrets)
 
     def _window(self, typical: int) -> int:
         return max(2, min(_IN_FLIGHT, _AHEAD_BYTES // max(typical, 1)))
@@ -67,24 +118,26 @@ class RemoteStore(Store):
         return self._window(typical) * typical
 
     def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+        _refuse_after_fork(self.name)
         window: deque[tuple[Request, Future[Any]]] = deque()
 
         def collect() -> Any:
             request, future = window.popleft()
-            start, data = future.result() or (0, None)
+            start, data = _awaited(future) or (0, None)
             tally.fetched(self.place(request.key), start, 0 if data is None else len(data))
             return data
 
         try:
             for request in requests:
-                window.append((request, _pool(os.getpid()).submit(self._attempt, self._download, request)))
+                window.append((request, _in_background(self._attempt, self._download, request)))
                 if len(window) >= self._window(typical):
                     yield collect()
             while window:
                 yield collect()
         finally:
             # What is already on its way counts, whether or not anybody still wants it.
-            window = deque(item for item in window if not item[1].cancel() and not item[1].exception())
+            arrived = wait([future for _, future in window], _GRACE_SECONDS).done
+            window = deque(item for item in window if item[1] in arrived and not item[1].exception())
             while window:
                 collect()
 
@@ -108,34 +161,63 @@ class RemoteStore(Store):
         for attempt in range(_ATTEMPTS):
             try:
                 return action(request)
-            except FileNotFoundError:
-                if request.key in self._versions:
-                    raise changed(self.place(request.key)) from None
-                return None
+            except FileNotFoundError as error:
+                failure: OSError = changed(self.place(request.key))
+                if re.search(r"\b405 Method", str(error)):  # which obstore takes for "not found"
+                    failure = OSError(
+                        f"{self.place(request.key)}: the server does not allow this request (405); check it"
+                    )
+                elif request.key not in self._versions:
+                    return None
+                break
             except (PermissionDeniedError, UnauthenticatedError):
-                raise PermissionError(
+                failure = PermissionError(
                     f"{self.place(request.key)}: access was denied; check the credentials, or pass anonymous for "
                     "public data (a bucket that may not be listed also denies chunks that are absent)"
-                ) from None
+                )
+                break
             except (BaseError, ConnectionError) as error:
-                problem = _first_line(error)
+                problem = self._said(error)
+                failure = OSError(
+                    f"{self.place(request.key)}: the request failed after retries ({problem}); check the server"
+                )
                 if "body" not in problem.lower():
                     break
                 time.sleep(0.1 * attempt)
-        raise OSError(f"{self.place(request.key)}: the request failed after retries ({problem}); check the server")
+        raise failure
 
-    def sizes(self, keys: Sequence[str], tally: Tally) -> list[int]:
-        def size(key: str) -> int:
-            return self._attempt(lambda request: self._client.head(request.key)["size"], Request(key)) or 0
+    def _size(self, request: Request) -> tuple[int | None, int]:
+        """The size if the server tells it, and the bytes that came. Some refuse HEAD, and a signed URL is for GET."""
+        with suppress(OSError):
+            return self._attempt(lambda r: self._client.head(r.key)["size"], request) or 0, 0
+        with suppress(OSError):
+            return self._attempt(
+                lambda r: self._client.get(r.key, options={"range": (0, 1)}).meta["size"], request
+            ) or 0, 1
+        return None, 0
 
-        for key in keys:
-            tally.fetched(self.place(key), 0, 0)
-        return list(_pool(os.getpid()).map(size, keys))
+    def sizes(self, keys: Sequence[str], tally: Tally) -> list[int] | None:
+        _refuse_after_fork(self.name)
+        found = []
+        for first in range(0, len(keys), _IN_FLIGHT):
+            asked = [(key, _in_background(self._size, Request(key))) for key in keys[first : first + _IN_FLIGHT]]
+            for key, future in asked:
+                size, fetched = _awaited(future)
+                tally.fetched(self.place(key), 0, fetched)
+                found.append(size)
+        known = [size for size in found if size is not None]
+        return [max(known) if size is None else size for size in found] if known or not keys else None
 
     def children(self, prefix: str) -> list[str]:
         if not self._lists:
             return []
-        listing = self._attempt(lambda request: self._client.list_with_delimiter(request.key or None), Request(prefix))
+        listing = None
+        with suppress(PermissionError):  # consolidated metadata may still say
+            listing = _awaited(
+                _in_background(
+                    self._attempt, lambda r: self._client.list_with_delimiter(r.key or None), Request(prefix)
+                )
+            )
         return sorted(name.rstrip("/").rpartition("/")[2] for name in listing["common_prefixes"]) if listing else []
 
     def fingerprint(self, prefix: str) -> str | None:
@@ -149,5 +231,11 @@ class RemoteStore(Store):
             return None
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
+def _secrets_in(options: Any) -> list[str]:
+    found = []
+    for key, value in options.items():
+        if isinstance(value, dict):
+            found += _secrets_in(value)
+        elif isinstance(value, str) and re.search("secret|token|password|key|authorization|cookie", str(key), re.I):
+            found += [value, value.rpartition(" ")[2]]
+    return found

@@ -14,6 +14,8 @@ from .._core.errors import DamageError, changed
 from .._core.reader import digest
 from .files import hint, open_readonly, read_range, stop_readahead
 
+_CLOCK_SLACK = 2 * 10**9  # nanoseconds
+
 Payloads = Generator[Any, None, None]  # each a buffer of bytes, or None where the key is absent
 
 
@@ -28,6 +30,7 @@ class Request(NamedTuple):
 class Store(ABC):
     name: str
     medium: Literal["disk", "remote", "memory", "function"] = "disk"
+    denies_absent = False
     most_sizes = 20_000  # beyond this many objects, the size of an array is estimated from some
 
     @abstractmethod
@@ -56,6 +59,15 @@ class Store(ABC):
     def get(self, request: Request, tally: Tally) -> Any:
         [payload] = self.fetch([request], tally)
         return payload
+
+    def optional(self, key: str, tally: Tally) -> Any:
+        """Some servers deny what is absent."""
+        try:
+            return self.get(Request(key), tally)
+        except PermissionError:
+            if self.denies_absent:
+                return None
+            raise
 
     def place(self, key: str) -> str:
         return f"{self.name}/{key}".rstrip("/")
@@ -119,9 +131,14 @@ class FolderStore(Store):
         return data
 
     def _check_date(self, path: str, status: os.stat_result) -> None:
-        # A date in the future is a wrong clock, not a change.
-        if self._opened < status.st_mtime_ns <= time.time_ns():
+        self._allow_for_clock(status)
+        if status.st_mtime_ns > self._opened:
             raise changed(path)
+
+    def _allow_for_clock(self, status: os.stat_result) -> None:
+        """A date in the future shows a file server's clock to be ahead, and files written just after it will be too."""
+        if status.st_mtime_ns > self._opened and (lead := status.st_mtime_ns - time.time_ns()) > 0:
+            self._opened = status.st_mtime_ns + lead + _CLOCK_SLACK
 
     def _check_absence(self, path: str) -> None:
         """A chunk that was deleted after opening, or a dead link, is not one that was never written."""
@@ -137,9 +154,11 @@ class FolderStore(Store):
     def sizes(self, keys: Sequence[str], tally: Tally) -> list[int]:
         def size(key: str) -> int:
             try:
-                return os.stat(f"{self.name}/{key}").st_size
+                status = os.stat(f"{self.name}/{key}")
             except (FileNotFoundError, NotADirectoryError):
                 return 0
+            self._allow_for_clock(status)
+            return status.st_size
 
         return [size(key) for key in keys]
 

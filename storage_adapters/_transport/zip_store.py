@@ -22,9 +22,11 @@ class ZipStore(Store):
         self.name, self._file = file.path, file
         try:
             with library_reads(tally, file.path), zipfile.ZipFile(file.path) as archive:
-                self.members = {info.filename: info for info in archive.infolist() if not info.is_dir()}
-        except (zipfile.BadZipFile, NotImplementedError) as error:
+                self.members = {info.filename: info for info in archive.infolist() if info.filename[-1:] != "/"}
+        except (zipfile.BadZipFile, NotImplementedError, UnicodeError) as error:
             raise DamageError(file.path, f"the zip is cut short or corrupt ({error})") from error
+        if any(info.header_offset < 0 for info in self.members.values()):
+            raise DamageError(file.path, "the zip is cut short or corrupt (a member lies before its start)")
         self._data_offsets: dict[str, int] = {}
 
     def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:

@@ -83,7 +83,7 @@ def _block_shape(budget: Budget, chunks: tuple[int, int]) -> tuple[int, int]:
     fixed += entry * 2**20 // 3  # a piece of a block, as it is read
     if (room := (budget.limit - fixed) // (entry * math.prod(chunks))) < 1:
         raise ValueError(
-            budget.shortage("converting", fixed + entry * math.prod(chunks), "raise memory, or use smaller chunks")
+            budget.shortage("the conversion", fixed + entry * math.prod(chunks), "raise memory, or use smaller chunks")
         )
     grid, shapes = [-(-n // size) for n, size in zip(layout.shape, chunks, strict=True)], []
     for count in sorted(

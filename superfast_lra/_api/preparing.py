@@ -96,8 +96,12 @@ def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: A
 
 def _located(kept: Selection, found: Labels, side: int, meeting: Meeting) -> Array | None:
     """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
-    if kept.positions is not None and kept.is_grid and _names_each(kept.source) and _names_each(found):
-        return positions_within(kept.labels, found, side, meeting)
+    if kept.positions is not None:
+        is_other = found.size != kept.source.size
+        if kept.is_grid and _names_each(kept.labels if is_other else kept.source) and _names_each(found):
+            return positions_within(kept.labels, found, side, meeting)
+        if is_other and found.size == kept.labels.size:  # it has been selected already
+            return alignment(kept.labels, found, side, meeting)
     order = alignment(kept.source, found, side, meeting)
     return order if kept.positions is None else kept.positions if order is None else order[kept.positions]
 

@@ -22,6 +22,7 @@ from storage_adapters._internal import (
 )
 
 from .._checks import shown
+from .._warnings import warn
 from .weights import one_for_each_line
 
 _DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?)?)?)?")
@@ -62,6 +63,8 @@ def _lines(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array:
             return _by_mask(given, tiles, labels, side)
         if values.dtype.kind in "iu" or not values.size:
             return line_numbers(values, labels.size, side)
+        if values.dtype.kind == "U" and not labels.coordinates and np.char.isdecimal(values).all():
+            return line_numbers(values.astype(np.intp), labels.size, side)  # lines with no names go by their numbers
         given = list(values.ravel())
     longer = [axis for axis, size in enumerate(labels.shape) if size > 1] or [0]
     if len(longer) > 1:
@@ -107,6 +110,14 @@ def _in_range(found: Coordinate, wanted: slice, title: str) -> Array:
         low, high = min(ends[0][0], ends[1][0]), max(ends[0][1], ends[1][1])
     else:
         low, high = ends[0][0] if ends[0] else -np.inf, ends[1][1] if ends[1] else np.inf
+    if ends[0] is not None and ends[1] is not None and re.fullmatch("lon(gitude)?", title, re.I) and keys[0] < keys[-1]:
+        step = np.diff(keys).max()
+        is_beyond = keys[-1] - keys[0] + step > 359 and (low < keys[0] - step or high > keys[-1] + 2 * step)
+        if is_beyond or ends[0] > ends[1]:
+            kept = f"{max(low, keys[0]):g} to {min(high, keys[-1]):g}"
+            warn(
+                f"a range does not wrap around, so this one keeps {title} from {kept}; for the other side, give a mask"
+            )
     return np.flatnonzero((low <= keys) & (keys <= high))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels, Meeting, appended_labels, with_rows_below
+from storage_adapters._internal import Array, Labels, Meeting, appended_labels, is_time, with_rows_below
 
 from .._driver.moments import moments_of
 from .._execution.budget import Budget
@@ -27,6 +27,7 @@ from .._planner.options import Options
 from .._results.appended import joined
 from .._results.factorization import Factorization
 from .._results.spare import Spare
+from .._warnings import warn
 from .fitting import Request, fit
 from .preparing import aligned
 from .reuse import filled_for_new_rows, inherited_budget, refuse_lacking_columns
@@ -60,6 +61,11 @@ def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
     lines = new.lines if order is None else np.argsort(order)[new.lines]
     if order is not None:
         tiles, lines = tiles.with_layout(tiles.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
+    times = labels.coordinates.get(0)
+    if times is not None and is_time(times):
+        both = Selection(labels, np.r_[old.lines, old.source.size + lines]).along(0, times.values)
+        if count := int(np.isin(both[len(old.lines) :], both[: len(old.lines)]).sum()):
+            warn(f"{count} of the new rows have times that the result has already; select the new ones with rows")
     is_whole = old.positions is None and new.positions is None
     return replace(source, tiles=tiles), Selection(
         labels, None if is_whole else np.r_[old.lines, old.source.size + lines]

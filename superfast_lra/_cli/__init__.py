@@ -53,7 +53,9 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(command.main(arguments, "superfast-lra", standalone_mode=False) or 0)
         except click.UsageError as error:
             place = error.ctx.command_path if error.ctx else "superfast-lra"
-            _fail(f"{' '.join(error.format_message().split())} See '{place} --help'.")
+            from storage_adapters._internal import without_secrets
+
+            _fail(f"{' '.join(without_secrets(error.format_message()).split())} See '{place} --help'.")
         except click.Abort:
             _fail("interrupted", 130)
         except MemoryError:

@@ -46,6 +46,10 @@ def _names(context: click.Context, parameter: click.Parameter, texts: tuple[str,
     return names[0] if len(names) == 1 else names or None
 
 
+def _numbers(context: click.Context, parameter: click.Parameter, text: str | None) -> list[float] | None:
+    return None if text is None else [click.FLOAT(part, parameter, context) for part in text.split(",")]
+
+
 def choice(*names: str) -> click.Choice[str]:
     return click.Choice(names, case_sensitive=False)
 
@@ -68,7 +72,7 @@ opening = together(
         help="The array in a group, if there are several. u,v joins variables side by side.",
     ),
     click.option(
-        "--missing-value", metavar="NUMBER", type=float, multiple=True, help="Entries that equal this are missing."
+        "--missing-value", metavar="NUMBER,...", callback=_numbers, help="Entries that equal this are missing."
     ),
     click.option(
         "--row-axes",

@@ -20,7 +20,7 @@ def selection(context: click.Context, parameter: click.Parameter, texts: tuple[s
         raise click.BadParameter("only ranges by dimension, such as lat=-20:20, can be given more than once.")
     text = texts[0].strip()
     if text.startswith("@"):
-        return _listed(_lines_of(text[1:]))
+        return _lines_of(text[1:])
     if re.fullmatch(rf"({_WHOLE})?:({_WHOLE})?(:({_WHOLE})?)?", text):
         return slice(*(int(end) if end.strip() else None for end in text.split(":")))
     if ".." in text or re.fullmatch(r"[-/0-9]*:[-/0-9]*", text):
@@ -38,7 +38,8 @@ def _lines_of(path: str) -> list[str]:
     with open(os.path.expanduser(path), "rb") as file:
         data = file.read()
     try:
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").splitlines()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return [line.strip() for line in text.splitlines() if line.strip()]
     except UnicodeError:
         raise click.BadParameter(f"{path} is not UTF-8 text with a label or a position on each line.") from None
 
@@ -56,6 +57,9 @@ def _by_dimension(texts: tuple[str, ...]) -> dict[str, Any]:
         name, _, wanted = (word.strip() for word in part.replace("−", "-").partition("="))
         if name in found:
             raise click.BadParameter(f"{name} is given twice.")
+        if wanted.startswith("@"):
+            found[name] = _lines_of(wanted[1:])
+            continue
         is_range = ".." in wanted or ":" in wanted
         found[name] = _range(wanted) if is_range else [label.strip() for label in wanted.split(",")]
     return found

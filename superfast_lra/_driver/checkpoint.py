@@ -21,6 +21,8 @@ from .._warnings import warn
 from .problem import Problem
 from .state_file import FORMAT_VERSION, read_header, read_state, write_state
 
+_MANY_CHUNKS = 50_000
+
 
 class Schedule(NamedTuple):
     """Where a run keeps its state, and how many seconds apart it saves it."""
@@ -77,6 +79,16 @@ class _FileCheckpoint(Checkpoint):
     def _input(self) -> str:
         return self.problem.sweeper.source.fingerprint()
 
+    @property
+    def saves_quickly(self) -> bool:
+        """The first save looks at the date of every chunk. A run that has not come that far has little to lose."""
+        layout = self.problem.layout
+        return (
+            "_input" in vars(self)
+            or "Zarr" not in layout.description
+            or layout.rows.count * layout.columns.count < _MANY_CHUNKS
+        )
+
     def _resume(self, header: dict[str, Any]) -> None:
         if header.get("version") != FORMAT_VERSION:
             fault = "was written by another version"
@@ -128,9 +140,10 @@ def checkpointing(problem: Problem, schedule: Schedule | None) -> Iterator[Check
         checkpoint = _FileCheckpoint(problem, schedule)
         try:
             yield checkpoint
-        except (KeyboardInterrupt, OSError):
+        except (KeyboardInterrupt, OSError) as error:
             with suppress(OSError):
-                checkpoint.save()
+                if isinstance(error, OSError) or checkpoint.saves_quickly:
+                    checkpoint.save()
             raise
         finally:
             checkpoint.withdraw()

@@ -55,6 +55,9 @@ class Cluster:
             wave = tasks[start : start + _TASKS_PER_THREAD * max(1, sum(self._client.nthreads().values()))]
             try:
                 if common is None:
+                    # A cluster that adapts starts workers for tasks only, and keeps one while it holds a result.
+                    first = self._client.submit(int, key=f"lra_start-{uuid.uuid4().hex}")
+                    first.result()
                     common = self._client.scatter(_Parcel(sweep, matrix), broadcast=True, hash=False)
                 for future in self._submit(common, wave, sweep.merge):
                     done, access, trace = future.result().contents

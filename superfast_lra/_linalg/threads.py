@@ -14,6 +14,8 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
+from storage_adapters._internal import Errand
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -55,9 +57,10 @@ def thread_pool(threads: int) -> Iterator[None]:
     """Within this, `each` on the calling thread is parallel."""
     before = getattr(_current, "pool", None)
     with single_threaded_blas, ThreadPoolExecutor(threads, thread_name_prefix="lra") as pool:
-        _current.pool = (pool, threads)
         try:
-            yield
+            with Errand() as job:
+                _current.pool = (pool, threads, job)
+                yield
         finally:
             _current.pool = before
             pool.shutdown(cancel_futures=True)
@@ -65,7 +68,7 @@ def thread_pool(threads: int) -> Iterator[None]:
 
 def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int | None = None) -> Iterator[Value]:
     """Results in order, with at most `workers` being computed and one more waiting to be taken."""
-    pool, threads = getattr(_current, "pool", None) or (None, 1)
+    pool, threads, job = getattr(_current, "pool", None) or (None, 1, None)
     workers = min(workers or threads, threads)
     if pool is None or workers == 1:
         yield from map(function, items)
@@ -74,12 +77,13 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
     window = workers + (workers == threads)
     running: deque[Future[Value]] = deque()
     try:
-        for item in items:
-            running.append(pool.submit(function, item))
-            if len(running) == window:
+        with Errand(job) as errand:
+            for item in items:
+                running.append(pool.submit(errand.run, function, item))
+                if len(running) == window:
+                    yield running.popleft().result()
+            while running:
                 yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
     finally:
         for future in running:
             if not future.cancel():

@@ -123,10 +123,10 @@ def _function(function: Any) -> Function:
     try:
         with np.errstate(all="ignore"):
             probed: Array = np.asarray(function(PROBE.copy()))
-            part = np.asarray(function(PROBE[:, 1:3].copy()))
+            part = np.asarray(function(PROBE[:, 1:5].reshape(2, 2).copy()))
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"the step {title} of prepare must take a 2-d array of values ({error})") from error
-    is_entrywise = probed.shape == PROBE.shape and probed.dtype.kind in "biufc" and part.shape == (1, 2)
-    if not (is_entrywise and np.allclose(probed[:, 1:3], part, equal_nan=True)):
+    is_entrywise = probed.shape == PROBE.shape and probed.dtype.kind in "biufc" and part.shape == (2, 2)
+    if not (is_entrywise and np.allclose(probed[0, 1:5], part.ravel(), equal_nan=True)):
         raise ValueError(f"the step {title} of prepare must work entry by entry, since it sees only a block at a time")
     return Function(title, probed[0].astype(np.result_type(probed, "f8")), function)

@@ -125,6 +125,7 @@ def factorization_in(contents: Contents) -> Factorization:
         else Spare(contents.values("spare_U"), spare_values, contents.values("spare_Vt"))
     )
     _check_shapes(contents, selection.labels.size, columns.size)
+    _check_record(facts)
     return Factorization(
         U=U,
         s=s,
@@ -157,6 +158,20 @@ def _check_shapes(contents: Contents, m: int, n: int) -> None:
     for name, shape in shapes.items():
         if (values := contents.values(name)) is not None and values.shape != shape:
             raise IndexError(f"{name} has the shape {values.shape}, not {shape}")
+
+
+def _check_record(facts: dict[str, Any]) -> None:
+    """What later calls go by, when they open a source or set their limits."""
+    record = facts["provenance"]
+    names = [record.get("dataset"), *(facts.get("quantity") or {}).values()]
+    names += [side["names"] for side in (facts["rows"], facts["columns"], *facts.get("source", {}).values())]
+    numbers = [record.get("row_axes"), record.get("missing_value"), *map(record["options"].get, ("memory", "threads"))]
+    for values, kind in ((names, str), (numbers, int | float)):
+        for value in values:
+            if value is not None and not all(
+                isinstance(x, kind) for x in (value if isinstance(value, list) else [value])
+            ):
+                raise TypeError(f"the entry {value!r}")
 
 
 def _labels(contents: Contents) -> tuple[Labels, Labels]:

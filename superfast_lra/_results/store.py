@@ -125,7 +125,7 @@ def read_group(path: Path) -> Iterator[Contents]:
         if not os.path.samestat(identity, folder.stat()):
             raise DamageError(path, "it was replaced while it was being loaded", "load it again")
         yield Contents(facts, variables, attributes[VERSION_KEY])
-    except (KeyError, TypeError, IndexError, AttributeError, FileNotFoundError, json.JSONDecodeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, FileNotFoundError) as error:
         raise DamageError(path, f"a part of this saved result is missing or malformed ({error})") from error
 
 

@@ -36,7 +36,8 @@ def trust_text(result: Factorization) -> str:
     """Which components can be read one by one."""
     numbers, is_sure = np.arange(1, result.rank + 1), result.uncertainty.angles <= TRUSTED_ANGLE
     if is_sure.all():
-        return f"all can be trusted: each vector is within {max(result.uncertainty.angles.max(), 0.001):.2g}° of the true one"
+        widest = max(result.uncertainty.angles.max(), 0.001)
+        return f"all can be trusted: each vector is within {widest:.2g}° of the true one"
     sure = f"{_runs_text(numbers[is_sure])} can be trusted to {TRUSTED_ANGLE}°; " if is_sure.any() else ""
     return f"{sure}{_runs_text(numbers[~is_sure])} may be mixed with others, so do not read them singly"
 
