@@ -68,7 +68,7 @@ def check_fields(document: dict[str, Any], place: str) -> None:
     for name in document.keys() - _FIELDS:
         if not (isinstance(document[name], dict) and document[name].get("must_understand") is False):
             raise ValueError(
-                f"{place} has the Zarr field {name!r}, which must be understood and is not known here; try another reader"
+                f"{place} has the Zarr field {name!r}, which must be understood and is not known; try another reader"
             )
 
 
