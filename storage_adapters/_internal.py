@@ -8,8 +8,9 @@ from ._core.errands import Errand
 from ._core.errors import DamageError, require
 from ._core.labels import SIDES, Labels, Quantity
 from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
+from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
-from ._core.reader import Layout, Reader, Wrapper, dense, digest, one_below_another
+from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
 from ._core.tiles import Tiles
@@ -20,6 +21,7 @@ from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_ro
 from ._formats.labelled_objects import with_labels_of_table
 from ._formats.memory import unmasked
 from ._formats.objects import library_of
+from ._formats.unpacking import LOOPS as READING_LOOPS
 from ._open import Precedent, natural_order, open_like
 from ._transport.files import evict
 from ._transport.urls import without_secrets
@@ -28,6 +30,7 @@ __all__ = [
     "CONVERTED_KEY",
     "CONVERTED_VERSION",
     "LABELS_FILE",
+    "READING_LOOPS",
     "SIDES",
     "Array",
     "Axis",
@@ -37,6 +40,7 @@ __all__ = [
     "Index",
     "Labels",
     "Layout",
+    "Loops",
     "Meeting",
     "Meter",
     "Origin",
@@ -54,11 +58,13 @@ __all__ = [
     "calendar_fields",
     "check_quantity",
     "compact",
+    "compressed",
     "copy_bytes",
     "copy_in_memory",
     "dense",
     "digest",
     "evict",
+    "has_plain_rows",
     "is_anndata",
     "is_time",
     "labels_document",
@@ -68,6 +74,7 @@ __all__ = [
     "natural_order",
     "one_below_another",
     "open_like",
+    "pitch_of",
     "positions",
     "positions_within",
     "read_block",

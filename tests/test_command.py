@@ -160,7 +160,8 @@ def test_the_demo_shows_the_estimate_beside_the_truth(call):
 def test_help_imports_nothing_heavy():
     code = "import sys\nfrom superfast_lra._cli import main\n"
     code += "try: main(['run', '--help'])\nexcept SystemExit: print('numpy' in sys.modules)"
-    assert python(code).endswith("False\n") and command("--version").stdout == f"superfast-lra {__version__}\n"
+    assert python(code).endswith("False\n")
+    assert command("--version").stdout.startswith(f"superfast-lra {__version__} (")
 
 
 def test_progress_bars_show_on_a_terminal(tmp_path):

@@ -308,3 +308,26 @@ def test_zarr_that_netcdf_wrote_with_its_shuffle_filter(tmp_path):
         file.createDimension("b", 30)
         file.createVariable("x", "f8", ("a", "b"), compression="zlib")[:] = VALUES
     assert_array_equal(read(tmp_path / "a.zarr"), VALUES)
+
+
+def test_a_virtual_dataset_behind_a_link_or_open_for_writing(tmp_path):
+    for folder in ("blobs", "run"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "run/v.h5").symlink_to(virtual(tmp_path / "blobs", 1))
+    with h5py.File(tmp_path / "run/0.h5", "w") as file:
+        file["x"] = np.full(6, 9.0)
+    assert_array_equal(read(tmp_path / "run/v.h5"), np.full((1, 6), 9))
+    with h5py.File(tmp_path / "blobs/v.h5", "r+") as file:
+        assert read(file["x"]).sum() == read(tmp_path / "blobs/v.h5").sum() == 6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_attributes_that_are_really_denied_are_not_taken_for_absent(tmp_path):
+    packed = {"x": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -99}}
+    xr.Dataset({"x": (("a", "b"), VALUES.round())}).to_zarr(tmp_path / "a", zarr_format=2, encoding=packed)
+    with serving(tmp_path) as server:
+        server.faults["a/x/.zattrs"] = [403] * 99
+        with pytest.raises(PermissionError):
+            read(f"{server.url}/a", "x")
+        server.absent_status = 403
+        assert_array_equal(read(f"{server.url}/a", "x"), VALUES.round())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,5 +31,8 @@ def plain_labels(values: Any) -> Array:
     values = np.asarray(values)
     if values.dtype.kind in "biufU":
         return values
+    if values.dtype == object and all(type(label) is bytes for label in values[:1]):
+        with suppress(UnicodeError, TypeError, ValueError):
+            return values.astype(bytes).astype(str)  # many times faster, where they are ASCII
     texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in values.tolist()]
     return np.array(texts, dtype=str)

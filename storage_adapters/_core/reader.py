@@ -27,6 +27,7 @@ class Layout:
     buffer_bytes: int = 0  # what one thread's read holds besides the block that it returns
     row_overhead: float = 1.0  # bytes that a lone strip costs, over its share of the store
     column_overhead: float = 1.0
+    long_run: int | None = None  # where lone strips have overhead: so many lines together have none
     nonzeros: int | None = None  # sparse matrices only
     is_symmetric: bool = False  # by the caller's word
     numbers: tuple[Array | None, Array | None] = (None, None)  # after a selection: each stored line's, in its source
@@ -145,6 +146,13 @@ class Decoded(Wrapper):
 
 def dense(block: Any) -> Array:
     return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def compressed(kind: Any, data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> Any:
+    """A CSR or CSC array from parts that are known to be canonical. SciPy's constructor would check and copy them."""
+    block = kind(shape, dtype=data.dtype)
+    block.data, block.indices, block.indptr, block.has_canonical_format = data, indices, pointers, True
+    return block
 
 
 def one_below_another(blocks: Sequence[Any]) -> Any:

@@ -41,6 +41,7 @@ class Selected(Wrapper):
             columns=axes[1],
             stored_bytes=math.ceil(share * layout.stored_bytes),
             nonzeros=nonzeros,
+            long_run=None,
             is_symmetric=False,
             numbers=(numbers[0], numbers[1]),
         )

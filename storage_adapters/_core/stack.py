@@ -37,6 +37,7 @@ class StackedReader(Reader):
             stored_bytes=sum(layout.stored_bytes for layout in layouts),
             stored_is_exact=all(layout.stored_is_exact for layout in layouts),
             buffer_bytes=max(layout.buffer_bytes for layout in layouts),
+            long_run=layouts[0].long_run if all(layout.long_run for layout in layouts) else None,
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
             numbers=(None, layouts[0].numbers[1] if self._alike else None),
         )

@@ -22,6 +22,7 @@ SAFE_CODECS = frozenset(
     [
         "adler32",
         "astype",
+        "base64",
         "bitround",
         "blosc",
         "bz2",

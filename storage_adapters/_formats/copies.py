@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .._core.access import Meter
-from .._core.axis import GridAxis
+from .._core.axis import GridAxis, Index
+from .._core.errands import Errand
 from .._core.matrix import assemble
 from .._core.reader import Layout, Reader
 from .._core.stack import StackedReader
 from .._core.tiles import Tiles
 from .memory import ArrayReader
-from .sparse import MemoryRows
+from .sparse import HeldBands, MemoryRows
 
 
 def _is_plain_array(tiles: Tiles) -> bool:
@@ -25,7 +28,12 @@ def copy_bytes(tiles: Tiles) -> int:
     layout = tiles.layout
     if layout.nonzeros is None:
         return 0 if _is_plain_array(tiles) else math.prod(layout.shape) * tiles.dtype.itemsize
-    return 3 * (max(4, tiles.dtype.itemsize) + 8) * layout.nonzeros + 8 * sum(layout.shape)
+    held = int(1.1 * (max(4, tiles.dtype.itemsize) + 4) * layout.nonzeros) + 8 * sum(layout.shape)
+    return held if _is_by_row(layout) else 4 * held
+
+
+def _is_by_row(layout: Layout) -> bool:
+    return layout.nonzeros is not None and layout.columns.count == 1
 
 
 def layout_of_copy(layout: Layout) -> Layout:
@@ -52,8 +60,19 @@ def _reader(values: Any, layout: Layout) -> Reader:
 def copy_in_memory(tiles: Tiles, threads: int) -> Tiles:
     """The source is read and counted once. The copy has the stored type, and a counter of its own."""
     whole = tiles.layout.rows.whole, tiles.layout.columns.whole
+    if _is_by_row(tiles.layout):
+        return Tiles(HeldBands(_bands(tiles, threads), layout_of_copy(tiles.layout)), tiles.origin, Meter())
     [values] = tiles.read([whole]) if _is_plain_array(tiles) else [assemble(tiles, *whole, threads)]
     return Tiles(_reader(values, layout_of_copy(tiles.layout)), tiles.origin, Meter())
+
+
+def _bands(tiles: Tiles, threads: int) -> list[Any]:
+    def band(rows: Index) -> Any:
+        [block] = tiles.read([(rows, tiles.layout.columns.whole)], scanning=True)
+        return block.tocsr()
+
+    with ThreadPoolExecutor(threads) as pool, Errand() as errand:
+        return list(pool.map(partial(errand.run, band), tiles.layout.row_groups(tiles.layout.rows.whole, 2**19)))
 
 
 def with_rows_below(tiles: Tiles, rows: Any) -> Tiles:

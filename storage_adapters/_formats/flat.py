@@ -72,6 +72,7 @@ class _FlatReader(Reader):
             array.nbytes,
             buffer_bytes=3 * _BATCH_BYTES + 2 * self._row_bytes,
             column_overhead=1 + PAGE / (width * self._itemsize),
+            long_run=-(-_ROW_STRIP_BYTES // self._itemsize),
         )
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
@@ -81,6 +82,15 @@ class _FlatReader(Reader):
             for (rows, columns), (starts, lengths) in zip(rectangles, plans, strict=True):
                 if starts.ndim == 1:
                     block = ranges.take(len(starts)).view(self._array.dtype).reshape(size_of(rows), -1)
+                    yield block.astype(self.dtype, copy=False)
+                elif (
+                    isinstance(columns, slice)
+                    and (lengths == size_of(columns) * self._itemsize).all()
+                    and lengths[0, 0] >= _ROW_STRIP_BYTES
+                ):
+                    block = ranges.take(len(starts)).view(self._array.dtype).reshape(size_of(rows), -1)
+                    if tally.scanning and columns.stop + 2 * size_of(columns) <= self.layout.columns.length:
+                        self._array.file.expect((starts + 2 * lengths).ravel(), lengths.ravel())  # this thread's next
                     yield block.astype(self.dtype, copy=False)
                 else:
                     yield self._gather(ranges, rows, columns, starts, lengths)

@@ -97,10 +97,11 @@ class Hdf5Node(Node):
         """netCDF gives an unlimited dimension the length of the longest variable on it."""
         shape = list(self._item.shape)
         for axis, dim in enumerate(self._item.dims):
-            if self._item.maxshape[axis] is None and len(dim):
-                users = dim[0].attrs.get("REFERENCE_LIST", [])
+            scale = dim[0] if len(dim) else self._item if axis == 0 and self._item.is_scale else None
+            if self._item.maxshape[axis] is None and scale is not None:
+                users = scale.attrs.get("REFERENCE_LIST", [])
                 lengths = [self._item.file[reference].shape[at] for reference, at in users]
-                shape[axis] = max(shape[axis], len(dim[0]), *lengths)
+                shape[axis] = max(shape[axis], len(scale), *lengths)
         return tuple(shape)
 
     def child(self, name: str) -> Node | None:
@@ -156,7 +157,10 @@ class Hdf5Node(Node):
     def _open(self, folding: Folding) -> Reader:
         dataset, dtype, local = self._item, number_type(self._item), self._file.local
         if dataset.chunks:
-            source: LibraryChunks = StoredChunks(dataset, self._file, self.place, folding.shape, self._netcdf_fill())
+            chunked = StoredChunks(dataset, self._file, self.place, folding.shape, self._netcdf_fill())
+            if folding.leading_side is not None and (pieced := chunked.as_one_file()):
+                return FlatArray("HDF5 in plain chunks", pieced, 0, folding.shape, dtype).open(folding)
+            source: LibraryChunks = chunked
         elif dataset.is_virtual:
             source = VirtualChunks(dataset, self._file, self.place, self._visit.strict)
         elif dataset.external:

@@ -22,13 +22,14 @@ from .._core.axis import Array, c_steps, grid_of
 from .._core.chunked import Chunks, ChunkSource
 from .._core.errors import DamageError, MissingExtraError, install_line
 from .._core.reader import digest
+from .._transport.pieced import PiecedFile
 from .codecs import Step, decode, decoder, unshuffle
 from .hdf5_file import Hdf5File
 
 _SHUFFLE = 2
 _DIRECT_FILTERS = {1: "zlib", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
 _BUILT_IN_FILTERS = (1, 2, 3, 4, 5, 6, 32000)
-_JOINED_BYTES = 2**19
+_JOINED_BYTES = _LONG_LINE_BYTES = 2**19
 _MANY_CHUNKS, _SMALL_CHUNK_BYTES, _LARGEST_CHECKED_BYTES = 200, 2**13, 2**21
 
 
@@ -190,6 +191,21 @@ class StoredChunks(LibraryChunks):
         index = index[np.argsort(index[:, 0])]
         return np.vstack([index, [2**63 - 1, 0, 0, 0]]) if np.diff(index[:, 0]).all() else None
 
+    def as_one_file(self) -> PiecedFile | None:
+        """A vector, or very long lines, in plain chunks of whole lines: any part of them can be read by itself."""
+        line_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        suits = len(self.shape) == 1 or (line_bytes >= _LONG_LINE_BYTES and self.chunks[1:] == self.shape[1:])
+        if not (suits and self._direct and not self._filters and self._is_whole and self._extent == self.shape):
+            return None
+        assert self._index is not None and self._file.local is not None
+        starts, sizes = self._index[:-1, 1:3].T
+        is_sound = (
+            (sizes == self.chunk_bytes).all()
+            and (starts > 0).all()
+            and starts.max() + self.chunk_bytes <= self._file.local.size
+        )
+        return PiecedFile(self._file.local, starts.copy(), self.chunk_bytes) if is_sound else None
+
     def prepare(self, tally: Tally) -> None:
         if not self._direct:
             return super().prepare(tally)
@@ -230,7 +246,13 @@ class StoredChunks(LibraryChunks):
         with self._dataset(tally) as dataset:
             for number in numbers:
                 is_there = self._is_there(dataset, number, tally)
-                yield self._read(dataset, self.box(number), number, tally) if is_there else None
+                yield self._read(dataset, self.box(number), number, tally) if is_there else self._unwritten(number)
+
+    def _unwritten(self, number: int) -> Array | None:
+        """A chunk past the end of a netCDF variable is not absent, since it was never part of it."""
+        box = self.box(number)
+        is_past_end = any(part.start >= end for part, end in zip(box, self._extent, strict=True))
+        return np.full([part.stop - part.start for part in box], self.fill, self.dtype) if is_past_end else None
 
     def _is_there(self, dataset: Any, number: int, tally: Tally) -> bool:
         corner = tuple(part.start for part in self.box(number))
@@ -253,7 +275,11 @@ class StoredChunks(LibraryChunks):
                 if size and not len(data):
                     data = ranges.take(1)
                 payload, data = data[:size], data[size:]
-                yield self._within_extent(self._decode(payload, skipped, number, tally), number) if size else None
+                yield (
+                    self._within_extent(self._decode(payload, skipped, number, tally), number)
+                    if size
+                    else self._unwritten(number)
+                )
 
     def _within_extent(self, chunk: Array, number: int) -> Array:
         if self._extent == self.shape:

@@ -39,6 +39,7 @@ class _Search(NamedTuple):
 
     name: str
     folder: str
+    real_folder: str  # where the virtual file lies, if it was reached by a link
     prefix: str
 
     def path(self) -> str | None:
@@ -50,7 +51,12 @@ class _Search(NamedTuple):
             *filter(None, [self.prefix]),
         ]
         paths += [os.path.join(prefix.replace("${ORIGIN}", self.folder), name) for prefix in prefixes]
-        return next(filter(os.path.isfile, [*paths, os.path.join(self.folder, name), name]), None)
+        return next(
+            filter(
+                os.path.isfile, [*paths, os.path.join(self.folder, name), name, os.path.join(self.real_folder, name)]
+            ),
+            None,
+        )
 
 
 class _Source(NamedTuple):
@@ -149,7 +155,7 @@ class VirtualChunks(LibraryChunks):
         sources, covered, counted = [], 0, set()
         prefix = os.fsdecode(dataset.id.get_access_plist().get_virtual_prefix())
         for name, inside, slab, points, selection in _mappings(dataset):
-            search = _Search(name, os.path.dirname(path), prefix)
+            search = _Search(name, os.path.dirname(path), os.path.dirname(os.path.realpath(path)), prefix)
             if (found := path if name == "." else search.path()) is None:
                 raise DamageError(place, f"its source file {name} is missing", "put it back where the file expects it")
             with ExitStack() as stack:
@@ -226,27 +232,41 @@ class VirtualChunks(LibraryChunks):
         files = dict(file for source in sources for file in source.files)
         with _lock, ExitStack() as stack:
             dataset = stack.enter_context(self._dataset(tally))
+            is_writable = dataset.file.mode != "r"  # HDF5 then opens the sources so too, and ours would be in its way
             with library_reads(tally, self.place):
                 for search, file in files.items():
-                    file.check()
+                    if not is_writable:  # or HDF5 itself renews their dates
+                        file.check()
                     if not os.path.samefile(search.path() or os.curdir, file.path):
                         raise changed(f"the source {search.name} of {self.place}")
-                    stack.enter_context(open_hdf5(file.path, **self._flags))
-            self._check_spare_descriptor()
+                    source = stack.enter_context(open_hdf5(file.path, **self._flags))
+                    if is_writable:
+                        source.close()
+                        _check_writable(file.path, self.place)
+            self._check_spare_descriptors(1 + is_writable * len(files))
             values = [self._read(dataset, box, number, tally) for box, number in boxes]
-            self._check_spare_descriptor()
-            for file in files.values():
+            self._check_spare_descriptors(1)
+            for file in () if is_writable else files.values():
                 file.check()
         return values
 
-    def _check_spare_descriptor(self) -> None:
+    def _check_spare_descriptors(self, count: int) -> None:
         """HDF5 needs one for a moment, even for a file that is open already."""
-        with suppress(OSError):
-            return os.close(os.open(os.devnull, os.O_RDONLY))
+        with suppress(OSError), ExitStack() as stack:
+            for _ in range(count):
+                stack.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+            return
         raise OSError(f"{self.place} has more sources than files may be open; pass its path, or raise ulimit -n")
 
     def fingerprint(self) -> str | None:
         return digest(super().fingerprint(), [file.stamp for source in self._sources for _, file in source.files])
+
+
+def _check_writable(path: str, place: str) -> None:
+    if not os.access(path, os.W_OK):
+        raise OSError(
+            f"{place} is open for writing, so HDF5 cannot open its read-only source {path}; open it with mode 'r'"
+        )
 
 
 def _covers(source: Any, selection: Any, points: int) -> bool:

@@ -17,9 +17,8 @@ from .._core.origin import known
 from .._core.reader import Reader
 from .._transport.files import LocalFile
 from .npy import flat_array
+from .unpacking import unpacked_calls
 
-_COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
-_FOUR_CALLS = _COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view("V16").ravel()  # by byte
 _BATCH_CALLS = 2**18
 
 
@@ -27,12 +26,13 @@ class _Calls(Reader):
     """Each row of `packed` holds a line of calls, four to a byte."""
 
     def __init__(self, packed: Reader, length: int) -> None:
-        self._packed, self.dtype = packed, _COPIES.dtype
+        self._packed, self.dtype = packed, np.dtype("f4")
         self.layout = replace(
             packed.layout,
             description="PLINK genotypes",
             columns=GridAxis([length], [length]),
             column_overhead=2.0,
+            long_run=None,
             buffer_bytes=packed.layout.buffer_bytes + 16 * max(length, _BATCH_CALLS),
         )
 
@@ -40,14 +40,15 @@ class _Calls(Reader):
         return [(rows, self._packed.layout.columns.whole) for rows, _ in rectangles]
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
-        step = max(1, _BATCH_CALLS // self.layout.columns.length)
+        step = max(1, _BATCH_CALLS // (length := self.layout.columns.length))
         for (_, columns), packed in zip(
             rectangles, self._packed.read(self._whole_lines(rectangles), tally), strict=True
         ):
-            block = np.empty((len(packed), size_of(columns)), self.dtype)
-            for top in range(0, len(packed), step):
-                block[top : top + step] = _FOUR_CALLS[packed[top : top + step]].view(self.dtype)[:, columns]
-            yield block
+            if size_of(columns) == length:
+                yield unpacked_calls(packed, length)
+            else:
+                parts = (packed[top : top + step] for top in range(0, len(packed), step))
+                yield np.concatenate([unpacked_calls(part, length)[:, columns] for part in parts])
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self._packed.cost(self._whole_lines(rectangles), tally, exact)

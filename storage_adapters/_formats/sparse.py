@@ -13,9 +13,10 @@ from .._core.access import Tally
 from .._core.array import Folding, StoredArray, numeric, oriented, read_vector
 from .._core.axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
 from .._core.errors import DamageError
-from .._core.reader import Layout, Reader, digest, one_below_another
+from .._core.reader import Layout, Reader, compressed, digest, one_below_another
+from .unpacking import are_canonical
 
-_STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**17
+_STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**18
 
 
 class SparseRows(Reader):
@@ -23,7 +24,7 @@ class SparseRows(Reader):
 
     @abstractmethod
     def whole_rows(self, rows: Index, tally: Tally) -> Any:
-        """A CSR array of its own."""
+        """A CSR array, which must be its own unless its indices are in order."""
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         for rows, columns in rectangles:
@@ -66,6 +67,27 @@ class MemoryRows(SparseRows):
         return digest(self._matrix.data, self._matrix.indices, self._matrix.indptr)
 
 
+class HeldBands(SparseRows):
+    """Bands of rows in memory, as they were read. Joining them would take twice the room."""
+
+    def __init__(self, bands: list[Any], layout: Layout) -> None:
+        self._bands, self.dtype, self.layout = bands, bands[0].dtype, layout
+        self._heights = Axis(np.cumsum([0, *(band.shape[0] for band in bands)]))
+
+    def whole_rows(self, rows: Index, tally: Tally) -> Any:
+        return one_below_another([_rows_of(self._bands[part.strip], part.inside) for part in self._heights.split(rows)])
+
+
+def _rows_of(band: Any, rows: Index) -> Any:
+    if not isinstance(rows, slice):
+        return band[rows]
+    pointers = band.indptr[rows.start : rows.stop + 1]
+    own = slice(pointers[0], pointers[-1])
+    return compressed(
+        type(band), band.data[own], band.indices[own], pointers - pointers[0], (size_of(rows), band.shape[1])
+    )
+
+
 class _StoredRows(SparseRows):
     """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
 
@@ -100,10 +122,18 @@ class _StoredRows(SparseRows):
         if not wanted:
             return csr_array((len(lines), n), dtype=self.dtype)
         [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
-        _check_indices(indices, n, f"{self._place}, lines {lines[0]} to {lines[-1]}")
-        pointers = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])]
+        pointers, indices = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])], indices.ravel()
+        place = f"{self._place}, lines {lines[0]} to {lines[-1]}"
+        if indices.dtype != np.int32:
+            _check_indices(indices, n, place)
+        if max(n, len(indices)) < 2**31:
+            pointers, indices = pointers.astype(np.int32), indices.astype(np.int32, copy=False)
+        if not (is_canonical := are_canonical(pointers, indices, n)):
+            _check_indices(indices, n, place)
         data = data.astype("f4") if data.dtype == "f2" else data  # SciPy has no sparse float16
-        return csr_array((data.ravel(), indices.ravel(), pointers), (len(lines), n), copy=True)
+        if is_canonical and indices.dtype == pointers.dtype:
+            return compressed(csr_array, data.ravel(), indices, pointers, (len(lines), n))
+        return csr_array((data.ravel(), indices, pointers), (len(lines), n), copy=True)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(rows)]

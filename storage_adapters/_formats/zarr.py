@@ -45,7 +45,7 @@ class ZarrNode(Node):
         )
         if version3 := document.get("zarr_format") == 3:
             check_fields(document, self.place)
-        attributes = (document.get("attributes") if version3 else self._optional(".zattrs")) or {}
+        attributes = (document.get("attributes") if version3 else self._attributes_v2()) or {}
         if not isinstance(attributes, dict):
             raise DamageError(self.place, "its attributes are not valid Zarr metadata")
         if isinstance(document.get("shape"), list):
@@ -56,6 +56,13 @@ class ZarrNode(Node):
             if self.is_numeric:
                 attributes = attributes | _xarray_fill(document, attributes, dtype, self.place)
         self.attributes = attributes
+
+    def _attributes_v2(self) -> Any:
+        attributes = self._optional(".zattrs")
+        if attributes is None and self.may_be_denied and "shape" in self._document:  # they may have been denied
+            summary = _parsed(self._store.optional(".zmetadata", self._tally), self._store.place(".zmetadata")) or {}
+            return dict(summary.get("metadata") or {}).get(f"{self._prefix}.zattrs")
+        return attributes
 
     def _optional(self, name: str) -> dict[str, Any] | None:
         return _parsed(self._store.optional(self._prefix + name, self._tally), self._store.place(self._prefix + name))

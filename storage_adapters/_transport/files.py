@@ -77,9 +77,9 @@ def evict(path: str) -> bool:
 
 def path_of_open_file(descriptor: int, name: str) -> str | None:
     """Where the file is now, which need not be under the name that it was opened by."""
-    for path in (name, f"/proc/self/fd/{descriptor}"):
+    for path in (os.path.abspath(name), os.path.realpath(f"/proc/self/fd/{descriptor}")):
         with suppress(OSError):
-            if os.path.samestat(os.stat(path := os.path.realpath(path)), os.fstat(descriptor)):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
                 return path
     return None
 
@@ -122,6 +122,14 @@ class LocalFile:
         finally:
             os.close(descriptor)
             self.check()
+
+    def expect(self, offsets: Array, sizes: Array) -> None:
+        """These ranges will be wanted soon."""
+        descriptor = open_readonly(self.path)
+        try:
+            deque(map(hint, repeat(descriptor), offsets.tolist(), sizes.tolist()), 0)
+        finally:
+            os.close(descriptor)
 
     def read(self, offset: int, size: int, tally: Tally) -> Array:
         with self.reading([offset], [size], tally) as ranges:

@@ -168,6 +168,7 @@ class RemoteStore(Store):
                         f"{self.place(request.key)}: the server does not allow this request (405); check it"
                     )
                 elif request.key not in self._versions:
+                    self.denies_absent = False
                     return None
                 break
             except (PermissionDeniedError, UnauthenticatedError):

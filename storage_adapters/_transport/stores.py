@@ -61,7 +61,7 @@ class Store(ABC):
         return payload
 
     def optional(self, key: str, tally: Tally) -> Any:
-        """Some servers deny what is absent."""
+        """Some servers deny what is absent. One that has said "not found" before means its denial."""
         try:
             return self.get(Request(key), tally)
         except PermissionError:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from storage_adapters import Access
 from storage_adapters._internal import Labels
 
@@ -14,10 +16,12 @@ from .._driver.problem import MOST_PASSES, Problem
 from .._driver.solve import solve
 from .._execution.budget import Budget
 from .._matrix.knowledge import Knowledge
-from .._matrix.recipe import Recipe
+from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
+from .._matrix.steps import Genotype
+from .._matrix.units import Units
 from .._planner.goal import Goal
-from .._planner.options import Options
+from .._planner.options import Options, first_working_type
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
 from .._results.finish import finish
@@ -86,7 +90,10 @@ def request_for(
     if start is not None:  # the source may have changed since, so its moments are found afresh
         earlier = start._recipe.counted_as(exact=False)
         recipe = replace(recipe, mean=earlier.mean, spread=earlier.spread)
+    elif recipe.center and source.preparation.steps and isinstance(source.preparation.steps[-1], Genotype):
+        recipe = replace(recipe, mean=Statistic(np.zeros(kept.labels.size), exact=True))  # that step has centred it
     known, learning = Knowledge.before_reading(recipe, source.tiles), source.access - labelled
+    known = replace(known, units=Units(first_working_type(source.tiles, options)))
     return Request(
         source, options, known, rows, start, (labelled - before).bytes, learning=learning, learnt_from=learnt_from
     )
@@ -127,6 +134,7 @@ def fit(
         options = replace(options, max_read=options.max_read - learning.bytes / request.learnt_from)
     source = with_symmetry_of(replace(request.source, since=request.source.since + learning), known.recipe)
     budget = Budget.of(source.tiles, known.recipe, options.memory, options.threads)
+    budget = replace(budget, dtype=known.units.dtype)
     sweeper = source.sweeper(client, progress)
     stored_bytes = sweeper.allowance.stored_bytes + request.label_bytes
     sweeper = replace(

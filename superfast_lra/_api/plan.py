@@ -13,7 +13,7 @@ from .._driver.learning import Rehearsal
 from .._execution.budget import Budget
 from .._matrix.selection import Selection
 from .._planner.goal import Goal
-from .._planner.options import Options
+from .._planner.options import Options, first_working_type
 from .._planner.passes import Passes
 from .._planner.strategy import Loading, Strategy, choose_strategy, first_strategy
 from .._sizes import readable
@@ -82,6 +82,7 @@ def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
     weights = None if weights is None else column_weights(weights, columns, source.tiles.origin.name)
     recipe = bare_recipe(source, options, columns.labels, weights)
     budget = Budget.of(with_symmetry_of(source, recipe).tiles, recipe, options.memory, options.threads)
+    budget = replace(budget, dtype=first_working_type(source.tiles, options))
     layout = budget.layout
     goal = Goal(options)
     strategy = first_strategy(budget, goal)

@@ -79,8 +79,9 @@ def _broadcast(values: Array, shape: tuple[int, ...], what: str) -> Array:
         return values
     sizes = zip(values.shape[::-1], shape[::-1], strict=False)
     if values.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in sizes):
+        lines = "columns" if what == "weights" else "lines"
         raise ValueError(
-            f"{what} must be one number for each of the {count} lines, or broadcast to {shape}; "
+            f"{what} must be one number for each of the {count} {lines}, or broadcast to {shape}; "
             f"got shape {values.shape}"
         )
     return np.broadcast_to(values, shape).flatten()

@@ -17,12 +17,27 @@ from ._output import note
 from ._using import report, transform
 
 
+def _show_version(context: click.Context, parameter: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        from .._linalg.loops import kernels_in_use
+
+        click.echo(f"superfast-lra {__version__} ({kernels_in_use()})")
+        context.exit()
+
+
 @click.group(
     commands=[run, pca, update, plan, convert, verify, audit, refine, transform, report, compare, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
     invoke_without_command=True,
 )
-@click.version_option(__version__, message="superfast-lra %(version)s")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the kernels in use.",
+)
 @click.pass_context
 def command(context: click.Context) -> None:
     """SVD, PCA and CUR of matrices too large for memory, from as few bytes as the data allows.

@@ -9,7 +9,8 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._solvers.gram import Gram
+from .._solvers.filtering import Filtering
+from .._solvers.gram import Gram, can_afford_gram
 from .._solvers.state import Randomness, State
 from .._solvers.subspace import Pass, planned_pass
 from .._solvers.sums import can_afford_pass
@@ -23,7 +24,8 @@ def first_pass(
 ) -> State[Any]:
     """`known` are a sample's leading directions, outside which it has `outside_share` of its energy."""
     passes, start = problem.passes(state.rank), problem.start
-    if not can_afford_pass(problem.sweeper, passes.gram if passes.gram and passes.gram_first else passes.iteration):
+    gram = passes.gram if passes.gram_first else None
+    if not (can_afford_gram(problem.sweeper, gram) if gram else can_afford_pass(problem.sweeper, passes.iteration)):
         raise ValueError(f"max_read={problem.options.max_read:g} leaves too little for a pass; raise it a little")
     if passes.gram_first:
         return state.doing(Gram())
@@ -31,6 +33,15 @@ def first_pass(
         return pass_from(problem, _filled_by(start, problem, state), start, known, outside_share)
     shape, rng = passes.iteration, Randomness.START.generator(problem.options.seed, state.coverage.passes)
     plain = planned_pass(state.knowledge, problem.layout, shape, known, outside_share, rng)
+    is_known = not (state.knowledge.recipe.lacks_moments or state.knowledge.imputes)
+    if (
+        shape.is_heavy
+        and problem.goal.is_loaded
+        and problem.options.precision
+        and is_known
+        and plain.basis.dtype.kind == "f"
+    ):
+        return state.doing(Filtering(plain.basis))
     if plain.forms_residual or shape.waves == 1 or shape.width == min(problem.layout.shape):
         return state.doing(plain)
     return state.doing(Updating.starting_from(plain.basis, problem.layout, shape))

@@ -8,11 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._evidence.passes import judge
-from .._execution.bands import PassShape
+from .._evidence.passes import judge, needs_double
 from .._execution.products import ProductShape, product_shape
 from .._planner.stop import Stop
-from .._solvers.gram import Gram, OtherFactor, finish_gram, finish_other_factor, gram_steps, other_factor_steps
+from .._solvers.gram import (
+    Gram,
+    GramShape,
+    OtherFactor,
+    can_afford_gram,
+    finish_gram,
+    finish_other_factor,
+    gram_steps,
+    other_factor_from_runs,
+    other_factor_steps,
+)
 from .._solvers.iteration_shape import spare_count
 from .._solvers.state import State
 from .._solvers.sums import can_afford_pass
@@ -22,7 +31,7 @@ from .problem import Decision, Problem, Solution
 from .start import Start
 
 
-def _shape(problem: Problem, rank: int) -> PassShape:
+def _shape(problem: Problem, rank: int) -> GramShape:
     shape = problem.passes(rank).gram
     assert shape is not None
     return shape
@@ -43,6 +52,7 @@ def decide(problem: Problem, summed: State[Gram]) -> Decision:
     needs_other = options.factors != ("right", "left")[shape.side]
     room = max(rank, state.rank)
     is_good = is_final(problem, state, ritz, verdict) and (meets_tolerance(problem, verdict) or rank < len(ritz.s))
+    is_good &= not needs_double(ritz, rank, None)
     if not is_good and can_afford_pass(problem.sweeper, problem.passes(room).iteration):
         across = vectors[:, : problem.passes(room).iteration.width]
         error = math.sqrt(ritz.squared_error(across.shape[1]) / (ritz.energy or 1))
@@ -50,7 +60,7 @@ def decide(problem: Problem, summed: State[Gram]) -> Decision:
         return pass_from(problem, replace(state, rank=room), start)
     basis = np.ascontiguousarray(vectors[:, :count])
     if needs_other:
-        if not can_afford_pass(problem.sweeper, shape):
+        if not can_afford_gram(problem.sweeper, shape):
             raise ValueError(f"max_read={options.max_read:g} leaves too little for the other factor; raise it a little")
         product = np.zeros((layout.axis(shape.side).length, count), basis.dtype)
         return state.doing(OtherFactor(ritz, rank, basis, product))
@@ -72,6 +82,8 @@ def _product_shape(problem: Problem, state: State[OtherFactor]) -> ProductShape:
 
 
 def read_other_factor(problem: Problem, state: State[OtherFactor]) -> Iterator[State[OtherFactor]]:
+    if (shape := _shape(problem, state.rank)).fetched_lines:
+        return other_factor_from_runs(state, problem.sweeper, shape)
     return other_factor_steps(state, problem.sweeper, _product_shape(problem, state))
 
 

@@ -15,7 +15,7 @@ from .._execution.executor import Sweep, Task
 from .._execution.products import product_shape
 from .._execution.sweeper import Sweeper
 from .._kernels.entries import column_sums
-from .._kernels.learning import group_sums, totals_and_shares
+from .._kernels.learning import calls_and_copies, group_sums, totals_and_shares
 from .._linalg.dispersion import most_variable
 from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
@@ -124,7 +124,12 @@ class Learner(Rehearsal):
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         super().frequencies(step, view)
-        calls, copies = view.layout.columns.restore(self._column_sums(step.checked(view))[:2].T).T
+        counts, tiles = np.zeros((2, view.layout.columns.length)), view.densified().tiles
+        for piece, (own, faulty) in self._gathered(tiles, calls_and_copies):
+            if faulty is not None:
+                step.refuse(faulty, piece, view.layout)
+            counts[:, piece[1]] += own
+        calls, copies = view.layout.columns.restore(counts.T).T
         alleles = np.maximum(2 * calls, 1)
         return copies / alleles, np.minimum(copies, 2 * calls - copies) / alleles
 

@@ -23,7 +23,7 @@ from .._linalg.tall import orthonormalised
 from .._matrix.units import Units
 from .._planner.goal import POLISHED_PRECISION
 from .._planner.stop import Stop
-from .._solvers.gram import Gram
+from .._solvers.gram import Gram, can_afford_gram
 from .._solvers.iteration_shape import spare_count
 from .._solvers.krylov import Krylov, is_stable
 from .._solvers.projection import Projection, Ritz
@@ -51,7 +51,7 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
     state = problem.recorded(state, f"pass {len(state.solvers)}", verdict)
     wanted, limit = _rank_wanted(problem, state, ritz, rank), _limit(problem, state, ritz, rank)
     precision = problem.options.precision or (_PLAIN_PRECISION if problem.goal.polishes else None)
-    is_rounded = bool(precision and not state.knowledge.imputes and needs_double(ritz, rank, precision))
+    is_rounded = not state.knowledge.imputes and needs_double(ritz, rank, precision)
     if is_rounded and limit is None and (doubled := _in_double_precision(problem, state)):
         return doubled
     is_crowded = wanted > _CROWDED * state.rank or not (meets_tolerance(problem, verdict) or state.knowledge.imputes)
@@ -215,4 +215,4 @@ def _widened(problem: Problem, state: State[None], found: Projection, room: int)
 
 def _affords_gram(problem: Problem, rank: int) -> bool:
     shape = problem.passes(rank).gram
-    return shape is not None and can_afford_pass(problem.sweeper, shape, times=2)
+    return shape is not None and can_afford_gram(problem.sweeper, shape, times=2)

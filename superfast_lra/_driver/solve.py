@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from storage_adapters._internal import copy_in_memory
 
+from .._linalg.tall import orthonormalised
 from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
 from .._planner.first_sample import SURVEY_SHARE
 from .._planner.strategy import Loading
+from .._solvers.filtering import Filtering, after_step, filtering_steps
 from .._solvers.gram import Gram, OtherFactor
 from .._solvers.iteration_shape import IterationShape
 from .._solvers.krylov import Krylov, finish_krylov, krylov_steps
@@ -129,6 +131,17 @@ def _after_krylov(problem: Problem, state: State[Krylov]) -> Decision:
     return passes.decide(problem, *finish_krylov(state, _shape(problem, state), problem.options.seed))
 
 
+def _read_filtering(problem: Problem, state: State[Filtering]) -> Iterator[State[Filtering]]:
+    return filtering_steps(state, problem.sweeper, _shape(problem, state))
+
+
+def _after_filtering(problem: Problem, state: State[Filtering]) -> Decision:
+    state = after_step(state, state.rank)
+    if not state.work.is_done(problem.options.precision or 1):
+        return state
+    return state.doing(Pass(orthonormalised(state.work.basis), forms_residual=False))
+
+
 _PHASES: dict[type, _Phase] = {
     type(None): _Phase(lambda problem, state: iter(()), _choose_solver, uses_up_state=False),
     Survey: _Phase(_read_survey, lambda problem, state: finish_survey(state, problem.sweeper), uses_up_state=False),
@@ -137,6 +150,7 @@ _PHASES: dict[type, _Phase] = {
     Gram: _Phase(gram.read, gram.decide),
     OtherFactor: _Phase(gram.read_other_factor, gram.decide_with_other_factor),
     Updating: _Phase(_read_updating, _after_updating),
+    Filtering: _Phase(_read_filtering, _after_filtering),
     Pass: _Phase(_read_pass, _after_pass),
     Krylov: _Phase(_read_krylov, _after_krylov),
 }

@@ -21,6 +21,7 @@ from .._matrix.gaps import Filling, Gaps
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.units import Magnitudes, Units
+from .._solvers.filtering import Filtering
 from .._solvers.gram import Gram, OtherFactor
 from .._solvers.krylov import Krylov
 from .._solvers.projection import Projection, Ritz
@@ -41,7 +42,7 @@ _CLASSES = {
         (Access, Coordinate, Labels, Quantity),
         (Filling, Gaps, Knowledge, Magnitudes, Moments, Recipe, Statistic, Units),
         (Coverage, Stage, Standing, State, Draws, Sample, Sketch, Spots, Survey),
-        (Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
+        (Filtering, Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
     )
     for kind in kinds
 }

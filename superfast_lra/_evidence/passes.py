@@ -88,11 +88,14 @@ def is_noisy(ritz: Ritz, rank: int, precision: float) -> bool:
     return bool(ritz.noise[rank - 1] > max(rounding_floor(ritz.s, ritz.arithmetic), precision * ritz.s[rank - 1] / 4))
 
 
-def needs_double(ritz: Ritz, rank: int, precision: float) -> bool:
-    """Whether single precision alone keeps a value that is clearly not 0 from being this precise."""
+def needs_double(ritz: Ritz, rank: int, precision: float | None) -> bool:
+    """Whether single precision alone hides the error, or keeps a value that is clearly not 0 from this precision."""
     floor, s = rounding_floor(ritz.s, ritz.arithmetic), ritz.s[:rank]
-    is_single = ritz.arithmetic != np.result_type(ritz.arithmetic, "f8")
-    return is_single and bool(((s > floor + ritz.noise[:rank]) & (precision * s < 2 * floor)).any())
+    if ritz.arithmetic == np.result_type(ritz.arithmetic, "f8"):
+        return False
+    if not ritz.can_resolve and is_lost_in_rounding(ritz, rank):
+        return True
+    return precision is not None and bool(((s > floor + ritz.noise[:rank]) & (precision * s < 2 * floor)).any())
 
 
 def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> Verdict:

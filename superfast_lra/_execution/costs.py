@@ -9,10 +9,13 @@ import numpy as np
 
 from storage_adapters._internal import Layout
 
+from .._linalg.loops import LOOPS
+
 # For a second, on two cores of a current processor.
 _BYTES = {"disk": 1e9, "remote": 1e8, "function": 1e9, "memory": math.inf}
 _ENTRIES, _NONZEROS = 1e9, 1.5e8  # decoded, checked and centred
 _SINGLE_FLOPS, _SPARSE_FLOPS, _EIGENVALUE_FLOPS = 1.2e11, 4e9, 1.2e10
+_COMPILED_SPEEDUP = 3
 
 
 class Cost(NamedTuple):
@@ -31,7 +34,7 @@ def dense_seconds(operations: float, dtype: np.dtype[Any]) -> float:
 
 
 def sparse_seconds(operations: float) -> float:
-    return operations / _SPARSE_FLOPS
+    return operations / _SPARSE_FLOPS / (_COMPILED_SPEEDUP if LOOPS else 1)
 
 
 def eigenvalue_seconds(size: int) -> float:

@@ -44,6 +44,7 @@ class Sweep:
     workers: int
     merge: Callable[[Any, Any], Any] | None = None
     scanning: bool = False
+    takes_bytes: bool = False  # the kernel can do with `Bytes` for blocks
 
 
 class Done(NamedTuple):

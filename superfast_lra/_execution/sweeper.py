@@ -46,7 +46,7 @@ class Sweeper:
 
     def run(self, sweep: Sweep, tasks: Sequence[Task], knowledge: Knowledge, purpose: Purpose) -> Iterator[Progress]:
         """Every task sees M as `knowledge` defines it at the start. Once the units prove unfit, the sweep ends."""
-        matrix, weights = WorkingMatrix(self.source, knowledge, purpose), knowledge.recipe.weights
+        matrix, weights = WorkingMatrix(self.source, knowledge, purpose, sweep.takes_bytes), knowledge.recipe.weights
         unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
         executor: Any = Threads() if self.layout.medium == "memory" else self.executor
         self.source.meter.phase(sweep.name)

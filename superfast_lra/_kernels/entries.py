@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, compressed
 
 
 def values_of(block: Any) -> Array:
@@ -15,7 +15,9 @@ def values_of(block: Any) -> Array:
 
 
 def with_values(block: Any, values: Array) -> Any:
-    return values if isinstance(block, np.ndarray) else type(block)((values, block.indices, block.indptr), block.shape)
+    if isinstance(block, np.ndarray):
+        return values
+    return block if values is block.data else compressed(type(block), values, block.indices, block.indptr, block.shape)
 
 
 def spread_over(block: Any, by_line: Array, side: int) -> Array:

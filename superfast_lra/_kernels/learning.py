@@ -8,11 +8,17 @@ import numpy as np
 
 from storage_adapters._internal import Array, dense
 
-from .entries import column_sums, reciprocal, row_totals, scaled
+from .._linalg.dense import call_counts
+from .._linalg.sparse import compiled_shares
+from .entries import column_sums, reciprocal, row_totals, scaled, with_values
 
 
 def totals_and_shares(block: Any) -> tuple[Array, Array]:
     """Of whole rows: their totals, and the `column_sums` of the rows once each has the total 1."""
+    if not isinstance(block, np.ndarray):
+        floats = with_values(block, block.data.astype(np.result_type(block.dtype, "f4"), copy=False))
+        if (found := compiled_shares(floats)) is not None:
+            return found
     totals = row_totals(block)
     return totals, column_sums(scaled(block, reciprocal(totals), 0, np.dtype("f8")))
 
@@ -23,3 +29,9 @@ def group_sums(block: Any, groups: Array) -> tuple[Array, Array, Array]:
     values, belongs = dense(block), (members == np.arange(len(present))[:, None]).astype("f8")
     has_value = values == values
     return present, belongs @ np.where(has_value, values, 0), belongs @ has_value
+
+
+def calls_and_copies(block: Any) -> tuple[Array, Array | None]:
+    """The `call_counts`, and the block itself if it holds other values than calls."""
+    counts, are_calls = call_counts(block)
+    return counts, None if are_calls else block

@@ -60,6 +60,7 @@ class Iteration(NamedTuple):
     forms_residual: bool = False
     goes_back: bool = True
     inspect: Inspector | None = None
+    is_sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,14 @@ class Products:
 def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
     basis, memory = iteration.basis, iteration.memory
     width = basis.shape[1] + (0 if iteration.probe_seed is None else PROBES)
+    needs_no_more = iteration.goes_back and not (iteration.forms_residual or iteration.inspect)
+    if (
+        iteration.is_sparse
+        and needs_no_more
+        and basis.dtype.kind == "f"
+        and all(len(band.pieces) == 1 for band in bands)
+    ):
+        return _in_one_visit(blocks, bands, iteration, np.zeros((len(basis), width), basis.dtype))
     back = np.empty((len(basis), width), basis.dtype) if iteration.goes_back else None
     products: list[tuple[slice, Array]] = []
     findings, energy, residual = [], 0.0, 0.0
@@ -115,6 +124,26 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
     return Products(products, back, energy, residual, findings)
 
 
+def _in_one_visit(blocks: Iterator[Block], bands: list[Band], iteration: Iteration, back: Array) -> Products:
+    """Sparse bands of whole lines, each line of which is multiplied there and back before the next."""
+    basis, products, energy = np.ascontiguousarray(iteration.basis), [], 0.0
+    width = basis.shape[1]
+    for (lines, _, known, _), block in zip(bands, blocks, strict=False):
+        product = (
+            np.zeros((block.shape[0], width), basis.dtype) if known is None else known * -np.asarray(iteration.scales)
+        )
+        if isinstance(block, Dense):  # it had gaps
+            product += block.times(basis)
+            block.transposed_times(product, back[:, :width], add=True)
+        else:
+            block.add_products(basis, product, back[:, :width])
+        if iteration.probe_seed is not None:
+            block.transposed_times(signs(iteration.probe_seed, lines).astype(basis.dtype), back[:, width:], add=True)
+        energy += block.energy() if known is None else 0
+        products.append((lines, product))
+    return Products(products, back, energy, 0.0)
+
+
 def _residual(block: Block, product: Array, basis: Array) -> Dense:
     values = block.dense()
     model = (basis @ product.T).T if values.flags.f_contiguous else product @ basis.T
@@ -124,6 +153,11 @@ def _residual(block: Block, product: Array, basis: Array) -> Dense:
 def product(blocks: Iterator[Block], spans: list[Index], thin: Array) -> Array:
     """Blocks that lie side by side, times a thin matrix."""
     return np.asarray(sum(block.times(thin[span]) for span, block in zip(spans, blocks, strict=False)))
+
+
+def band_products(blocks: Iterator[Block], argument: Any, thin: Array) -> list[Array]:
+    """Blocks of whole lines, each times a thin matrix."""
+    return [block.times(thin) for block in blocks]
 
 
 def product_and_gaps(blocks: Iterator[Block], spans: list[Index], thin: Array) -> Array:

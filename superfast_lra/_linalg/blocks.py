@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import deque
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
-from .tall import energy, row_energies
+from .sparse import add_products
+from .tall import add_product, energy, row_energies, wide
 from .threads import each
+from .tiles import thin_product
 
 _LONGEST_RUN = 2**13
 
@@ -31,18 +34,15 @@ class Dense:
 
     def times(self, x: Array) -> Array:
         if self.shape[1] <= 4 * _LONGEST_RUN:
-            return self.values @ x
-        return np.asarray(sum(each(lambda run: self.values[:, run] @ x[run], self._runs())))
+            return thin_product(self.values, x)
+        return np.asarray(sum(each(lambda run: thin_product(self.values[:, run], x[run]), self._runs())))
 
     def transposed_times(self, y: Array, out: Array | None = None, *, add: bool = False) -> Array:
         """Into `out`, or added to it."""
         target = np.empty((self.shape[1], y.shape[1]), np.result_type(self.dtype, y)) if out is None else out
 
         def multiply(run: slice) -> None:
-            if add:
-                target[run] += self.values[:, run].T @ y
-            else:
-                np.matmul(self.values[:, run].T, y, out=target[run])
+            thin_product(self.values[:, run].T, y, target[run], add=add)
 
         deque(each(multiply, self._runs() if self.shape[1] > 4 * _LONGEST_RUN else [slice(None)]), 0)
         return target
@@ -68,21 +68,29 @@ class Sparse:
     def transposed(self) -> Sparse:
         return Sparse(self.values.T, self.across, self.down)
 
+    @cached_property
+    def is_shifted(self) -> bool:
+        return bool(self.across.any() and self.down.any())
+
+    def add_products(self, x: Array | None, y: Array, z: Array | None) -> None:
+        """y += self x, and then z += selfᵀ y, in one visit. Either is left out if its x or z is None."""
+        if self.is_shifted and x is not None:
+            add_product(y, self.down[:, None], -(self.across @ x)[None])
+        add_products(self.values, x, y, z)
+        if self.is_shifted and z is not None:
+            add_product(z, self.across[:, None], -(self.down @ y)[None])
+
     def times(self, x: Array) -> Array:
-        product: Array = self.values @ x
-        if self.across.any() and self.down.any():
-            product -= np.outer(self.down, self.across @ x)
+        product = np.zeros((self.shape[0], x.shape[1]), np.result_type(self.dtype, x))
+        self.add_products(np.ascontiguousarray(x), product, None)
         return product
 
     def transposed_times(self, y: Array, out: Array | None = None, *, add: bool = False) -> Array:
-        product = self.transposed().times(y)
-        if out is None:
-            return product
-        if add:
-            out += product
-        else:
-            out[...] = product
-        return out
+        target = np.zeros((self.shape[1], y.shape[1]), np.result_type(self.dtype, y)) if out is None else out
+        if out is not None and not add:
+            target[...] = 0
+        self.add_products(None, np.ascontiguousarray(y), target)
+        return target
 
     def row_energies(self) -> Array:
         squares = abs(self.values).power(2).sum(axis=1)
@@ -90,10 +98,21 @@ class Sparse:
         return np.maximum(squares - 2 * crossed + abs(self.down) ** 2 * np.vdot(self.across, self.across).real, 0)
 
     def energy(self) -> float:
-        return float(self.row_energies().sum())
+        return float(self.row_energies().sum()) if self.is_shifted else energy(wide(self.values.data)[None])
 
     def dense(self, rows: slice = slice(None)) -> Array:
         return np.asarray(self.values[rows].toarray() - np.outer(self.down[rows], self.across))
+
+
+class Bytes(NamedTuple):
+    """Unsigned bytes as stored, less the outer product of `down` and `across`. Only the Gram matrix takes it."""
+
+    values: Array
+    down: Array
+    across: Array
+
+    def transposed(self) -> Bytes:
+        return Bytes(self.values.T, self.across, self.down)
 
 
 Block = Dense | Sparse

@@ -12,6 +12,8 @@ from storage_adapters._internal import Array
 from .tall import for_blocks, inner, row_blocks, wide
 
 _TRUSTED_CONDITION = {4: 2000, 8: 8}  # by the bytes of a number; Gram matrices are of double precision
+ROUGH_CUTOFF = 0.03
+SMALL_EIGENPROBLEM = 900  # up to this, all of it takes less time than importing SciPy's solver for a part
 
 
 class Whitening(NamedTuple):
@@ -29,6 +31,11 @@ def whitening(gram: Array, cutoff: float, norms: Array | None = None) -> Whiteni
     kept = squares > cutoff**2
     strengths = np.sqrt(squares[kept])
     return Whitening(directions[:, kept] / strengths * inverse[:, None], float(1 / strengths.min(initial=1)))
+
+
+def rough_whitening_of(blocks: Sequence[Array]) -> Whitening:
+    """From a Gram matrix in the blocks' own precision, without the directions that are too weak for that."""
+    return whitening(np.asarray(sum(inner(block, block, rough=True) for block in blocks)), ROUGH_CUTOFF)
 
 
 def whitening_of(blocks: Sequence[Array], cutoff: float) -> Whitening:
@@ -69,7 +76,7 @@ def recombine(blocks: Sequence[Array], mixing: Array, targets: Sequence[Array], 
 def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
     """Of a Hermitian matrix, largest first. It may be overwritten."""
     size = len(gram)
-    if size <= 600 or 4 * count > size:
+    if size <= SMALL_EIGENPROBLEM or 4 * count > size:
         values, vectors = np.linalg.eigh(gram)
     else:
         from scipy.linalg import eigh

@@ -10,6 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .dense import column_totals
 from .tall import epsilon, row_energies
 
 
@@ -37,7 +38,7 @@ class Moments:
     def of_dense(cls, values: Array, missing: Array | None, spread: bool) -> Moments:
         """`values` is zero where `missing`."""
         count = np.full(values.shape[1], float(len(values))) - (0 if missing is None else missing.sum(axis=0))
-        mean = values.sum(axis=0, dtype=np.result_type(values.dtype, "f8")) / np.maximum(count, 1)
+        mean = column_totals(values) / np.maximum(count, 1)
         if not spread:
             return cls(count, mean, None)
         scatter, drift = np.zeros(len(mean)), np.zeros_like(mean)

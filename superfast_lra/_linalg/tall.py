@@ -18,7 +18,7 @@ from storage_adapters._internal import Array
 
 from .threads import each
 
-_BLOCK_ENTRIES = 2**17
+_BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
 
 
 def epsilon(dtype: Any) -> float:
@@ -56,14 +56,19 @@ def for_blocks(action: Callable[[slice], object], x: Array) -> None:
     deque(each(action, row_blocks(x)), 0)
 
 
-def inner(a: Array, b: Array) -> Array:
-    """aᴴ b in double precision."""
+def inner(a: Array, b: Array, *, rough: bool = False) -> Array:
+    """aᴴ b in double precision. If `rough`, each block's part is in the arrays' own, and only their sum in double."""
 
     def part(rows: slice) -> Array:
-        left = wide(a[rows])
-        return left.conj().T @ (left if b is a else wide(b[rows]))
+        left, right = (a[rows], b[rows]) if rough else (wide(a[rows]), None if b is a else wide(b[rows]))
+        return wide((left.conj() if left.dtype.kind == "c" else left).T @ (left if b is a else right))
 
     return np.asarray(sum(each(part, row_blocks(a))))
+
+
+def is_large_and_single(x: Array) -> bool:
+    """Whether a rough Gram matrix is worth trying first. It will do if the columns prove nearly independent."""
+    return x.size > _LARGE_ENTRIES and epsilon(x.dtype) > 1e-10
 
 
 def transform(x: Array, small: Array, *, overwrite: bool = False, precise: bool = False) -> Array:
@@ -105,14 +110,21 @@ def qr(x: Array) -> tuple[Array, Array]:
         return q.astype(x.dtype, copy=False), r
     single = epsilon(x.dtype) > 1e-10
     triangle: Array = np.eye(x.shape[1])
-    for _ in range(2):
-        gram = inner(x, x)
+    for is_rough in (True, False, False)[not is_large_and_single(x) :]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = inner(x, x, rough=is_rough)
+        if is_rough and not 1e-20 < gram.diagonal().real.min() <= gram.diagonal().real.max() < 1e30:
+            continue
         norms = np.sqrt(gram.diagonal().real)
         factor = cholesky(gram / np.outer(norms, norms)) if norms.min() >= 1e-140 else None
-        if factor is None:
+        if factor is None and not is_rough:
             break
+        if factor is None:
+            continue
         inverse = np.linalg.inv(factor)
         condition = np.sqrt(row_energies(inverse).max())
+        if is_rough and not condition < 4:
+            continue
         if not condition < (1e5 if single else 1e3):
             break
         transform(x, inverse / norms[:, None], overwrite=True, precise=condition > 4)

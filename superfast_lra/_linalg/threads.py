@@ -66,6 +66,11 @@ def thread_pool(threads: int) -> Iterator[None]:
             pool.shutdown(cancel_futures=True)
 
 
+def threads_at_hand() -> int:
+    """How many `each` would use here."""
+    return int((getattr(_current, "pool", None) or (None, 1))[1])
+
+
 def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int | None = None) -> Iterator[Value]:
     """Results in order, with at most `workers` being computed and one more waiting to be taken."""
     pool, threads, job = getattr(_current, "pool", None) or (None, 1, None)

@@ -27,7 +27,7 @@ from storage_adapters._internal import (
 from .._kernels.entries import first_entry, values_of
 
 Change = Callable[[Any, Rectangle], Any]
-_HELD_ENTRIES, _TEMPORARY_BYTES = 2**17, 2**22
+_HELD_ENTRIES, _TEMPORARY_BYTES = 2**18, 2**22
 
 
 class Mapped(Wrapper):

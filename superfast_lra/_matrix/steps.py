@@ -22,6 +22,8 @@ from storage_adapters._internal import (
 )
 
 from .._kernels.entries import reciprocal, row_squares, row_totals, scaled, values_of, with_values
+from .._linalg.dense import not_calls, standardised_calls
+from .._linalg.sparse import compiled_normalised
 from .mapped import Change, Mapped, WholeRows, columns_of, refuse_first
 from .selection import Selection
 
@@ -50,11 +52,18 @@ class View(NamedTuple):
             tiles=self.tiles.with_reader(lambda inner: Mapped(inner, title, change, dtype, densifies=densifies))
         )
 
+    def densified(self) -> View:
+        return self.mapped("", _as_it_is, self.tiles.dtype, densifies=True)
+
     def within(self, low: float, high: float, problem: str) -> View:
         """The same values, of which any outside this range is refused."""
         if self.tiles.dtype.kind == "c":
             raise ValueError(f"the values are complex, {problem}")
         return self.mapped("", partial(_within, low, high, self.layout, problem), self.tiles.dtype)
+
+
+def _as_it_is(block: Any, rectangle: Rectangle) -> Any:
+    return block
 
 
 def _within(low: float, high: float, layout: Layout, problem: str, block: Any, rectangle: Rectangle) -> Any:
@@ -112,6 +121,10 @@ class RowScale(Step):
         return view._replace(tiles=self.checked(view).tiles.with_reader(whole_rows))
 
     def _scaled_alone(self, layout: Layout, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+        if not (self.by_length or isinstance(block, np.ndarray)):
+            block = with_values(block, block.data.astype(dtype, copy=False))
+            if (normalised := compiled_normalised(block, rectangle[1], self.total or 1)) is not None:
+                return normalised
         return scaled(columns_of(block, rectangle), self.factors(self.sums(block), layout, rectangle[0]), 0, dtype)
 
     def applied_with(self, view: View, sums: Array) -> View:
@@ -162,28 +175,21 @@ class Genotype(Step):
     def restricted(self, columns: Array) -> Self:
         return self if self.frequencies is None else replace(self, frequencies=self.frequencies[columns])
 
-    def checked(self, view: View) -> View:
-        return view.mapped("", partial(_calls, view.layout), view.tiles.dtype)
+    def refuse(self, block: Array, rectangle: Rectangle, layout: Layout) -> None:
+        problem = "but genotype takes only 0, 1 and 2; if it marks a missing call, say so with missing_value"
+        refuse_first(not_calls(block), block, rectangle, layout, problem)
 
     def applied(self, view: View) -> View:
         assert self.frequencies is not None
         p = view.layout.columns.arrange(self.frequencies)
         mean, gain = (values.astype(view.float_type) for values in (2 * p, 1 / np.sqrt(2 * p * (1 - p))))
-        return self.checked(view).mapped(digest(p), partial(_standardised, mean, gain), densifies=True)
+        return view.mapped(digest(p), partial(self._standardised, view.layout, mean, gain), densifies=True)
 
-
-def _calls(layout: Layout, block: Any, rectangle: Rectangle) -> Any:
-    values = values_of(block)
-    problem = "but genotype takes only 0, 1 and 2; if it marks a missing call, say so with missing_value"
-    refuse_first((values != 0) & (values != 1) & (values != 2) & (values == values), block, rectangle, layout, problem)
-    return block
-
-
-def _standardised(mean: Array, gain: Array, block: Array, rectangle: Rectangle) -> Array:
-    values = block - mean[rectangle[1]]
-    values *= gain[rectangle[1]]
-    values[np.isnan(values)] = 0
-    return np.asarray(values)
+    def _standardised(self, layout: Layout, mean: Array, gain: Array, block: Array, rectangle: Rectangle) -> Array:
+        values, are_calls = standardised_calls(block, mean[rectangle[1]], gain[rectangle[1]])
+        if not are_calls:
+            self.refuse(block, rectangle, layout)
+        return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,9 @@ import numpy as np
 
 from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions, size_of
 
-from .._linalg.blocks import Block, Dense, Sparse
+from .._kernels.entries import scaled, with_values
+from .._linalg.blocks import Block, Bytes, Dense, Sparse
+from .._linalg.dense import standardised
 from .._linalg.moments import Moments
 from .._linalg.tall import energy, wide
 from .._linalg.threads import each
@@ -39,12 +41,13 @@ class Purpose(Enum):
 class WorkingMatrix:
     """A source seen through a recipe. Blocks are (stored − shift) × gain × unit, by column, in storage order."""
 
-    def __init__(self, source: Tiles, knowledge: Knowledge, purpose: Purpose) -> None:
-        recipe, columns = knowledge.recipe, source.layout.columns
+    def __init__(self, source: Tiles, knowledge: Knowledge, purpose: Purpose, keeps_bytes: bool = False) -> None:
+        recipe, columns, self.keeps_bytes = knowledge.recipe, source.layout.columns, keeps_bytes
         self.source, self.units, self.dtype = source, knowledge.units, knowledge.units.dtype
         self._purpose, self._filling, self._refuses_gaps = purpose, knowledge.filling, not recipe.fills_gaps
         gaps = knowledge.gaps
         self._is_finite = gaps.complete and not knowledge.filling and gaps.live[0].all() and gaps.live[1].all()
+        self._has_gaps = bool(knowledge.filling or gaps.holed or (gaps.complete and not self._is_finite))
         self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
         locally = purpose in (Purpose.SOLVE_LOCALLY, Purpose.CENTER_LOCALLY)
         learns = (locally or purpose is Purpose.SOLVE_AND_LEARN) and recipe.lacks_moments
@@ -55,6 +58,8 @@ class WorkingMatrix:
         real = np.finfo(self.dtype).dtype
         self.gain = None if gain is None else columns.arrange(np.nan_to_num(gain) / recipe.largest_weight).astype(real)
         self.shift = None if recipe.mean is None else columns.arrange(recipe.mean.values).astype(self.dtype)
+        if recipe.mean and recipe.mean.exact and not recipe.mean.values.any():
+            self.shift = None
         self._exact_mean = columns.arrange(recipe.mean.values) if recipe.mean and recipe.mean.exact else None
 
     def full_gain(self) -> Array | float:
@@ -62,7 +67,7 @@ class WorkingMatrix:
 
     def read(
         self,
-        pieces: Sequence[Rectangle],
+        pieces: Sequence[Any],
         side: int,
         repeats: Collection[int] = (),
         scanning: bool = False,
@@ -82,9 +87,12 @@ class WorkingMatrix:
             block, observations = prepare(raw, wanted[number], self._measures and number not in repeats)
             return block.transposed() if side else block, observations
 
-        def cut(whole: Array, number: int) -> tuple[Block, Observations]:
-            across = pieces[number][1]
-            return prepared(number, whole[across] if side else whole[:, across])
+        def cut(whole: Array, rectangle: Any, number: int) -> tuple[Block, Observations]:
+            own = [
+                slice(part.start - outer.start, part.stop - outer.start)
+                for part, outer in zip(pieces[number], rectangle, strict=True)
+            ]
+            return prepared(number, whole[tuple(own[::-1] if side else own)])
 
         wanted = [(b, a) for a, b in pieces] if side else pieces
         if not wholes:
@@ -94,11 +102,37 @@ class WorkingMatrix:
         first = 0
         for rectangle, count in wholes:
             [raw] = self.source.read([rectangle[::-1] if side else rectangle], scanning)
-            yield from each(partial(cut, raw), range(first, first + count))
+            yield from each(partial(cut, raw, rectangle), range(first, first + count))
             first += count
             del raw
 
+    def _plain(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations] | None:
+        """The usual block, which has no gaps and is of a usual size, in one sweep. None if it proves otherwise."""
+        is_altered = self.shift is not None or self.gain is not None or self._centers_locally or raw.dtype != self.dtype
+        has_more_to_do = (measures and self._measures_spread) or self._purpose is Purpose.LEARN or self.units.unit != 1
+        if not is_altered or has_more_to_do or self._ignores_any(rectangle[1]) or raw.dtype.kind == "b":
+            return None
+        with np.errstate(invalid="ignore", over="ignore"):
+            moments = Moments.of_dense(raw, None, spread=False) if measures else None
+            shift, gain = self._standardising(moments, rectangle[1])
+        if self.keeps_bytes and raw.dtype == "u1" and gain is None:
+            across = np.zeros(raw.shape[1]) if shift is None else wide(shift)
+            block: Any = Bytes(raw, np.ones(len(raw)), across)
+            return block, _observed(rectangle, None, moments, Magnitudes(any_in_range=True))
+        values, total = standardised(raw, shift, gain, self.dtype)
+        if not 1 / self.units.reach < total / values.size < self.units.reach:
+            return None
+        if (
+            shift is not None
+            and self._whole_mean(moments, rectangle) is not None
+            and _dwarfs(shift, gain, total / len(values))
+        ):
+            return None
+        return Dense(values, total), _observed(rectangle, None, moments, Magnitudes(any_in_range=True))
+
     def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
+        if not self._has_gaps and (plain := self._plain(raw, rectangle, measures)):
+            return plain
         values = raw.astype(self.dtype, copy=not (raw.flags.c_contiguous or raw.flags.f_contiguous))
         total, missing, live = energy(values) if raw.dtype.kind in "fc" and not self._is_finite else None, None, None
         if (total is not None and not math.isfinite(total)) or self._ignores_any(rectangle[1]):
@@ -110,7 +144,8 @@ class WorkingMatrix:
                 values, total = np.subtract(values, shift, out=None if values is raw else values), None
                 if missing is not None:
                     values[missing] = 0
-                if (mean := self._whole_mean(moments, rectangle)) is not None and _dwarfs(shift, values, gain):
+                mean = self._whole_mean(moments, rectangle)
+                if mean is not None and (gain is not None or _dwarfs(shift, None, energy(values) / len(values))):
                     rest = (mean - shift).astype(self.dtype)  # what rounding took from the mean
                     np.subtract(values, rest, out=values, where=True if missing is None else ~missing)
             if gain is not None:
@@ -120,7 +155,7 @@ class WorkingMatrix:
         return Dense(values, total, gaps), _observed(rectangle, live, moments, magnitudes)
 
     def _sparse(self, raw: Any, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
-        values, live = raw.astype(self.dtype, copy=False), None
+        values, live = with_values(raw, raw.data.astype(self.dtype, copy=False)), None
         moments = Moments.of_sparse(values, self._measures_spread) if measures else None
         shift, gain = self._standardising(moments, rectangle[1])
         shift = np.zeros(values.shape[1]) if shift is None else shift
@@ -128,11 +163,11 @@ class WorkingMatrix:
             live = np.full(values.shape[0], not self._ignored[rectangle[1]].all()), ~self._ignored[rectangle[1]]
             gain = live[1] * (1.0 if gain is None else gain)
         if gain is not None:
-            values, shift = values.multiply(gain[None]).asformat(values.format), shift * gain
+            values, shift = scaled(values, gain, 1, self.dtype), shift * gain
         magnitudes = Magnitudes()
         if values.nnz:
             data, _, magnitudes = self._in_units(values.data[None], None)
-            values = type(values)((data[0], values.indices, values.indptr), values.shape)
+            values = with_values(values, data[0])
         shift = shift * (0 if magnitudes.too_large else self.units.unit)
         return Sparse(values, np.ones(values.shape[0]), shift), _observed(rectangle, live, moments, magnitudes)
 
@@ -193,24 +228,20 @@ class WorkingMatrix:
         """The values times the unit, and their energy. Values too large to square become 0, and are reported."""
         unit = self.units.unit
         with np.errstate(over="ignore"):
-            scaled = values if unit == 1 else values * unit
+            in_units = values if unit == 1 else values * unit
         if self._purpose in (Purpose.MULTIPLY, Purpose.LEARN):
-            return scaled, None, Magnitudes()
-        total = energy(scaled) if total is None or scaled is not values else total
+            return in_units, None, Magnitudes()
+        total = energy(in_units) if total is None or in_units is not values else total
         if 1 / self.units.reach < total / values.size < self.units.reach:
-            return scaled, total, Magnitudes(any_in_range=True)
+            return in_units, total, Magnitudes(any_in_range=True)
         peak = float(np.nan_to_num(max(abs(values.real).max(), abs(values.imag).max()), nan=np.inf, posinf=np.inf))
         if peak * unit > 1:
             return np.zeros_like(values), 0.0, Magnitudes(too_large=peak)
-        return scaled, total, Magnitudes(too_small=peak)
+        return in_units, total, Magnitudes(too_small=peak)
 
 
-def _dwarfs(shift: Array, deviations: Array, gain: Array | None) -> bool:
-    """Going by a few entries that are spread over the block."""
-    rows, columns = (slice(None, None, -(-n // most)) for n, most in zip(deviations.shape, (4, 512), strict=True))
-    sizes = abs(shift[columns]), abs(deviations[rows, columns]).mean(axis=0)
-    large, small = (size.sum() if gain is None else size @ gain[columns] for size in sizes)
-    return bool(large > _LARGE_MEAN * small)
+def _dwarfs(shift: Array, gain: Array | None, row_energy: float) -> bool:
+    return energy((shift if gain is None else shift * gain)[None]) > _LARGE_MEAN**2 * row_energy
 
 
 def _observed(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from storage_adapters._internal import Tiles
 
@@ -12,6 +14,7 @@ from .._linalg.tall import epsilon
 from .._matrix.recipe import working_type
 
 _SAMPLE_MAX_READ = 0.25
+_LARGE_FACTORS = 2**21  # entries
 
 
 @dataclass(frozen=True)
@@ -62,3 +65,14 @@ def _tolerance(value: Any, source: Tiles) -> float:
     if positive("tolerance", value, 1) < floor:
         raise ValueError(f"tolerance must be at least {floor:.1g}, the rounding level for this data, got {value!r}")
     return float(value)
+
+
+def first_working_type(source: Tiles, options: Options) -> np.dtype[Any]:
+    """Sparse data that is not centred needs no spare digits. Where its factors are large, it starts without them."""
+    layout = source.layout
+    is_large = (
+        sum(layout.shape) * (options.rank or 0) > _LARGE_FACTORS and (options.precision or options.excess) >= 1e-4
+    )
+    if layout.nonzeros is None or options.center or options.scale or options.missing != "refuse" or not is_large:
+        return working_type(source.dtype, layout)
+    return working_type(source.dtype, replace(layout, nonzeros=None))

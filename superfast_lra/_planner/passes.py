@@ -9,7 +9,7 @@ from .._execution.bands import PassShape
 from .._execution.budget import Budget
 from .._execution.costs import Cost
 from .._matrix.recipe import Recipe
-from .._solvers.gram import gram_cost, gram_shape
+from .._solvers.gram import GramShape, gram_cost, gram_shape
 from .._solvers.iteration_shape import IterationShape, deepened, iteration_cost, iteration_shape
 from .goal import Goal
 
@@ -29,7 +29,7 @@ class Passes:
 
     iteration: IterationShape
     iteration_cost: Cost
-    gram: PassShape | None = None
+    gram: GramShape | None = None
     gram_cost: Cost | None = None
     gram_first: bool = False
     survey: bool = False

@@ -6,23 +6,27 @@ values come with their rounding error, by which the driver sees when another sol
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Tiles
+from storage_adapters._internal import Array, Layout, Rectangle, Tiles
 
-from .._execution.bands import PassShape, band_heights, bands_of, sides_by_merit, task_of
+from .._execution.bands import PassShape, band_heights, bands_of, sides_by_merit
 from .._execution.budget import Budget
 from .._execution.costs import Cost, dense_seconds, eigenvalue_seconds, sparse_seconds
-from .._execution.executor import Sweep
+from .._execution.executor import Sweep, Task
 from .._execution.products import ProductShape, product_bands
 from .._execution.sweeper import Sweeper
-from .._kernels.gram import DENSE_ABOVE, DENSE_LINES, gram_of
-from .._linalg.gram import leading_eigenpairs
+from .._kernels.gram import DENSE_LINES, dense_above, gram_of
+from .._kernels.products import band_products
+from .._linalg.gram import SMALL_EIGENPROBLEM, leading_eigenpairs
+from .._linalg.loops import LOOPS
 from .._linalg.tall import add_product, epsilon, qr, svd, transform, wide
+from .._linalg.tiles import has_byte_gram
 from .._matrix.working import Purpose
 from .iteration_shape import spare_count
 from .projection import SUM_ROUNDINGS, Ritz, stated_type
@@ -30,12 +34,13 @@ from .state import Solver, State
 from .sums import correction_after, learning_purpose
 
 _GRAM_ROUNDINGS = 4  # what an eigenvalue may be off by, in roundings of the largest
-_BAND_BYTES = 2**23
+_BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
+_BYTE_SPEEDUP = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """The sum over the first `tasks` bands."""
+    """The sum over the first `tasks` tasks."""
 
     total: Array | None = None
     tasks: int = 0
@@ -52,46 +57,96 @@ class OtherFactor:
     bands: int = 0
 
 
-def gram_shape(budget: Budget, rank: int, *, all_vectors: bool = False) -> PassShape | None:
+@dataclass(frozen=True)
+class GramShape(PassShape):
+    """Unless it is 0, bands are cut out of runs of `fetched_lines`."""
+
+    fetched_lines: int
+
+
+def gram_shape(budget: Budget, rank: int, *, all_vectors: bool = False) -> GramShape | None:
     """None if the store cannot be read in bands that span its short side."""
     layout, size = budget.layout, min(budget.layout.shape)
     sides = [side for side in sides_by_merit(layout, 1) if layout.axis(1 - side).length == size]
+    # Across the stored lines, a long run of each is fetched at once, and is then worked on in pieces.
+    run = 0 if sides else layout.long_run or 0
+    sides = sides or [
+        side for side in (0, 1) if layout.axis(1 - side).length == size and layout.axis(side).length >= 4 * run > 0
+    ]
     if not sides:
         return None
     side, entry = sides[0], 16 if budget.dtype.kind == "c" else 8
     kept = rank + spare_count(rank)
-    solving = (4 if all_vectors or size <= 600 or 8 * rank > size else 1) * size**2 * entry
+    solving = (4 if all_vectors or size <= SMALL_EIGENPROBLEM or 8 * rank > size else 1) * size**2 * entry
     factors = 2 * kept * sum(layout.shape) * budget.itemsize
     shapes = []
     # A band's Gram matrix is mirrored and added in double precision, so it should have as many lines as the side.
     for lines in band_heights(layout, side, max(_BAND_BYTES, budget.block_bytes(size**2)), budget.block_bytes(size)):
-        band = budget.copies * budget.block_bytes(lines * size) + size**2 * budget.itemsize
+        band = budget.copies * budget.block_bytes(lines * size) + size**2 * (budget.itemsize + entry)
+        band += 2 * (run + lines) * size * budget.source.dtype.itemsize if run else 0
         if layout.nonzeros is not None:
             band += 3 * size * (size + DENSE_LINES) * budget.itemsize
         summing = size**2 * (2 * entry + budget.itemsize)
         shared = budget.fixed_bytes + max(summing, solving + size**2 * entry, factors)
-        shapes.append(PassShape(size, shared, budget.thread_bytes + band, 2, side, lines, size, holds=True))
+        fetched = -(-run // lines) * lines
+        shapes.append(GramShape(size, shared, budget.thread_bytes + band, 2, side, lines, size, True, fetched))
     return budget.choose(shapes)
 
 
 def gram_cost(budget: Budget, rank: int, both_factors: bool) -> Cost:
     layout, size, length = budget.layout, min(budget.layout.shape), max(budget.layout.shape)
     seconds = dense_seconds(length * size**2, budget.dtype)
-    if layout.nonzeros is not None and layout.nonzeros <= DENSE_ABOVE * length * size:
-        seconds = sparse_seconds(10 * layout.nonzeros**2 / length)
+    recipe = budget.recipe
+    if (
+        budget.source.dtype == "u1"
+        and layout.nonzeros is None
+        and has_byte_gram()
+        and not (recipe.scale or recipe.weights is not None)
+    ):
+        seconds /= _BYTE_SPEEDUP
+    if layout.nonzeros is not None and layout.nonzeros <= dense_above() * length * size:
+        seconds = sparse_seconds((5 if LOOPS else 10) * layout.nonzeros**2 / length)
     seconds += eigenvalue_seconds(size)
     if both_factors:
         seconds += budget.product_seconds(rank + spare_count(rank))
     return Cost(2 if both_factors else 1, seconds)
 
 
-def gram_steps(state: State[Gram], sweeper: Sweeper, shape: PassShape) -> Iterator[State[Gram]]:
+def gram_tasks(layout: Layout, shape: GramShape) -> list[Task]:
+    """The first is a single band. Later ones have enough to outweigh adding up their sums."""
+    if shape.fetched_lines:
+        length, across = layout.axis(shape.side).length, layout.axis(1 - shape.side).whole
+        starts = range(0, length - shape.fetched_lines + 1, shape.fetched_lines)
+        tasks = []
+        for start, stop in itertools.pairwise([*starts, length] if starts else [0, length]):
+            pieces: list[Rectangle] = [
+                (slice(top, min(top + shape.band_lines, stop)), across) for top in range(start, stop, shape.band_lines)
+            ]
+            tasks.append(
+                Task(pieces, [lines for lines, _ in pieces], wholes=[((slice(start, stop), across), len(pieces))])
+            )
+        return tasks
+    bands = [band.pieces[0] for band in bands_of(layout, shape)]
+    count = max(1, min(_BANDS_PER_TASK, len(bands) // 8))
+    groups = [bands[:1], *(bands[first : first + count] for first in range(1, len(bands), count))]
+    return [Task(pieces, [lines for lines, _ in pieces]) for pieces in groups]
+
+
+def can_afford_gram(sweeper: Sweeper, shape: GramShape, times: int = 1) -> bool:
+    pieces = [piece for task in gram_tasks(sweeper.layout, shape) for piece in task.fetched]
+    return sweeper.allowance.affords(times * pieces, shape.side)
+
+
+def gram_steps(state: State[Gram], sweeper: Sweeper, shape: GramShape) -> Iterator[State[Gram]]:
     layout, recipe = sweeper.layout, state.knowledge.recipe
-    tasks = [task_of([band], twice=False) for band in bands_of(layout, shape)]
-    sweep = Sweep(state.next_pass, gram_of, None, shape.side, shape.workers, _added, scanning=True)
+    tasks = gram_tasks(layout, shape)
+    sweep = Sweep(
+        state.next_pass, gram_of, None, shape.side, shape.workers, _added, scanning=True, takes_bytes=has_byte_gram()
+    )
     if shape.side == 0 and recipe.center and recipe.mean is None and layout.nonzeros is None:
         # The first band's own mean serves all of them, so that a large mean cancels before it is squared.
-        for total, knowledge, _ in sweeper.run(sweep, tasks[:1], state.knowledge, Purpose.CENTER_LOCALLY):
+        first = tasks[0]._replace(pieces=tasks[0].fetched, wholes=())
+        for total, knowledge, _ in sweeper.run(sweep, [first], state.knowledge, Purpose.CENTER_LOCALLY):
             state = state.knowing(knowledge.with_provisional_mean(layout.columns)).doing(Gram(wide(total), 1))
             yield state
     purpose = learning_purpose(layout, shape)
@@ -145,6 +200,20 @@ def other_factor_steps(
     bands = product_bands(sweeper, state.knowledge, state.next_pass, work.basis.conj(), shape, work.bands)
     for count, band in enumerate(bands, work.bands + 1):
         work.product[band.lines] = band.values
+        yield state.doing(replace(work, bands=count))
+
+
+def other_factor_from_runs(
+    state: State[OtherFactor], sweeper: Sweeper, shape: GramShape
+) -> Iterator[State[OtherFactor]]:
+    """The same, where the store is read across its lines. Then `bands` counts tasks."""
+    work = state.work
+    tasks = gram_tasks(sweeper.layout, shape)[work.bands :]
+    sweep = Sweep(state.next_pass, band_products, work.basis.conj(), shape.side, shape.workers, scanning=True)
+    outcomes = zip(tasks, sweeper.run(sweep, tasks, state.knowledge, Purpose.MULTIPLY), strict=True)
+    for count, (task, progress) in enumerate(outcomes, work.bands + 1):
+        for lines, values in zip(task.argument, progress.value, strict=True):
+            work.product[lines] = values
         yield state.doing(replace(work, bands=count))
 
 

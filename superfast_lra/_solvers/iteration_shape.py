@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from storage_adapters._internal import Layout
+
 from .._execution.bands import PIECE_BYTES, PassShape, band_heights, can_cut, piece_span, sides_by_merit
 from .._execution.budget import Budget
 from .._execution.costs import Cost, dense_seconds
+from .._linalg.loops import LOOPS
 from .._linalg.probe import PROBES
 
 _MOST_WAVES = 16  # more gain nothing on video, maps or genotypes
 _DEEPEST = 8
+_HEAVY_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -19,11 +23,13 @@ class IterationShape(PassShape):
     """Block Krylov keeps `depth` blocks; with none, passes are plain subspace iteration.
 
     An updating pass merges about `waves` times, and makes at least `tasks_per_wave` tasks of each.
+    `has_heavy_basis` explains `is_heavy`.
     """
 
     depth: int
     waves: int
     tasks_per_wave: int
+    is_heavy: bool = False
 
 
 def spare_count(rank: int) -> int:
@@ -48,7 +54,7 @@ def deepened(budget: Budget, shape: IterationShape) -> IterationShape:
     block, depth = shape.width * length * budget.itemsize, shape.depth
     spare = (budget.limit - shape.shared_bytes - shape.tasks_per_wave * shape.worker_bytes) // 2
     one_pass = Cost(1, 2 * budget.product_seconds(shape.width)).seconds(budget.layout)
-    while 0 < depth < _DEEPEST and (depth + 2) * shape.width <= min(budget.layout.shape):
+    while 0 < depth < (1 if shape.is_heavy else _DEEPEST) and (depth + 2) * shape.width <= min(budget.layout.shape):
         if (depth + 1 - shape.depth) * block + _small_bytes(depth + 1, shape.width) > spare:
             break
         if depth > 1 and _solving_seconds(budget, shape.width, depth + 1) > one_pass:
@@ -73,17 +79,33 @@ def _small_bytes(depth: int, width: int) -> int:
     return 100 * ((depth + 1) * width) ** 2
 
 
+def has_heavy_basis(layout: Layout, width: int) -> bool:
+    """Whether a sparse matrix is no larger than its bases.
+
+    Threads then share one task by the basis's columns, since each task has sums of that size. And a narrower basis,
+    with a pass or two more, is the cheaper one.
+    """
+    return (
+        layout.nonzeros is not None and width >= 64 and width * min(layout.shape) > max(layout.nonzeros, _HEAVY_ENTRIES)
+    )
+
+
 def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationShape]:
     layout, short = budget.layout, min(budget.layout.shape)
     ample = short if exact or short <= 3 * rank + 30 else _whole_vectors(2 * rank + 12)
     widths = [ample] if exact else [ample, min(short, 3 * rank // 2 + 8)]
-    for holds, depth, workers in ((True, 1, 2), (True, 1, 1), (True, 0, 1), (False, 1, 1), (False, 0, 1)):
+    options = [(True, 1, 2), (True, 1, 1), (True, 0, 1), (False, 1, 1), (False, 0, 1)]
+    if has_heavy_basis(layout, ample):
+        options, widths = options[1:], widths[-1:] if exact else [min(short, _whole_vectors(3 * rank // 2 + 8))]
+    for holds, depth, workers in options:
         for width in widths:
             for side in sides_by_merit(layout, ample):
                 across = layout.axis(1 - side).length
                 # Each band costs a sweep over the basis, so it should weigh several times as much.
                 weight = 4 * width * across * budget.itemsize
                 for_waves = max(3 * width, layout.axis(side).length // (2 * _MOST_WAVES))
+                if has_heavy_basis(layout, ample):
+                    for_waves, weight = layout.axis(side).length, 2**62
                 for lines in band_heights(layout, side, weight, budget.block_bytes(across), for_waves):
                     can_deepen = width < short and budget.recipe.missing != "impute"
                     yield _footprint(budget, rank, width, side, lines, holds, depth if can_deepen else 0, workers)
@@ -107,13 +129,17 @@ def _footprint(
         span = min(max(4 * PIECE_BYTES // (lines * itemsize), 6 * width), across)
         held = lines * across * budget.source.dtype.itemsize + 2 * budget.working_bytes(lines * span)
     worker = budget.thread_bytes + held + budget.working_bytes(lines * span) + sums + 4 * lines * width * itemsize
-    if layout.nonzeros is not None:
+    if layout.nonzeros is not None and not (LOOPS and budget.dtype.kind == "f"):
         worker += 2 * sums
+    if is_heavy := has_heavy_basis(layout, width):
+        worker -= 3 * lines * width * itemsize
     shared = budget.fixed_bytes + reading + max(0, factors - (0 if recipe.missing == "impute" else sums))
     merging = dense_seconds(15 * width**2 * across, budget.dtype)
     waves = int(min(_MOST_WAVES, max(1, 2 * budget.product_seconds(width) / merging)))
     small = _small_bytes(depth, width)
-    return IterationShape(width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers)
+    return IterationShape(
+        width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers, is_heavy
+    )
 
 
 def _whole_vectors(width: int) -> int:

@@ -16,7 +16,7 @@ from storage_adapters._internal import Array
 from .._execution.bands import band_tasks
 from .._execution.sweeper import Sweeper
 from .._kernels.products import Iteration
-from .._linalg.gram import Whitening, recombine, whitening, whitening_of
+from .._linalg.gram import Whitening, recombine, rough_whitening_of, whitening, whitening_of
 from .._linalg.tall import epsilon, inner
 from .._matrix.working import Purpose
 from .iteration_shape import IterationShape
@@ -25,6 +25,7 @@ from .state import Solver, State
 from .sums import Sums, band_memory, summed
 
 _LARGEST_LEAK = 1e-5
+_MILD_SPECTRUM = 30  # the first value over the last, up to which sums in single precision will do
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +57,16 @@ def finish_krylov(state: State[Krylov], shape: IterationShape, seed: int) -> tup
     space, sums = state.work.space, state.work.sums
     assert sums is not None and sums.back is not None
     old, residuals, dtype = space.ritz, sums.product, sums.product.dtype
-    overlap = np.vstack([inner(block, residuals) for block in space.along])
-    fresh, blocks = _outside_space(residuals, overlap), min(len(space.along) + 1, shape.depth)
-    mixing, gained = extended(space.across, old.s, sums.back, fresh, blocks * shape.width, overlap)
+    rough = shape.is_heavy and epsilon(dtype) > 1e-10 and old.s[0] < _MILD_SPECTRUM * old.s[shape.width - 1] < 1e7
+    rough = rough and old.s[0] > 1e-3  # so that no square leaves the range of single precision
+    overlap = np.vstack([inner(block, residuals, rough=rough) for block in space.along])
+    own = rough_whitening_of([residuals]) if rough else whitening_of([residuals], direction_cutoff(dtype))
+    fresh, blocks = _outside_space(own, overlap), min(len(space.along) + 1, shape.depth)
+    mixing, gained = extended(space.across, old.s, sums.back, fresh, blocks * shape.width, overlap, rough=rough)
     lefts, rights = (*space.along, residuals), (*space.across, sums.back)
     recombine(lefts, mixing.along, lefts[:blocks], precise=fresh.condition > 100)
     recombine(rights, mixing.across, rights[:blocks], precise=fresh.condition > 100)
+    noise = np.full(len(mixing.s), max(old.noise[0], product_noise(old.s[0], fresh.condition, dtype)))
     # The energy outside is followed by its changes, since ‖M‖² less the kept energy could cancel.
     outside = max(0.0, old.outside - gained + mixing.dropped)
     ritz = replace(
@@ -70,15 +75,14 @@ def finish_krylov(state: State[Krylov], shape: IterationShape, seed: int) -> tup
         outside=outside,
         rounding=old.rounding + SUM_ROUNDINGS * epsilon(dtype) * gained,
         residuals=probe_residuals(space.probe, seed, lefts[0], mixing.s, rights[0]),
-        noise=np.full(len(mixing.s), max(old.noise[0], product_noise(old.s[0], fresh.condition, dtype))),
+        noise=noise,
     )
     finished = state.after_pass(Solver.KRYLOV, state.knowledge, 1 if shape.holds else 2)
     return finished, Projection(lefts[:blocks], rights[:blocks], ritz, space.probe)
 
 
-def _outside_space(residuals: Array, overlap: Array) -> Whitening:
+def _outside_space(own: Whitening, overlap: Array) -> Whitening:
     """True residuals are orthogonal to the space. A direction that lies mostly within it is rounding error."""
-    own = whitening_of([residuals], direction_cutoff(residuals.dtype))
     within, count = overlap @ own.mixing, own.mixing.shape[1]
     rest = whitening(np.eye(count) - within.conj().T @ within, 0.5, np.ones(count))
     return Whitening(own.mixing @ rest.mixing, own.condition)

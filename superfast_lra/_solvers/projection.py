@@ -90,7 +90,14 @@ def best_mixing(back_gram: Array, along: Array, back: Array, count: int, dtype: 
 
 
 def extended(
-    across: Sequence[Array], s: Array, back: Array, fresh: Whitening, count: int, overlap: Array | None = None
+    across: Sequence[Array],
+    s: Array,
+    back: Array,
+    fresh: Whitening,
+    count: int,
+    overlap: Array | None = None,
+    *,
+    rough: bool = False,
 ) -> tuple[Mixing, float]:
     """The SVD within a projection and some new vectors N, and the energy that those have brought.
 
@@ -105,7 +112,7 @@ def extended(
     if fresh.condition > _TURN_FIRST_ABOVE or back.dtype == turn.dtype:
         cross, own = _grams(across, back, turn)
     else:
-        cross, own = _grams(across, back, None)
+        cross, own = _grams(across, back, None, rough)
         cross, own = cross @ turn, turn.conj().T @ own @ turn
     gram, width = np.block([[np.eye(held), cross], [cross.conj().T, own]]), across[0].shape[1]
     if s[0] > _STEEP * s[width // 2]:
@@ -116,8 +123,11 @@ def extended(
     return mixing._replace(across=np.vstack([mixing.across[:held], turn @ mixing.across[held:]])), gained
 
 
-def _grams(across: Sequence[Array], back: Array, turn: Array | None) -> tuple[Array, Array]:
+def _grams(across: Sequence[Array], back: Array, turn: Array | None, rough: bool = False) -> tuple[Array, Array]:
     """The inner products of back @ turn with the blocks, and with itself."""
+
+    if rough:
+        return np.vstack([inner(block, back, rough=True) for block in across]), inner(back, back, rough=True)
 
     def part(rows: slice) -> Array:
         new = wide(back[rows]) if turn is None else back[rows] @ turn

@@ -42,6 +42,7 @@ class Solver(StrEnum):
     OTHER_FACTOR = "other factor"
     UPDATING = "updating"
     SUBSPACE = "subspace iteration"
+    FILTERING = "power step"
     KRYLOV = "block Krylov"
 
 

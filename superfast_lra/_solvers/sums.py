@@ -19,6 +19,7 @@ from .._linalg.probe import probed
 from .._linalg.tall import add_product, energy
 from .._matrix.knowledge import Knowledge
 from .._matrix.working import Purpose, WorkingMatrix
+from .iteration_shape import has_heavy_basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +66,20 @@ def summed(
     purpose: Purpose,
 ) -> Iterator[tuple[Sums, Knowledge]]:
     """The sums after each of the tasks that they do not hold yet."""
-    sweep = Sweep(name, both_products, iteration, shape.side, shape.workers, operator.add, scanning=True)
+    iteration = iteration._replace(is_sparse=sweeper.layout.nonzeros is not None)
+    workers = 1 if has_heavy_basis(sweeper.layout, shape.width) else shape.workers
+    sweep = Sweep(name, both_products, iteration, shape.side, workers, operator.add, scanning=True)
     for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], knowledge, purpose):
         for lines, rows in share.bands:
-            sums.product[lines] = rows
+            if len(rows) == len(sums.product):
+                sums = replace(sums, product=rows)
+            else:
+                sums.product[lines] = rows
         if sums.back is not None:
             np.add(sums.back, share.back, out=share.back)
         energies = sums.energy + share.energy, sums.residual + share.residual
         sums = Sums(sums.product, share.back, *energies, sums.tasks + count, (*sums.findings, *share.findings))
-        del share
+        del share, rows
         yield sums, known
 
 

@@ -1,0 +1,30 @@
+"""The readers' inner loops: compiled where they can be, and else in NumPy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.axis import Array
+from .._core.native import Loops, pitch_of
+
+LOOPS = Loops("storage_adapters._formats._loops")
+_COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
+_FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3])  # by byte
+
+
+def unpacked_calls(packed: Array, length: int) -> Array:
+    """Lines of PLINK's genotypes, as copies of the first allele, with NaN for a missing call."""
+    if not LOOPS or (pitch := pitch_of(packed)) is None:
+        return np.asarray(_FOUR_CALLS.view("V16").ravel().take(packed).view("f4")[:, :length])
+    calls = np.empty((len(packed), length), "f4")
+    LOOPS("unpack_calls", packed, len(packed), pitch, length, _FOUR_CALLS, calls)
+    return calls
+
+
+def are_canonical(pointers: Array, indices: Array, width: int) -> bool:
+    """Whether the indices of a compressed sparse block are in range, and rise within each line."""
+    if LOOPS and pointers.dtype == indices.dtype == np.int32 and indices.flags.c_contiguous and indices.flags.aligned:
+        return not LOOPS("index_faults", np.ascontiguousarray(pointers), indices, len(pointers) - 1, width)
+    rises = np.r_[True, indices[1:] > indices[:-1], True]
+    rises[pointers] = True
+    return not len(indices) or bool(rises.all() and indices.min() >= 0 and indices.max() < width)

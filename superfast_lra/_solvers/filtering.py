@@ -1,0 +1,75 @@
+"""Shifted power steps, as a start where multiplying by M costs far less than solving over a basis.
+
+The shifts are the roots of a Chebyshev polynomial over the part of the spectrum that the basis has no room for. Only
+the basis's span matters, so rounding does no harm; an ordinary pass follows, and measures what has been found.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array
+
+from .._execution.bands import band_tasks
+from .._execution.sweeper import Sweeper
+from .._kernels.products import Iteration
+from .._linalg.gram import gram_svd
+from .._linalg.tall import epsilon, for_blocks, inner, transform
+from .._matrix.working import Purpose
+from .iteration_shape import IterationShape
+from .state import Solver, State
+from .sums import Sums, band_memory, summed
+
+_SHIFTS = (0.5, 0.933, 0.067)  # of the smallest squared value in the basis
+_MOST_STEPS = 15
+_GAIN_OF_A_CYCLE = 30  # about what the next three steps would take off the error of a value
+
+
+@dataclass(frozen=True, eq=False)
+class Filtering:
+    """`squares` are the basis's squared Ritz values as they were last found, and `change` how far they had moved."""
+
+    basis: Array
+    steps: int = 0
+    squares: Array | None = None
+    change: float = 1.0
+    sums: Sums | None = None
+
+    def is_done(self, precision: float) -> bool:
+        return self.change <= _GAIN_OF_A_CYCLE * precision or self.steps >= _MOST_STEPS
+
+
+def filtering_steps(state: State[Filtering], sweeper: Sweeper, shape: IterationShape) -> Iterator[State[Filtering]]:
+    work, iteration = replace(state.work, sums=None), Iteration(state.work.basis, band_memory(shape))
+    sums, tasks = (
+        state.work.sums or Sums.empty(sweeper.layout, shape, work.basis.dtype),
+        band_tasks(sweeper.layout, shape),
+    )
+    steps = summed(sums, state.knowledge, sweeper, state.next_pass, shape, iteration, tasks, Purpose.SOLVE)
+    state = state.doing(work)
+    for sums, knowledge in steps:
+        yield replace(state, knowledge=knowledge, work=replace(work, sums=sums))
+
+
+def after_step(state: State[Filtering], rank: int) -> State[Filtering]:
+    """It works in the arrays of `state`, which is used up."""
+    work, basis = state.work, state.work.basis
+    assert work.sums is not None and work.sums.back is not None
+    back, squares, change, turn = work.sums.back, work.squares, work.change, (work.steps - 1) % len(_SHIFTS)
+    if work.steps and turn == 0:
+        squares = np.linalg.eigvalsh(inner(basis, back, rough=True))[::-1]
+        if work.squares is not None:
+            change = float(abs(1 - work.squares[rank - 1] / squares[rank - 1]) / 2) if squares[rank - 1] > 0 else 0.0
+    shift = basis.dtype.type(0 if squares is None else _SHIFTS[turn] * max(0.0, squares[-1]))
+    unit = basis.dtype.type(1 / (work.sums.energy or 1))  # so that squares stay in range
+
+    def shifted(rows: slice) -> None:
+        back[rows] = (back[rows] - shift * basis[rows]) * unit
+
+    for_blocks(shifted, back)
+    s, rotation = gram_svd(inner(back, back, rough=True))
+    basis = transform(back, rotation / np.maximum(s, epsilon(basis.dtype) * s[0] or 1), overwrite=True)
+    return state.after_pass(Solver.FILTERING, state.knowledge).doing(Filtering(basis, work.steps + 1, squares, change))
