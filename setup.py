@@ -18,7 +18,7 @@ setup(
             py_limited_api=True,
             optional=True,
         )
-        for folder in ("storage_adapters/_formats", "superfast_lra/_linalg")
+        for folder in ("storage_adapters/_formats", "storage_adapters/_transport", "superfast_lra/_linalg")
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

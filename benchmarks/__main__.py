@@ -6,16 +6,19 @@ import shutil
 
 import click
 
-from . import adversary, bars, calibration, costs, guides, huge, kernels, paper, speed
+from . import adversary, bars, calibration, costs, fields, guides, huge, kernels, paper, speed, summary
 from .common import SCRATCH, Mode, machine
 
 BENCHMARKS = {
+    "races": fields.races,
+    "more-rows": fields.more_rows,
     "speed": speed.main,
     "real": speed.real,
     "passes": costs.passes,
     "growth": costs.growth,
     "huge": huge.main,
     "beyond-memory": speed.beyond_memory,
+    "summary": summary.main,
     "scaling": costs.scaling,
     "calibration": calibration.main,
     "adversary": adversary.main,
@@ -32,9 +35,10 @@ BENCHMARKS = {
 @click.option("--quick", is_flag=True, help="Small sizes; tables and plots go to the temporary folder, not to docs/.")
 @click.option("--keep", is_flag=True, help="Keep the generated stores for the next run.")
 def main(names: tuple[str, ...], quick: bool, keep: bool) -> None:
-    """Run the named benchmarks, or all of them. A full run needs Linux, 45 GB of free disk and about an hour."""
+    """Run the named benchmarks, or all of them. A full run needs Linux, 45 GB of free disk and two hours."""
     mode = Mode(quick)
-    print(f"{machine()}; writing to {mode.docs}")
+    print(f"writing to {mode.docs}")
+    mode.publish_text("benchmarks.md", "machine", machine())
     try:
         for name in names or BENCHMARKS:
             BENCHMARKS[name](mode)

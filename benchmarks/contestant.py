@@ -6,7 +6,9 @@ Usage: python contestant.py JSON. The factors go to a file, and a line of facts 
 from __future__ import annotations
 
 import json
+import resource
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,19 @@ _DASK_CHUNKED_BLOCK, _DASK_FLAT_BLOCK = 2**22, 2**26
 
 
 def ours(store: str, rank: int, center: bool, **options: Any) -> dict[str, Any]:
-    from superfast_lra import approximate
+    import superfast_lra
 
-    result = approximate(store, rank, center=center, **options)
-    share = result.access.bytes / result.stored_bytes
-    return {"U": result.U, "s": result.s, "Vt": result.Vt, "mean": result.mean, "share": share}
+    call = getattr(superfast_lra, options.pop("entrance", "approximate"))
+    began, used = time.perf_counter(), time.process_time()
+    result = call(store, rank, center=center, **options)
+    facts = {
+        "share": result.access.bytes / result.stored_bytes,
+        "seconds": time.perf_counter() - began,
+        "processor_seconds": time.process_time() - used,
+        "error": result.error.relative,
+        "norm": result.norm,
+    }
+    return {"U": result.U, "s": result.s, "Vt": result.Vt, "mean": result.mean} | facts
 
 
 def _opened(store: str, in_flight: int = 10) -> Any:
@@ -93,17 +103,21 @@ def incremental(store: str, rank: int, center: bool, seed: int = 0) -> dict[str,
 
 
 def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any]:
-    """Fetch and decode everything on all cores, and do nothing with it."""
+    """Fetch and decode everything on all cores, and do nothing with it. The time leaves out the imports."""
     import glob
     import os
     from concurrent.futures import ThreadPoolExecutor
+    from pathlib import Path
 
-    pool = ThreadPoolExecutor(cores := os.cpu_count() or 1)
+    import h5py  # noqa: F401
+    import zarr  # noqa: F401
+    from numcodecs import Zstd
+
+    from storage_adapters import open_matrix
+    from storage_adapters._internal import tiles_of
+
+    pool, began = ThreadPoolExecutor(cores := os.cpu_count() or 1), time.perf_counter()
     if reader == "files and zstd":
-        from pathlib import Path
-
-        from numcodecs import Zstd
-
         any(
             ThreadPoolExecutor(2 * cores).map(
                 lambda name: Zstd().decode(Path(name).read_bytes()) is None, glob.glob(f"{store}/c/*/*")
@@ -114,10 +128,7 @@ def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any
             buffer = bytearray(2**22)
             while file.readinto(buffer):
                 pass
-    elif reader == "our adapter":
-        from storage_adapters import open_matrix
-        from storage_adapters._internal import tiles_of
-
+    else:
         tiles = tiles_of(open_matrix(store))
         pieces = tiles.pieces(tiles.layout.rows.whole, tiles.layout.columns.whole, 2**18)
         any(
@@ -126,20 +137,25 @@ def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any
                 range(0, len(pieces), 40),
             )
         )
-    else:
-        array = _opened(store)
-        any(pool.map(lambda top: array[top : top + 400] is None, range(0, array.shape[0], 400)))
-    return {"share": 1}
+    return {"seconds": time.perf_counter() - began}
 
 
 def peak_memory() -> int:
+    """Of this process, or of its largest child."""
     with open("/proc/self/status") as file:
-        return 1024 * int(next(line for line in file if line.startswith("VmHWM")).split()[1])
+        own = int(next(line for line in file if line.startswith("VmHWM")).split()[1])
+    return 1024 * max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+
+
+def answer_request(contestants: dict[str, Any]) -> None:
+    """Arrays go to the file, and all else to standard output."""
+    request = json.loads(sys.argv[1])
+    out, method = request.pop("out"), contestants[request.pop("contestant")]
+    answer = method(**request)
+    arrays = {name: answer.pop(name) for name in list(answer) if isinstance(answer[name], np.ndarray)}
+    print(json.dumps(answer | {"memory": peak_memory()}))
+    np.savez(out, **arrays)
 
 
 if __name__ == "__main__":
-    request = json.loads(sys.argv[1])
-    out, method = request.pop("out"), globals()[request.pop("contestant")]
-    answer = method(**request)
-    print(json.dumps({"share": answer.pop("share"), "memory": peak_memory()}))
-    np.savez(out, **{name: value for name, value in answer.items() if value is not None})
+    answer_request(globals())

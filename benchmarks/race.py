@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import json
-import statistics
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from storage_adapters import open_matrix
-from storage_adapters._internal import evict
+from storage_adapters._internal import evict, usable_cores
 from superfast_lra import approximate
 
+from .common import child_environment
+
 TARGET = 0.05
+CONTESTANT, FIELD_CONTESTANT = (
+    str(Path(__file__).with_name(name)) for name in ("contestant.py", "field_contestant.py")
+)
+_LOCK_SAMPLES = 200  # a second
 
 
 @dataclass
@@ -34,57 +42,71 @@ class Entry:
 def timed(command: list[str], store: str) -> tuple[float, str]:
     evict(store)
     began = time.perf_counter()
-    done = subprocess.run([sys.executable, *command], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, *command], capture_output=True, text=True, env=child_environment())
     if done.returncode:
         raise RuntimeError(done.stderr)
     return time.perf_counter() - began, done.stdout
 
 
 def median_run(command: list[str], store: str) -> tuple[float, str]:
-    """Of five runs, or of as many as start within fifteen seconds."""
+    """The middle one of five runs, or of as many as start within twelve seconds."""
     runs = [timed(command, store)]
-    while len(runs) < 5 and sum(seconds for seconds, _ in runs) < 15:
+    while len(runs) < 5 and sum(seconds for seconds, _ in runs) < 12:
         runs.append(timed(command, store))
-    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+    return sorted(runs)[(len(runs) - 1) // 2]
+
+
+def _command(store: str, contestant: str, folder: str, script: str = CONTESTANT, **options: Any) -> list[str]:
+    request = {"rank": 10, "center": False, "contestant": contestant, "out": f"{folder}/out.npz"}
+    return [script, json.dumps({"store": options.pop("url", None) or store} | request | options)]
 
 
 def contest(store: str, contestant: str, **options: Any) -> tuple[float, dict[str, Any], dict[str, Any]]:
     """Seconds, facts and factors."""
     with tempfile.TemporaryDirectory() as folder:
-        request = {"store": store, "rank": 10, "center": False, "contestant": contestant, "out": f"{folder}/out.npz"}
-        address = options.pop("url", None) or store
-        seconds, output = median_run(
-            [str(Path(__file__).with_name("contestant.py")), json.dumps(request | options | {"store": address})], store
-        )
+        seconds, output = median_run(_command(store, contestant, folder, **options), store)
         return seconds, json.loads(output), dict(np.load(f"{folder}/out.npz"))
 
 
-class Race:
-    """`url`, if given, is where the contestants read the store."""
+def share_under_lock(store: str, **options: Any) -> float | None:
+    """Our processor time's share under the interpreter's lock, imports aside. None where py-spy cannot run."""
+    spy = shutil.which("py-spy", path=Path(sys.executable).parent)
+    with tempfile.TemporaryDirectory() as folder:
+        flags = f"record --gil --nonblocking --rate {_LOCK_SAMPLES} --format raw --output".split()
+        command = [spy, *flags, stacks := Path(folder, "stacks"), "--", sys.executable]
+        command += _command(store, "ours", folder, **options)
+        output = spy and subprocess.run(command, capture_output=True, text=True, env=child_environment()).stdout
+        if not (output and stacks.exists()):
+            return None
+        held = sum(int(line.split()[-1]) for line in stacks.read_text().splitlines() if "importlib" not in line)
+    facts = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+    return float(held / _LOCK_SAMPLES / facts["processor_seconds"])
 
-    def __init__(self, store: str, rank: int = 10, center: bool = False, url: str | None = None) -> None:
-        self._store, self._request = store, {"url": url, "rank": rank, "center": center}
-        best = approximate(store, rank, center=center, method="stream", excess=1e-3)
-        self._best, self._total = (best.error.relative * best.norm) ** 2, best.norm**2
+
+class Race:
+    """`url`, if given, is where the contestants read the store. `best` are the facts of a run that is as good as any."""
+
+    def __init__(self, store: str, center: bool = False, url: str | None = None, best: Any = None) -> None:
+        self._store, self._request = store, {"url": url, "center": center}
+        if best is None:
+            result = approximate(store, 10, center=center, method="stream", excess=1e-3)
+            best = {"error": result.error.relative, "norm": result.norm}
+        self._best, self._total = (best["error"] * best["norm"]) ** 2, best["norm"] ** 2
 
     def _squared_error(self, factors: Any) -> float:
         """‖M − U s Vt‖², by plain NumPy."""
-        matrix, left, right, mean = (
-            open_matrix(self._store),
-            factors["U"] * factors["s"],
-            factors["Vt"].astype("f4"),
-            factors.get("mean"),
-        )
-        error = 0.0
-        for top in range(
-            0, len(left), step := matrix.strip_shape[0] * max(1, 2**23 // (matrix.strip_shape[0] * right.shape[1]))
-        ):
+        matrix, left, right = open_matrix(self._store), factors["U"] * factors["s"], factors["Vt"].astype("f4")
+        step = matrix.strip_shape[0] * max(1, 2**23 // (matrix.strip_shape[0] * right.shape[1]))
+
+        def of_band(top: int) -> float:
             band = matrix[top : top + step].astype("f4", copy=False)
-            if mean is not None:
-                band -= mean.astype("f4")
+            if "mean" in factors:
+                band -= factors["mean"].astype("f4")
             band -= left[top : top + step].astype("f4") @ right
-            error += float(np.vecdot(band, band).sum(dtype="f8"))
-        return error
+            return float(np.vecdot(band, band).sum(dtype="f8"))
+
+        with threadpool_limits(1), ThreadPoolExecutor(usable_cores()) as pool:
+            return sum(pool.map(of_band, range(0, len(left), step)))
 
     def run(self, label: str, contestant: str, **options: Any) -> Entry:
         seconds, facts, factors = contest(self._store, contestant, **self._request, **options)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
-from superfast_lra._report import new_figure
 from tests.servers import serving
 
 from . import stores
 from .common import Mode, real_matrix, size_text
-from .race import TARGET, Entry, Race
+from .race import TARGET, Entry, Race, contest
+from .summary import Line, record
 
 Case = tuple[str, list[Entry]]  # ours first
 HEADER = ["case", "method", "time", "time / ours", "reads", "peak memory", "true error", "excess"]
@@ -21,20 +21,23 @@ def _ours_and_dask(race: Race, first: int = 0) -> list[Entry]:
 
 
 def _planted(large: int, small: int) -> Iterator[Case]:
-    for format, name in (("zarr", "Zarr"), ("h5", "HDF5"), ("gzip.h5", "HDF5 gzip"), ("npy", ".npy")):
+    for format, name in (("zarr", "tiled Zarr"), ("gzip.h5", "tiled HDF5, gzip"), ("npy", ".npy")):
         race = Race(store := stores.planted(format, (large, large)))
-        # Without a power iteration the same matrix misses the target in any format, so that is run once.
-        entries = _ours_and_dask(race, first=format != "zarr")
+        # Without a power iteration these matrices miss the target at any size, so only the small one shows that.
+        entries = _ours_and_dask(race, 1)
         yield f"{4e-9 * large**2:.1f} GB {name}", entries + (race.until_matching("sklearn") if format == "npy" else [])
         if format != "zarr":
             stores.remove(store)
     race = Race(store := stores.planted("zarr", (small, small)))
-    yield f"{4e-9 * small**2:.1f} GB Zarr", [*_ours_and_dask(race), race.run("ours, stream", "ours", method="stream")]
+    yield (
+        f"{4e-9 * small**2:.1f} GB tiled Zarr",
+        [*_ours_and_dask(race), race.run("ours, stream", "ours", method="stream")],
+    )
     with serving(Path(store).parent, delay=0.03) as server:
         race = Race(store, url=f"{server.url}/{Path(store).name}")
         yield (
-            f"{4e-9 * small**2:.1f} GB Zarr, HTTP + 30 ms",
-            _ours_and_dask(race, 1) + race.until_matching("dask", 1, ", 64 requests at once", in_flight=64),
+            f"{4e-9 * small**2:.1f} GB tiled Zarr, HTTP + 30 ms",
+            [race.run("**ours**", "ours"), *race.until_matching("dask", 1, ", 64 requests at once", in_flight=64)],
         )
 
 
@@ -47,10 +50,9 @@ def _real(quick: bool) -> Iterator[Case]:
     if (relief := real_matrix("etopo5")) is not None:
         yield "Earth relief, HDF5", _ours_and_dask(Race(stores.of_array("relief", "h5", relief, (32, 64))))
     if (frames := stores.video()) is not None:
-        written = [stores.of_array("video", format, frames, (53, 8 * 2304)) for format in ("zarr", "h5")]
+        store = stores.of_array("video", "zarr", frames, (53, 8 * 2304))
         del frames
-        yield "1.05 GB video, Zarr (0.27 GB stored), centred", _ours_and_dask(Race(written[0], center=True), 1)
-        yield "1.05 GB video, HDF5, centred", _ours_and_dask(Race(written[1], center=True), 1)
+        yield "1.05 GB video, Zarr (0.27 GB stored), centred", _ours_and_dask(Race(store, center=True), 1)
 
 
 def _rows(cases: list[Case]) -> list[list[object]]:
@@ -75,41 +77,35 @@ def _rows(cases: list[Case]) -> list[list[object]]:
     ]
 
 
-def _draw(mode: Mode, cases: list[Case]) -> None:
-    figure = new_figure(8.5, 0.42 * len(cases) + 1.2)
-    ax = figure.subplots()
-    ours = [entries[0].seconds for _, entries in cases]
-    peers = [min(e.seconds for e in entries if e.excess <= TARGET and "ours" not in e.label) for _, entries in cases]
-    ax.hlines(range(len(cases)), ours, peers, color="#c5ccd4", zorder=0)
-    ax.scatter(ours, range(len(cases)), color="#1f5fa8", label="superfast-lra")
-    ax.scatter(peers, range(len(cases)), color="#d1603d", label="fastest peer at matching accuracy")
-    for row, (a, b) in enumerate(zip(ours, peers, strict=True)):
-        ax.annotate(f"{b / a:.1f}x", (max(a, b), row), xytext=(7, -3), textcoords="offset points", fontsize=9)
-    ax.set(
-        xscale="log", xlabel="seconds for rank 10: whole process, cold cache", xlim=(0.7 * min(ours), 1.7 * max(peers))
-    )
-    ax.set_yticks(range(len(cases)), [name for name, _ in cases], fontsize=9)
-    ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    figure.savefig(mode.docs / "images" / "speed.png", dpi=110)
+def _publish(mode: Mode, part: str, cases: list[Case], origin: str, headlines: tuple[int, ...]) -> None:
+    """The cases at the places in `headlines` go to the README too, beside their fastest peer."""
+    mode.publish("benchmarks.md", part, HEADER, _rows(cases))
+    lines = []
+    for name, (ours, *others) in (case for place, case in enumerate(cases) if place in headlines):
+        peer = min((e for e in others if e.excess <= TARGET and "ours" not in e.label), key=lambda e: e.seconds)
+        tool = peer.label.split(",")[0].replace("sklearn", "scikit-learn")
+        lines.append(Line(name, origin, ours.share, ours.seconds, ours.memory, tool, peer.seconds))
+    record(mode, part, lines)
 
 
 def main(mode: Mode) -> None:
     cases = list(_planted(8000, 6000) if mode.quick else _planted(32000, 16000))
-    mode.publish("benchmarks.md", "speed", HEADER, _rows(cases))
-    _draw(mode, cases)
+    _publish(mode, "speed", cases, "synthetic", (0, 2, 3))
 
 
 def real(mode: Mode) -> None:
-    mode.publish("benchmarks.md", "real", HEADER, _rows(list(_real(mode.quick))))
+    _publish(mode, "real", list(_real(mode.quick)), "real", (0, 1))
 
 
 def beyond_memory(mode: Mode) -> None:
+    """`pca` runs first, and its measured error serves as the optimum."""
     side = 8800 if mode.quick else 88000
     store = stores.planted("zarr", (side, side))
     try:
-        case = f"{4e-9 * side**2:.0f} GB Zarr", _ours_and_dask(Race(store), 1)
+        seconds, facts, _ = contest(store, "ours", entrance="pca")
+        precise = Entry("ours, `pca`", seconds, facts["memory"], facts["share"], facts["error"], 0)
+        print(precise, flush=True)
+        case = f"{4e-9 * side**2:.0f} GB tiled Zarr", [*_ours_and_dask(Race(store, best=facts), 1), precise]
     finally:
         stores.remove(store)
-    mode.publish("benchmarks.md", "beyond-memory", HEADER, _rows([case]))
+    _publish(mode, "beyond-memory", [case], "synthetic", (0,))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import shutil
-import subprocess
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,13 @@ import h5py
 import numpy as np
 import zarr
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, usable_cores
 from superfast_lra._planted import Planted
 
 from .common import SCRATCH
 
-VIDEO = Path("/usr/share/doc/opencv-doc/examples/data/vtest.avi")
+VIDEO = Path(os.environ.get("SUPERFAST_LRA_VIDEO", "/usr/share/doc/opencv-doc/examples/data/vtest.avi"))
+TILES = (250, 250)
 
 
 def write(
@@ -46,8 +49,36 @@ def write(
     return str(path)
 
 
-def planted(format: str, shape: tuple[int, int], chunks: tuple[int, int] = (400, 400)) -> str:
-    return write("planted", format, shape, "f4", chunks, lambda target: Planted(*shape).fill(target, 400))
+def planted(format: str, shape: tuple[int, int], chunks: tuple[int, int] = TILES) -> str:
+    matrix, height = Planted(*shape), chunks[0] * -(-250 // chunks[0])
+
+    def fill(target: Any) -> None:
+        def fill_band(top: int) -> None:
+            target[top : top + height] = matrix.block(slice(top, top + height), slice(0, shape[1]))
+
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            list(pool.map(fill_band, range(0, shape[0], height)))
+
+    return write("planted", format, shape, "f4", chunks, fill)
+
+
+def daily_files(days: int, grid: tuple[int, int] = (90, 180)) -> str:
+    """A folder of netCDF files, each with one day of a planted field."""
+    import netCDF4
+
+    folder = SCRATCH / f"days-{days}x{grid[0] * grid[1]}"
+    if not folder.exists():
+        (partial := SCRATCH / "partial-days").mkdir(parents=True, exist_ok=True)
+        values = Planted(days, grid[0] * grid[1]).block(slice(0, days), slice(0, None))
+        for day, field in enumerate(values):
+            with netCDF4.Dataset(partial / f"{day:05}.nc", "w") as file:
+                for name, labels in (("time", [day]), ("lat", np.arange(grid[0])), ("lon", np.arange(grid[1]))):
+                    file.createDimension(name, len(labels))
+                    file.createVariable(name, "f8", name)[:] = labels
+                file["time"].units = "days since 2000-01-01"
+                file.createVariable("field", "f4", ("time", "lat", "lon"))[:] = field.reshape(1, *grid)
+        partial.rename(folder)
+    return str(folder)
 
 
 def of_array(name: str, format: str, values: Array, chunks: tuple[int, int]) -> str:
@@ -56,16 +87,14 @@ def of_array(name: str, format: str, values: Array, chunks: tuple[int, int]) -> 
     )
 
 
-def video() -> Array | None:
+def video(count: int = 795) -> Array | None:
     """Frames by RGB pixels, of the street scene in Debian's opencv-doc."""
-    if not (VIDEO.exists() and shutil.which("ffmpeg")):
+    if not VIDEO.exists():
         return None
-    frames = subprocess.run(
-        ["ffmpeg", "-v", "error", "-i", VIDEO, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"],
-        capture_output=True,
-        check=True,
-    )
-    return np.frombuffer(frames.stdout, "u1").reshape(-1, 576 * 768 * 3)
+    import av
+
+    with av.open(VIDEO) as file:
+        return np.array([frame.to_rgb().to_ndarray().ravel() for frame in islice(file.decode(video=0), count)])
 
 
 def remove(store: str) -> None:

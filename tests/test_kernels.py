@@ -2,16 +2,19 @@
 
 import os
 import shutil
+import time
 
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
 from storage_adapters._formats import unpacking
+from storage_adapters._transport import small_files
 from superfast_lra import pca, verify
 from superfast_lra._kernels.learning import totals_and_shares
 from superfast_lra._linalg import dense, sparse, tiles
@@ -29,7 +32,7 @@ fewer = settings(max_examples=settings().max_examples // 2)
 def kind(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "numpy":
-            for loops in (LOOPS, unpacking.LOOPS):
+            for loops in (LOOPS, unpacking.LOOPS, small_files.LOOPS):
                 patch.setitem(vars(loops), "library", None)
         elif not LOOPS:
             assert not shutil.which("cc") or os.environ.get("SUPERFAST_LRA_KERNELS"), "the loops were not built"
@@ -199,3 +202,20 @@ def test_sparse_data_with_a_heavy_basis(monkeypatch, center, is_exact):
             np.linalg.norm(spectrum[30:]) / np.linalg.norm(spectrum), rel=1e-3, abs=1e-6
         )
         assert verify(matrix, result).agrees
+
+
+def test_tiny_chunks_come_in_batches_with_the_same_values_counts_and_checks(tmp_path):
+    values, path = noisy(90, 80), tmp_path / "a.zarr"
+    values[10:20, 30:40] = 0  # a chunk that zarr does not write
+    zarr.create_array(path, data=values, chunks=(10, 10))
+    matrix = open_matrix(path)
+    before, files = matrix.access, [file for file in (path / "c").rglob("*") if file.is_file()]
+    assert_array_equal(matrix[:, :], values)
+    read = matrix.access - before
+    assert (read.bytes, read.requests, read.absent) == (sum(file.stat().st_size for file in files), 71, 1)
+    os.utime(path / "c" / "5" / "5", ns=(time.time_ns(),) * 2)
+    with pytest.raises(OSError, match="changed"):
+        matrix[:, :]
+    os.truncate(path / "c" / "2" / "1", 0)
+    with pytest.raises(OSError, match="c/2/1"):
+        open_matrix(path)[:, :]

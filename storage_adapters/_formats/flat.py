@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,25 +56,31 @@ class FlatArray:
         return Transposed(reader) if side else reader
 
 
+@lru_cache(8)  # the files of a stack are mostly alike
+def _layout(format: str, folding: Folding, side: int, itemsize: int) -> Layout:
+    rows, columns = folding.axis(side, folding.shape), folding.axis(1 - side, folding.shape)
+    row_bytes = columns.length * itemsize
+    width = columns.length if row_bytes <= 4 * PAGE else _COLUMN_STRIP_BYTES // itemsize
+    return Layout(
+        f"{format}, stored {'column by column' if side else 'row by row'}",
+        rows.regrouped(-(-_ROW_STRIP_BYTES // row_bytes)),
+        columns.regrouped(width),
+        rows.length * row_bytes,
+        buffer_bytes=3 * _BATCH_BYTES + 2 * row_bytes,
+        column_overhead=1 + PAGE / (width * itemsize),
+        long_run=-(-_ROW_STRIP_BYTES // itemsize),
+    )
+
+
 class _FlatReader(Reader):
     """The file's slow dimensions are the rows. Whole rows are read exactly, parts of rows as whole pages."""
 
     def __init__(self, array: FlatArray, folding: Folding, side: int) -> None:
         self._array, self._itemsize = array, array.dtype.itemsize
         self.dtype = numeric(array.dtype, array.file.path)
-        rows, columns = folding.axis(side, array.shape), folding.axis(1 - side, array.shape)
-        self._row_bytes = columns.length * self._itemsize
+        self._row_bytes = math.prod(folding.shape[axis] for axis in folding.sides[1 - side]) * self._itemsize
         self._pitch = array.pitch or self._row_bytes
-        width = columns.length if self._row_bytes <= 4 * PAGE else _COLUMN_STRIP_BYTES // self._itemsize
-        self.layout = Layout(
-            f"{array.format}, stored {'column by column' if side else 'row by row'}",
-            rows.regrouped(-(-_ROW_STRIP_BYTES // self._row_bytes)),
-            columns.regrouped(width),
-            array.nbytes,
-            buffer_bytes=3 * _BATCH_BYTES + 2 * self._row_bytes,
-            column_overhead=1 + PAGE / (width * self._itemsize),
-            long_run=-(-_ROW_STRIP_BYTES // self._itemsize),
-        )
+        self.layout = _layout(array.format, folding, side, self._itemsize)
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
         plans = [self._ranges(*rectangle) for rectangle in rectangles]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -70,24 +70,52 @@ def hdf5_root(source: Any, tally: Tally, strict: bool) -> Iterator[Node]:
             handle.close()
 
 
+class _Attributes(Mapping[str, Any]):
+    """h5py's, with their names listed once. Asking h5py for an absent one costs as much as reading it."""
+
+    def __init__(self, item: Any) -> None:
+        self._stored = item.attrs
+        self._values: dict[str, Any] = {}
+        self._names = list(self._stored)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        if name not in self._values:
+            self._values[name] = self._stored[name]
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 class Hdf5Node(Node):
     may_be_tenx = True
 
     def __init__(self, item: Any, visit: _Visit) -> None:
         self._item, self._visit, name = item, visit, (item.name or "").lstrip("/")
-        self.place = item.file.filename + (f" [{name}]" if name else "")
-        self.attributes = item.attrs
+        self.place = os.fsdecode(h5py.h5f.get_name(item.id)) + (f" [{name}]" if name else "")
+        self.attributes = _Attributes(item)
+        self._children: dict[str, Node | None] = {}
         if isinstance(item, h5py.Dataset):
             self.is_netcdf = self._is_netcdf_variable()
-            self.shape = self._full_shape() if self.is_netcdf else tuple(item.shape or ())
-            self.is_boolean = item.dtype.kind == "b"
+            can_grow = self.is_netcdf and None in item.maxshape
+            self.shape = self._full_shape() if can_grow else tuple(item.shape or ())
+            self._dtype = number_type(item)
+            self.is_boolean = self._dtype.kind == "b"
             is_bare_dimension = self.text("NAME").startswith("This is a netCDF dim")
-            self.is_numeric = number_type(item).kind in "biufc" and not is_bare_dimension
+            self.is_numeric = self._dtype.kind in "biufc" and not is_bare_dimension
 
     def _is_netcdf_variable(self) -> bool:
         if "DIMENSION_LIST" not in self.attributes:  # as a variable that is named after its first dimension has none
             return self._item.ndim > 1 and "_Netcdf4Coordinates" in self.attributes
-        is_marked = "_NCProperties" in self._item.file.attrs
+        is_marked = "_Netcdf4Coordinates" in self.attributes or "_NCProperties" in self._item.file.attrs
         return is_marked or any(name.startswith("_Netcdf4") for name in self._scale_attributes())
 
     def _scale_attributes(self) -> list[str]:
@@ -105,7 +133,16 @@ class Hdf5Node(Node):
         return tuple(shape)
 
     def child(self, name: str) -> Node | None:
-        if self.shape is None and _NOT_A_COORDINATE + name in self._item:
+        if name not in self._children:
+            self._children[name] = self._opened_child(name)
+        return self._children[name]
+
+    @cached_property
+    def _links(self) -> list[Any]:
+        return list(self._item) if self.shape is None else []
+
+    def _opened_child(self, name: str) -> Node | None:
+        if _NOT_A_COORDINATE + name in self._links:
             name = _NOT_A_COORDINATE + name
         link = self._item.get(name, getlink=True) if self.shape is None else None
         if link is None:
@@ -118,7 +155,7 @@ class Hdf5Node(Node):
         return None if isinstance(item, h5py.Datatype) else Hdf5Node(item, self._visit)
 
     def names(self) -> list[str]:
-        names = [name for name in self._item if isinstance(name, str)] if self.shape is None else []
+        names = [name for name in self._links if isinstance(name, str)]
         return list(dict.fromkeys(name.removeprefix(_NOT_A_COORDINATE) for name in names if not name.startswith("#")))
 
     def dimension_names(self) -> tuple[str, ...] | None:
@@ -138,7 +175,7 @@ class Hdf5Node(Node):
         return partial(_read_text, self._file, dataset.name, self.place)
 
     def array(self) -> StoredArray:
-        numeric(number_type(self._item), self.place)
+        numeric(self._dtype, self.place)
         return StoredArray(self.place, self.shape or (), self._open)
 
     @cached_property
@@ -155,7 +192,7 @@ class Hdf5Node(Node):
         )[0]
 
     def _open(self, folding: Folding) -> Reader:
-        dataset, dtype, local = self._item, number_type(self._item), self._file.local
+        dataset, dtype, local = self._item, self._dtype, self._file.local
         if dataset.chunks:
             chunked = StoredChunks(dataset, self._file, self.place, folding.shape, self._netcdf_fill())
             if folding.leading_side is not None and (pieced := chunked.as_one_file()):

@@ -7,11 +7,13 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Generator, Iterable, Sequence
+from itertools import chain, islice
 from typing import Any, Literal, NamedTuple
 
 from .._core.access import Tally
 from .._core.errors import DamageError, changed
 from .._core.reader import digest
+from . import small_files
 from .files import hint, open_readonly, read_range, stop_readahead
 
 _CLOCK_SLACK = 2 * 10**9  # nanoseconds
@@ -88,6 +90,30 @@ class FolderStore(Store):
         self.name, self._opened = os.path.abspath(path), time.time_ns()
 
     def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+        if not (0 < typical <= small_files.SMALL_BYTES and small_files.LOOPS):
+            yield from self._one_by_one(requests, tally)
+            return
+        remaining = iter(requests)
+        while batch := list(islice(remaining, small_files.BATCH)):
+            if any(request.size is not None for request in batch):
+                yield from self._one_by_one(chain(batch, remaining), tally)
+            else:
+                yield from self._together(batch, tally, typical)
+
+    def _together(self, requests: list[Request], tally: Tally, typical: int) -> list[Any]:
+        paths = [f"{self.name}/{request.key}" for request in requests]
+        payloads = small_files.read_files(paths, typical, self._opened)
+        for number, (path, payload) in enumerate(zip(paths, payloads, strict=True)):
+            if payload is None:
+                payloads[number] = self._finish(self._start(requests[number]), tally)
+            else:
+                tally.fetched(path, 0, len(payload))
+        return payloads
+
+    def ahead_bytes(self, typical: int) -> int:
+        return 2 * small_files.BATCH * typical if typical <= small_files.SMALL_BYTES else 0
+
+    def _one_by_one(self, requests: Iterable[Request], tally: Tally) -> Payloads:
         window: deque[tuple[str, int, int, int] | None] = deque()
         try:
             for request in requests:

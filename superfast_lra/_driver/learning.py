@@ -113,7 +113,7 @@ class Learner(Rehearsal):
         """The columns' sums scale with the total, so that need not be known while they are gathered."""
         super().variable(step, counts)
         layout, tiles = counts.layout, scale.checked(counts).tiles
-        totals, sums = np.zeros(layout.rows.length), np.zeros((4, layout.columns.length))
+        totals, sums = np.zeros(layout.rows.length), np.zeros((4, layout.columns.length), order="F")
         for (rows, _), (own, part) in self._gathered(tiles.with_layout(in_whole_rows(tiles.layout)), totals_and_shares):
             totals[rows] = own
             sums += part

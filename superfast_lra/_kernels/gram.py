@@ -14,6 +14,7 @@ from .._linalg.loops import LOOPS
 from .._linalg.sparse import add_upper_gram
 from .._linalg.tall import add_product, wide
 from .._linalg.tiles import add_upper_byte_gram, weighted_byte_sums
+from .entries import with_values
 
 DENSE_LINES = 512  # at a time
 _TILE = 256
@@ -36,7 +37,7 @@ def gram_of(blocks: Iterator[Block | Bytes], argument: Any, shared: Any) -> Arra
             continue
         if isinstance(block, Sparse) and block.values.nnz <= dense_above() * block.shape[0] * block.shape[1]:
             total = np.zeros((block.shape[1],) * 2, np.result_type(block.dtype, "f8")) if total is None else wide(total)
-            add_upper_gram(block.values.astype(total.dtype, copy=False), total)
+            add_upper_gram(with_values(block.values, wide(block.values.data)), total)
             shifts, is_upper = shifts + _shift_of(block), True
             continue
         for values in [block.values] if isinstance(block, Dense) else _densified(block):

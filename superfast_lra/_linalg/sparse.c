@@ -61,8 +61,8 @@ enum { AHEAD = 8 }; /* entries, for which the rows of the thin matrices are fetc
         return total;                                                                                                  \
     }                                                                                                                  \
                                                                                                                        \
-    /* Each row's total; and for each column, four numbers: the sum of its shares of those totals, the sum of their    \
-       squares, the count of those that are not 0, and one to spare. */                                                \
+    /* Each row's total; and for each column, four numbers: one that is left alone, the sum of its shares of those     \
+       totals, the sum of their squares, and the count of those that are not 0. */                                     \
     LOOP shares_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows, double *totals,  \
                        double *sums) {                                                                                 \
         for (count i = 0; i < rows; i++) {                                                                             \
@@ -71,9 +71,9 @@ enum { AHEAD = 8 }; /* entries, for which the rows of the thin matrices are fetc
             for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {                                       \
                 const double share = data[k] * factor;                                                                 \
                 double *own = sums + 4 * (count)indices[k];                                                            \
-                own[0] += share;                                                                                       \
-                own[1] += share * share;                                                                               \
-                own[2] += share != 0;                                                                                  \
+                own[1] += share;                                                                                       \
+                own[2] += share * share;                                                                               \
+                own[3] += share != 0;                                                                                  \
             }                                                                                                          \
         }                                                                                                              \
         return 0;                                                                                                      \

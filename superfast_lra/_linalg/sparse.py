@@ -74,8 +74,8 @@ def compiled_shares(block: Any) -> tuple[Array, Array] | None:
         return None
     totals, sums = np.empty(block.shape[0]), np.zeros((block.shape[1], 4))
     LOOPS(f"shares_{block.dtype.name}", *_rows(block), totals, sums)
-    sums[:, 3] = block.shape[0]
-    return (totals, sums.T[[3, 0, 1, 2]]) if np.isfinite(totals).all() else None
+    sums[:, 0] = block.shape[0]
+    return (totals, sums.T) if np.isfinite(totals).all() else None
 
 
 def compiled_normalised(block: Any, columns: Any, total: float) -> Any:

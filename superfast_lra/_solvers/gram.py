@@ -7,7 +7,6 @@ values come with their rounding error, by which the driver sees when another sol
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -151,7 +150,9 @@ def gram_steps(state: State[Gram], sweeper: Sweeper, shape: GramShape) -> Iterat
             yield state
     purpose = learning_purpose(layout, shape)
     for part, knowledge, count in sweeper.run(sweep, tasks[state.work.tasks :], state.knowledge, purpose):
-        total = wide(part) if state.work.total is None else operator.add(state.work.total, part)
+        total = wide(part)
+        if state.work.total is not None:
+            total += state.work.total
         state = state.knowing(knowledge).doing(Gram(total, state.work.tasks + count))
         del part, total
         yield state
