@@ -84,7 +84,7 @@ def share_under_lock(store: str, **options: Any) -> float | None:
 
 
 class Race:
-    """`url`, if given, is where the contestants read the store. `best` are the facts of a run that is as good as any."""
+    """`url` is where the contestants read the store. `best` are the facts of a run that is as good as any."""
 
     def __init__(self, store: str, center: bool = False, url: str | None = None, best: Any = None) -> None:
         self._store, self._request = store, {"url": url, "center": center}

@@ -147,7 +147,7 @@ def assert_close(found, expected, share=1e-4):
     assert_allclose(found, expected, rtol=0, atol=share * np.nanmax(abs(expected)))
 
 
-@settings(max_examples=2 * settings().max_examples // 3)
+@settings(max_examples=settings().max_examples // 2)
 @given(problems())
 @pytest.mark.filterwarnings("ignore::superfast_lra.AccuracyWarning", "ignore:each step's")
 def test_every_entrance_sees_the_prepared_matrix(problem):

@@ -164,11 +164,11 @@ def test_auto_does_not_keep_step_with_a_cycle(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_auto_reads_on_where_a_strip_has_met_the_tail_of_an_event(tmp_path, seed):
+def test_auto_reads_on_where_a_few_strips_hold_much_of_the_error(tmp_path, seed):
     values = noisy(40000, 80)
-    values[20025:20825] += np.outer(14 * np.exp(-np.arange(800) / 320), np.random.default_rng(0).standard_normal(80))
+    values[20000:20900] += 2 * np.random.default_rng(0).standard_normal((900, 80))
     result = approximate(write_hdf5(tmp_path / "a.h5", values, (50, 80)), 3, factors="right", seed=seed)
-    assert truth(values, result)[1] < 0.075
+    assert result.error.high <= 1.151 * result.error.relative and truth(values, result)[1] < 0.05
 
 
 def test_the_interval_of_a_truncated_sample_allows_for_the_dropped_values(tmp_path):
