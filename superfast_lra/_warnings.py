@@ -22,6 +22,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def warn_of_absent_chunks(access: Access) -> None:
     if access.absent:
         warn(
-            f"{access.absent} chunk reads found no stored chunk and gave the fill value. Writers may omit such chunks, "
-            "but a lost one looks the same; strict (--strict) refuses them"
+            f"{access.absent} of the reads found no stored chunk and gave the fill value. Writers may omit such "
+            "chunks, but a lost one looks the same; strict (--strict) refuses them"
         )

@@ -219,3 +219,19 @@ def test_tiny_chunks_come_in_batches_with_the_same_values_counts_and_checks(tmp_
     os.truncate(path / "c" / "2" / "1", 0)
     with pytest.raises(OSError, match="c/2/1"):
         open_matrix(path)[:, :]
+
+
+@pytest.mark.parametrize("layout", [scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("mean", [1e8, 1e12])
+@pytest.mark.parametrize("how", ["loaded", "gram", "iteration", "scaled"])
+def test_a_sparse_column_with_a_huge_mean_loses_no_digits(monkeypatch, layout, mean, how):
+    values = np.random.default_rng(0).poisson(0.3 * np.geomspace(3, 0.1, 103), (901, 103)).astype(float)
+    values[:, 3] += mean
+    if how in ("gram", "iteration"):
+        force(monkeypatch, how == "gram")
+    result = pca(layout(values), 5, method="auto" if how == "loaded" else "stream", scale=how == "scaled")
+    centred = values - values.mean(axis=0)
+    s = np.linalg.svd(centred / (centred.std(axis=0) if how == "scaled" else 1), compute_uv=False)
+    assert_allclose(result.s, s[:5], rtol=1e-3)
+    best = np.linalg.norm(s[5:]) / np.linalg.norm(s)
+    assert_allclose([result.error.relative, verify(layout(values), result).error.relative], best, rtol=1e-3)

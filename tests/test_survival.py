@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from superfast_lra import approximate, load
 from superfast_lra._driver.checkpoint import Schedule, _FileCheckpoint
 from superfast_lra._driver.state_file import read_header, read_state
+from superfast_lra._linalg.loops import LOOPS
 
 from .servers import serving
 from .support import ROOT, command, command_json, force, noisy, write_hdf5, write_zarr
@@ -87,13 +88,15 @@ def test_every_solver_of_passes_goes_on_from_a_checkpoint(tmp_path, monkeypatch,
 
 
 @pytest.mark.usefixtures("small_tasks")
-@pytest.mark.parametrize("change", ["options", "input"])
+@pytest.mark.parametrize("change", ["options", "input", "kernels"])
 def test_a_checkpoint_of_something_else_is_noticed(tmp_path, monkeypatch, change):
     store, options = (
         write_zarr(tmp_path / "a", VALUES, (100, 250)),
         {"method": "stream", "checkpoint": tmp_path / "state"},
     )
     assert interrupted(monkeypatch, 3, store, 3, **options)
+    if change == "kernels":
+        monkeypatch.setattr("superfast_lra._driver.checkpoint.LOOPS", not LOOPS)
     if change == "input":
         write_zarr(tmp_path / "a", VALUES[::-1], (100, 250), overwrite=True)
         time.sleep(0.02)

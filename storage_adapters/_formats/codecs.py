@@ -6,6 +6,7 @@ past its input or allocate without bound.
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -78,6 +79,8 @@ def decoder(config: dict[str, Any], limit: int, place: str) -> Step:
 def decode(steps: Sequence[Step], payload: Any, dtype: np.dtype[Any], shape: Sequence[int]) -> Array:
     for step in steps:
         payload = step(payload)
+    if (size := memoryview(payload).nbytes) != (expected := math.prod(shape) * dtype.itemsize):
+        raise ValueError(f"it holds {size} bytes, not {expected}")
     return np.frombuffer(payload, dtype).reshape(shape)
 
 

@@ -16,6 +16,8 @@ from storage_adapters._internal import digest
 
 from .._atomic import claim
 from .._checks import local_path
+from .._linalg.loops import LOOPS
+from .._linalg.tiles import has_byte_gram
 from .._solvers.state import State
 from .._warnings import warn
 from .problem import Problem
@@ -70,6 +72,8 @@ class _FileCheckpoint(Checkpoint):
         self._identity = digest(
             source.origin.name, source.layout.shape, source.layout.description, options, recipe.weights, start
         )
+        # The plan depends on these, and a state means nothing under another plan.
+        self._kernels = [bool(LOOPS), bool(source.dtype == "u1" and has_byte_gram())]
         if problem.options.max_read is not None:
             _ = self._input  # this may read, so it must come while the cap has room
         if self._path.exists():
@@ -94,6 +98,8 @@ class _FileCheckpoint(Checkpoint):
             fault = "was written by another version"
         elif header["identity"] != self._identity:
             fault = "is of a run with other options or another source"
+        elif header.get("kernels") != self._kernels:
+            fault = "is of a run with other kernels"
         elif header["input"] != self._input:
             fault = "is from before the input changed"
         elif (state := read_state(self._path, header)) is None:
@@ -127,7 +133,8 @@ class _FileCheckpoint(Checkpoint):
         state = self._latest
         if state is not None and state.knowledge.gaps.live[0].any():  # else nothing has been read yet
             header = {"identity": self._identity, "input": self._input, "memory": self.problem.budget.limit}
-            write_state(self._path, header | {"spent": asdict(self.problem.sweeper.allowance.access)}, state)
+            header |= {"kernels": self._kernels, "spent": asdict(self.problem.sweeper.allowance.access)}
+            write_state(self._path, header, state)
 
 
 @contextmanager

@@ -53,8 +53,8 @@ def _outline(value: Any, arrays: dict[str, Any]) -> Any:
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
     if is_dataclass(value) or hasattr(value, "_asdict"):
-        fields = vars(value) if is_dataclass(value) else value._asdict()
-        return {"class": type(value).__name__, "fields": {key: _outline(v, arrays) for key, v in fields.items()}}
+        names = value.__dataclass_fields__ if is_dataclass(value) else value._fields
+        return {"class": type(value).__name__, "fields": {key: _outline(getattr(value, key), arrays) for key in names}}
     if isinstance(value, np.dtype):
         return {"dtype": value.str}
     if isinstance(value, slice):

@@ -107,7 +107,7 @@ def excess_of(loss: float, optimum: float, captured: float, total: float, dtype:
     rounding = (ROUNDINGS_OF_AN_ENTRY * epsilon(dtype)) ** 2 * total
     if loss <= rounding:
         return 0.0
-    return float(loss / max(min(optimum, captured), rounding, 1e-300))
+    return float(loss) / float(max(min(optimum, captured), rounding, 1e-300))
 
 
 def after_truncation(error: Error, shares: Array, bars: Array, is_imputed: bool) -> Error:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from storage_adapters._internal import Array, Index, Layout, Rectangle, positions
+
+_LINES_FOR_A_BLOCK = 2**14  # whose marks are copied, on average
 
 
 class Sighting(NamedTuple):
@@ -38,19 +41,30 @@ class Gaps:
     `blanks` are the blocks that were blank altogether. Only `live` is kept once a pass has made the gaps `complete`.
     """
 
-    live: tuple[Array, Array]
+    marked: tuple[Array, Array]
     holed: tuple[Array, ...] = ()
     crossing: tuple[Array, ...] = ()
     blanks: tuple[Rectangle, ...] = ()
     complete: bool = False
+    unmarked: tuple[Rectangle, ...] = ()  # blocks with no gaps; to copy the marks for each would take quadratic time
 
     @classmethod
     def unseen(cls, shape: tuple[int, int]) -> Gaps:
         return cls((np.zeros(shape[0], bool), np.zeros(shape[1], bool)))
 
+    @cached_property
+    def live(self) -> tuple[Array, Array]:
+        rows, columns = map(np.copy, self.marked) if self.unmarked else self.marked
+        for down, across in self.unmarked:
+            rows[down] = columns[across] = True
+        return rows, columns
+
     def after(self, sightings: Sequence[Sighting]) -> Gaps:
         if self.complete:
             return self
+        has_room = len(self.unmarked) < sum(map(len, self.marked)) // _LINES_FOR_A_BLOCK
+        if has_room and all(seen is None for _, seen in sightings):
+            return replace(self, unmarked=(*self.unmarked, *(rectangle for rectangle, _ in sightings)))
         live, holed, crossing = (self.live[0].copy(), self.live[1].copy()), self.holed, self.crossing
         if any(seen is not None for _, seen in sightings):
             holed = tuple(map(np.copy, holed)) or tuple(np.zeros(len(marks), bool) for marks in live)

@@ -12,7 +12,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions, size_of
 
-from .._kernels.entries import scaled, with_values
+from .._kernels.entries import line_sums, scaled, spread_over, with_values
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
 from .._linalg.dense import standardised
 from .._linalg.moments import Moments
@@ -23,6 +23,7 @@ from .knowledge import Knowledge, Observations
 from .units import Magnitudes
 
 _LARGEST_DENSIFIED = 2**22  # entries
+_MOSTLY = 0.9  # of a block's energy
 _LARGE_MEAN = 100  # times the deviations from it: its rounding begins to show in them
 
 
@@ -169,6 +170,7 @@ class WorkingMatrix:
             data, _, magnitudes = self._in_units(values.data[None], None)
             values = with_values(values, data[0])
         shift = shift * (0 if magnitudes.too_large else self.units.unit)
+        values, shift = _with_large_means_subtracted(values, shift)
         return Sparse(values, np.ones(values.shape[0]), shift), _observed(rectangle, live, moments, magnitudes)
 
     def _whole_mean(self, moments: Moments | None, rectangle: Rectangle) -> Array | None:
@@ -238,6 +240,14 @@ class WorkingMatrix:
         if peak * unit > 1:
             return np.zeros_like(values), 0.0, Magnitudes(too_large=peak)
         return in_units, total, Magnitudes(too_small=peak)
+
+
+def _with_large_means_subtracted(values: Any, shift: Array) -> tuple[Any, Array]:
+    """Also the shift that is left. A column whose mean would cancel has no zeros, so centring it costs no sparsity."""
+    if not (shift.any() and values.shape[0] * energy(shift[None]) > _MOSTLY * energy(values.data[None])):
+        return values, shift
+    is_full = line_sums(values, np.ones(values.nnz), 1) == values.shape[0]
+    return with_values(values, values.data - spread_over(values, shift * is_full, 1)), shift * ~is_full
 
 
 def _dwarfs(shift: Array, gain: Array | None, row_energy: float) -> bool:

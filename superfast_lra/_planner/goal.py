@@ -30,6 +30,11 @@ class Goal:
         options = self.options
         return bool(self.polishes or options.precision or options.tolerance or options.excess < _PRECISE_EXCESS)
 
+    @property
+    def allows_power_steps(self) -> bool:
+        """They take many passes, and measure nothing."""
+        return self.is_loaded and self.options.precision is not None
+
     def rules_out_sample(self, medium: str) -> bool:
         """An entry function may be of so low a rank that a sample gives many digits."""
         precision = self.options.precision

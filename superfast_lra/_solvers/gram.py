@@ -30,7 +30,7 @@ from .._matrix.working import Purpose
 from .iteration_shape import spare_count
 from .projection import SUM_ROUNDINGS, Ritz, stated_type
 from .state import Solver, State
-from .sums import correction_after, learning_purpose
+from .sums import CANCELLING, correction_after, learning_purpose
 
 _GRAM_ROUNDINGS = 4  # what an eigenvalue may be off by, in roundings of the largest
 _BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
@@ -185,7 +185,7 @@ def finish_gram(state: State[Gram], source: Tiles, side: int, count: int) -> tup
         energy,
         outside=max(0.0, energy - float(squares.sum())),
         rounding=SUM_ROUNDINGS * epsilon(dtype) * (energy + cancelled),
-        can_resolve=source.layout.nonzeros is None,
+        can_resolve=source.layout.nonzeros is None or cancelled > CANCELLING * energy,
         residuals=np.zeros(len(squares)),
         noise=np.sqrt(squares + off) - np.sqrt(np.maximum(squares - off, 0)),
         dtype=stated_type(source, dtype),

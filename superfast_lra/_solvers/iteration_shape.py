@@ -80,14 +80,15 @@ def _small_bytes(depth: int, width: int) -> int:
 
 
 def has_heavy_basis(layout: Layout, width: int) -> bool:
-    """Whether a sparse matrix is no larger than its bases.
+    """Whether a sparse matrix is no larger than its basis.
 
     Threads then share one task by the basis's columns, since each task has sums of that size. And a narrower basis,
     with a pass or two more, is the cheaper one.
     """
-    return (
-        layout.nonzeros is not None and width >= 64 and width * min(layout.shape) > max(layout.nonzeros, _HEAVY_ENTRIES)
-    )
+    if layout.nonzeros is None or width < 32:
+        return False
+    across = layout.axis(1 - sides_by_merit(layout, 1)[0]).length
+    return width * across > max(layout.nonzeros, _HEAVY_ENTRIES)
 
 
 def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationShape]:

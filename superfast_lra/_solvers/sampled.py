@@ -72,7 +72,7 @@ def _mirrored(state: State[Sample]) -> State[Sample]:
     draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
     work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
     gaps, coverage = state.knowledge.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
-    knowledge = replace(state.knowledge, gaps=replace(gaps, live=(gaps.live[1], gaps.live[1])))
+    knowledge = replace(state.knowledge, gaps=replace(gaps, marked=(gaps.live[1], gaps.live[1]), unmarked=()))
     return replace(state, knowledge=knowledge, work=work, coverage=coverage)
 
 

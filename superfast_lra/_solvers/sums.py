@@ -21,6 +21,8 @@ from .._matrix.knowledge import Knowledge
 from .._matrix.working import Purpose, WorkingMatrix
 from .iteration_shape import has_heavy_basis
 
+CANCELLING = 1e4  # times the energy that is left
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
@@ -99,6 +101,11 @@ class Correction:
     @property
     def live(self) -> Array:
         return self.knowledge.gaps.live[0]
+
+    @property
+    def has_cancelled(self) -> bool:
+        """If so, a further pass does better, since it has the mean from the start."""
+        return self.removed > CANCELLING * self.energy
 
     def apply_to_probe(self, probe: Array, seed: int) -> None:
         if self.offset is not None:
