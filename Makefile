@@ -8,6 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/superfast-lra demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q superfast_lra storage_adapters  # for the many processes that the tests start
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev

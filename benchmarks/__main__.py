@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import compileall
 import shutil
 
 import click
 
 from . import adversary, bars, calibration, costs, fields, guides, huge, kernels, paper, speed, summary
-from .common import SCRATCH, Mode, machine
+from .common import ROOT, SCRATCH, Mode, machine
 
 BENCHMARKS = {
     "races": fields.races,
@@ -37,6 +38,8 @@ BENCHMARKS = {
 def main(names: tuple[str, ...], quick: bool, keep: bool) -> None:
     """Run the named benchmarks, or all of them. A full run needs Linux, 45 GB of free disk and two hours."""
     mode = Mode(quick)
+    for package in ("superfast_lra", "storage_adapters"):  # as installing does, and has done for the peers
+        compileall.compile_dir(ROOT / package, quiet=1)
     print(f"writing to {mode.docs}")
     mode.publish_text("benchmarks.md", "machine", machine())
     try:

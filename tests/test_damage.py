@@ -90,7 +90,7 @@ def test_absent_chunks_are_counted_reported_and_refused_if_strict(tmp_path):
         partial = file.create_dataset("x", (60, 40), "f4", chunks=(20, 20))
         partial[:40], partial[40:, :20] = VALUES[:40], VALUES[40:, :20]
     for source in (store, tmp_path / "a.h5"):
-        with pytest.warns(UserWarning, match="1 chunk read.*strict"):
+        with pytest.warns(UserWarning, match="1 of the reads.*strict"):
             assert approximate(source, 2).access.absent == 1
         refused(source, r"chunk \(2, 1\).*absent", strict=True)
 

@@ -70,8 +70,11 @@ def table_as(form, table, path):
         return path
     kind = {"csr": scipy.sparse.csr_matrix, "csc": scipy.sparse.csc_matrix}.get(form[:3], np.array)
     cells = anndata.AnnData(kind(table.to_numpy()), *(pd.DataFrame(index=axis) for axis in table.axes))
-    with warnings.catch_warnings(action="ignore"), anndata.settings.override(zarr_write_format=3 if "3" in form else 2):
-        (cells.write_zarr if "zarr" in form else cells.write_h5ad)(path)
+    with warnings.catch_warnings(action="ignore"):
+        if "zarr" in form:
+            anndata.io.write_elem(zarr.open_group(path, mode="w", zarr_format=int(form[-1])), "/", cells)
+        else:
+            cells.write_h5ad(path)
     return path
 
 

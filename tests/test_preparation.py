@@ -253,7 +253,7 @@ def test_backed_anndata_and_what_it_hands_out(tmp_path):
     backed = anndata.read_h5ad(tmp_path / "a.h5ad", backed="r")
     for source, values in ((handle := backed.X, COUNTS), (backed, COUNTS), (backed[5:90], COUNTS[5:90])):
         assert_spectrum(pca(source, 2), values)
-    backed.to_memory()
+    backed.file.close()
     with pytest.raises(ValueError, match="has been closed"):
         pca(handle, 2)
 

@@ -37,12 +37,20 @@ def unsettled_loss(history: Sequence[Standing], total: float) -> float:
 
 
 def drift_of_values(history: Sequence[Standing], total: float) -> float:
-    """The filled values still move by about the root of what they will gain, and no singular value moves more."""
-    return (
-        float(np.sqrt(unsettled_loss(history, total) / constants.SETTLING_CAUTION / (1 - _rate(history))))
-        if len(history) >= _FEWEST_PASSES
-        else float(np.sqrt(total))
-    )
+    """The filled values still move by about the root of what they will gain, and no singular value moves more.
+
+    Once that gain is lost in rounding, the values' own last step still shows.
+    """
+    if len(history) < _FEWEST_PASSES:
+        return float(np.sqrt(total))
+    by_gain = np.sqrt(unsettled_loss(history, total) / constants.SETTLING_CAUTION / (1 - _rate(history)))
+    if not (history[-1].relative_error and history[-2].relative_error):
+        return float(by_gain)
+    return float(max(by_gain, 2 * abs(_norm_of_values(history[-1]) - _norm_of_values(history[-2]))))
+
+
+def _norm_of_values(standing: Standing) -> float:
+    return float(np.sqrt(standing.squared_error * max(0.0, 1 - standing.relative_error**2)) / standing.relative_error)
 
 
 def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
