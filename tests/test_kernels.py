@@ -90,6 +90,19 @@ def test_genotypes(tmp_path_factory, seed):
     )
 
 
+@pytest.fixture(scope="module", params=["avx512", "avx2"])
+def instructions(request, kind):
+    """A processor that has both would else try only the first."""
+    if kind == "numpy" and request.param == "avx512":
+        pytest.skip("NumPy's twin is the same for both")
+    if kind == "compiled" and not LOOPS(f"has_thin_product_{request.param}"):
+        pytest.skip(f"this processor has no {request.param}")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiles, "INSTRUCTION_SETS", (request.param,))
+        yield
+
+
+@pytest.mark.usefixtures("instructions")
 @given(seeds, st.booleans())
 def test_thin_products(seed, add):
     rng = np.random.default_rng(seed)
@@ -99,6 +112,7 @@ def test_thin_products(seed, add):
     assert_array_equal(tiles.thin_product(a, b, out, add=add), expected)
 
 
+@pytest.mark.usefixtures("instructions")
 @fewer
 @given(seeds)
 def test_the_gram_matrix_of_bytes_is_exact(seed):

@@ -19,6 +19,7 @@
 #endif
 
 #define SIMD(clauses) _Pragma(TEXT(omp simd clauses))
+#define UNROLLED _Pragma("GCC unroll 16")
 #define TEXT(words) #words
 #define INLINE static inline __attribute__((always_inline))
 

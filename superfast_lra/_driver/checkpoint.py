@@ -17,7 +17,7 @@ from storage_adapters._internal import digest
 from .._atomic import claim
 from .._checks import local_path
 from .._linalg.loops import LOOPS
-from .._linalg.tiles import has_byte_gram
+from .._linalg.tiles import instructions_for
 from .._solvers.state import State
 from .._warnings import warn
 from .problem import Problem
@@ -73,7 +73,7 @@ class _FileCheckpoint(Checkpoint):
             source.origin.name, source.layout.shape, source.layout.description, options, recipe.weights, start
         )
         # The plan depends on these, and a state means nothing under another plan.
-        self._kernels = [bool(LOOPS), bool(source.dtype == "u1" and has_byte_gram())]
+        self._kernels = [bool(LOOPS), source.dtype == "u1" and instructions_for("byte_gram")]
         if problem.options.max_read is not None:
             _ = self._input  # this may read, so it must come while the cap has room
         if self._path.exists():

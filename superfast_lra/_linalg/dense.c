@@ -60,6 +60,20 @@ DENSE_LOOPS(uint16, uint16_t, int32_t)
 DENSE_LOOPS(int16, int16_t, int32_t)
 DENSE_LOOPS(float32, float, double)
 
+/* out = a' weights, in double precision. */
+LOOP weigh_bytes(const uint8_t *a, count length, count size, count term_step, count column_step,
+                 const double *weights, double *out) {
+    for (count j = 0; term_step == 1 && j < size; j++) {
+        double sum = 0;
+        SIMD(reduction(+ : sum) simdlen(32))
+        for (count k = 0; k < length; k++) sum += weights[k] * a[j * column_step + k];
+        out[j] = sum;
+    }
+    for (count k = 0; term_step != 1 && k < length; k++)
+        for (count j = 0; j < size; j++) out[j] += weights[k] * a[k * term_step + j * column_step];
+    return 0;
+}
+
 INLINE int is_no_call(float g) { return (g != 0) & (g != 1) & (g != 2) & (g == g); }
 
 /* Adds each column's count of calls and of alleles. Returns the count of values that are neither a call nor NaN. */

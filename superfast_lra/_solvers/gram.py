@@ -25,7 +25,7 @@ from .._kernels.products import band_products
 from .._linalg.gram import SMALL_EIGENPROBLEM, leading_eigenpairs
 from .._linalg.loops import LOOPS
 from .._linalg.tall import add_product, epsilon, qr, svd, transform, wide
-from .._linalg.tiles import has_byte_gram
+from .._linalg.tiles import byte_speedup, has_byte_gram
 from .._matrix.working import Purpose
 from .iteration_shape import spare_count
 from .projection import SUM_ROUNDINGS, Ritz, stated_type
@@ -34,7 +34,6 @@ from .sums import CANCELLING, correction_after, learning_purpose
 
 _GRAM_ROUNDINGS = 4  # what an eigenvalue may be off by, in roundings of the largest
 _BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
-_BYTE_SPEEDUP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +95,8 @@ def gram_cost(budget: Budget, rank: int, both_factors: bool) -> Cost:
     layout, size, length = budget.layout, min(budget.layout.shape), max(budget.layout.shape)
     seconds = dense_seconds(length * size**2, budget.dtype)
     recipe = budget.recipe
-    if (
-        budget.source.dtype == "u1"
-        and layout.nonzeros is None
-        and has_byte_gram()
-        and not (recipe.scale or recipe.weights is not None)
-    ):
-        seconds /= _BYTE_SPEEDUP
+    if budget.source.dtype == "u1" and layout.nonzeros is None and not (recipe.scale or recipe.weights is not None):
+        seconds /= byte_speedup()
     if layout.nonzeros is not None and layout.nonzeros <= dense_above() * length * size:
         seconds = sparse_seconds((5 if LOOPS else 10) * layout.nonzeros**2 / length)
     seconds += eigenvalue_seconds(size)

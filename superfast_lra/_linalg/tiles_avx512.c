@@ -1,4 +1,4 @@
-/* Products that are held in registers, a tile at a time, on processors with AVX-512. BLAS is their twin elsewhere. */
+/* Products that are held in registers, a tile at a time, on processors with AVX-512. BLAS is their twin. */
 #include "native.h"
 
 #ifdef HAS_CLONES
@@ -6,10 +6,9 @@
 
 #define WIDE __attribute__((target("avx512f,avx512bw,avx512vl")))
 #define BYTES __attribute__((target("avx512f,avx512bw,avx512vl,avx512vnni")))
-#define UNROLLED _Pragma("GCC unroll 16")
 
-double has_thin_product(void) { return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"); }
-double has_byte_gram(void) { return has_thin_product() && __builtin_cpu_supports("avx512vnni"); }
+double has_thin_product_avx512(void) { return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"); }
+double has_byte_gram_avx512(void) { return has_thin_product_avx512() && __builtin_cpu_supports("avx512vnni"); }
 
 /* `height` rows of c, `vectors` registers wide, over `depth` terms. Both are constants where this is inlined. */
 WIDE INLINE void thin_tile(const float *a, count a_row, count a_step, const float *b, count b_pitch, float *c,
@@ -53,8 +52,8 @@ WIDE INLINE void thin_panel(const float *a, count rows, count depth, const count
 }
 
 /* c = a b, or with `adds` c += a b. BLAS first copies all of a, which for a thin b takes as long as the arithmetic. */
-WIDE double thin_product(const float *a, count rows, count depth, count pitch, count by_column, const float *b,
-                         count b_pitch, float *c, count c_pitch, count width, count adds) {
+WIDE double thin_product_avx512(const float *a, count rows, count depth, count pitch, count by_column, const float *b,
+                                count b_pitch, float *c, count c_pitch, count width, count adds) {
     for (count left = width, step; left > 0; left -= step, b += step, c += step) {
         step = left <= 48 ? left : left <= 64 ? 32 : 48;
         const __mmask16 last = 0xFFFF >> (-step & 15);
@@ -107,8 +106,8 @@ BYTES INLINE void byte_tile(const uint8_t *own, const uint8_t *others, count ter
 
 /* Adds the upper triangle of a' a, exactly. `panels` has TERMS bytes for each column, with their count rounded up to
    a multiple of 48, and `totals` a number for each. */
-BYTES double add_byte_gram(const uint8_t *a, count length, count size, count term_step, count column_step,
-                           uint8_t *panels, double *totals, double *gram) {
+BYTES double add_byte_gram_avx512(const uint8_t *a, count length, count size, count term_step, count column_step,
+                                  uint8_t *panels, double *totals, double *gram) {
     int32_t tile[8 * 48];
     for (count start = 0; start < length; start += TERMS) {
         const count terms = length - start < TERMS ? length - start : TERMS;
@@ -129,21 +128,7 @@ BYTES double add_byte_gram(const uint8_t *a, count length, count size, count ter
     }
     return 0;
 }
-
-/* out = a' weights, in double precision. */
-BYTES double weigh_bytes(const uint8_t *a, count length, count size, count term_step, count column_step,
-                         const double *weights, double *out) {
-    for (count j = 0; term_step == 1 && j < size; j++) {
-        double sum = 0;
-        SIMD(reduction(+ : sum) simdlen(32))
-        for (count k = 0; k < length; k++) sum += weights[k] * a[j * column_step + k];
-        out[j] = sum;
-    }
-    for (count k = 0; term_step != 1 && k < length; k++)
-        for (count j = 0; j < size; j++) out[j] += weights[k] * a[k * term_step + j * column_step];
-    return 0;
-}
 #else
-double has_thin_product(void) { return 0; }
-double has_byte_gram(void) { return 0; }
+double has_thin_product_avx512(void) { return 0; }
+double has_byte_gram_avx512(void) { return 0; }
 #endif
