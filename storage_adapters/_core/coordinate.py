@@ -33,6 +33,8 @@ def plain_labels(values: Any) -> Array:
         return values
     if values.dtype == object and all(type(label) is bytes for label in values[:1]):
         with suppress(UnicodeError, TypeError, ValueError):
-            return values.astype(bytes).astype(str)  # many times faster, where they are ASCII
+            codes = (fixed := values.astype(bytes)).view("u1")
+            if codes.max(initial=0) < 128:  # ASCII needs only widening, which is many times faster than decoding
+                return codes.astype("u4").view(f"U{fixed.itemsize}")
     texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in values.tolist()]
     return np.array(texts, dtype=str)

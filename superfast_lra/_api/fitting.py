@@ -15,6 +15,7 @@ from .._driver.learning import Learner, Rehearsal
 from .._driver.problem import MOST_PASSES, Problem
 from .._driver.solve import solve
 from .._execution.budget import Budget
+from .._linalg.threads import thread_pool
 from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
@@ -146,7 +147,8 @@ def fit(
     problem.first_strategy()  # refuses, if it must, before a checkpoint is touched
     with checkpointing(problem, schedule) as checkpoint:
         solution = solve(checkpoint, known)
-    result = _with_preparation(finish(checkpoint.problem, solution, request.rows), request)
+    with thread_pool(budget.threads):
+        result = _with_preparation(finish(checkpoint.problem, solution, request.rows), request)
     warn_of_absent_chunks(result.access)
     return result
 

@@ -44,7 +44,8 @@ def read(problem: Problem, state: State[Gram]) -> Iterator[State[Gram]]:
 def decide(problem: Problem, summed: State[Gram]) -> Decision:
     options, layout, shape = problem.options, problem.layout, _shape(problem, summed.rank)
     wanted = shape.width if options.tolerance else problem.passes(summed.rank).iteration.width
-    state, ritz, vectors = finish_gram(summed, problem.sweeper.source, shape.side, wanted)
+    exact = wanted if options.tolerance else summed.rank
+    state, ritz, vectors = finish_gram(summed, problem.sweeper.source, shape.side, wanted, exact)
     rank = rank_for_tolerance(problem, state, ritz, options.tolerance) if options.tolerance else state.rank
     rank = _highest_that_fits(problem, state.rank, rank)
     verdict, count = judge(ritz, rank), kept_count(state, ritz, rank)

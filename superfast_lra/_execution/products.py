@@ -21,6 +21,7 @@ from .executor import Sweep, Task
 from .sweeper import Sweeper
 
 _PIECES_PER_TASK = 16
+_MANY_NONZEROS = 2**24  # then the fixed cost of a sparse piece matters more than the cache
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,10 @@ def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool 
     """What the caller keeps of the product belongs in `budget.reserved`."""
     layout, shapes = budget.layout, []
     line_bytes = width * (width + 1) * 2 * budget.itemsize if fits_gaps else width * budget.itemsize
-    for piece_bytes in (4 * PIECE_BYTES, PIECE_BYTES, PIECE_BYTES // 4):
+    sizes = [4 * PIECE_BYTES, PIECE_BYTES, PIECE_BYTES // 4]
+    if (layout.nonzeros or 0) > _MANY_NONZEROS:
+        sizes.insert(0, 16 * PIECE_BYTES)
+    for piece_bytes in sizes:
         pieces = budget.source.pieces(layout.rows.whole, layout.columns.whole, piece_bytes // budget.itemsize)
         pieces = sorted(((b, a) if side else (a, b) for a, b in pieces), key=lambda piece: piece[0].start)  # type: ignore[union-attr]
         height, span = (max(size_of(piece[axis]) for piece in pieces) for axis in (0, 1))

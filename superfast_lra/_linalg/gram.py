@@ -13,7 +13,6 @@ from .tall import for_blocks, inner, row_blocks, wide
 
 _TRUSTED_CONDITION = {4: 2000, 8: 8}  # by the bytes of a number; Gram matrices are of double precision
 ROUGH_CUTOFF = 0.03
-SMALL_EIGENPROBLEM = 900  # up to this, all of it takes less time than importing SciPy's solver for a part
 
 
 class Whitening(NamedTuple):
@@ -71,20 +70,6 @@ def recombine(blocks: Sequence[Array], mixing: Array, targets: Sequence[Array], 
             target[rows] = mixed[:, start:stop]
 
     for_blocks(apply, targets[0])
-
-
-def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
-    """Of a Hermitian matrix, largest first. It may be overwritten."""
-    size = len(gram)
-    if size <= SMALL_EIGENPROBLEM or 4 * count > size:
-        values, vectors = np.linalg.eigh(gram)
-    else:
-        from scipy.linalg import eigh
-
-        # LAPACK works in place on the transpose, whose eigenvectors are the conjugates.
-        values, vectors = eigh(gram.T, subset_by_index=(size - count, size - 1), overwrite_a=True, check_finite=False)
-        vectors = vectors.conj()
-    return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
 def symmetric_svd(x: Array) -> tuple[Array, Array, Array]:

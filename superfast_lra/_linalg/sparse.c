@@ -3,6 +3,10 @@
 
 enum { AHEAD = 8 }; /* entries, for which the rows of the thin matrices are fetched early */
 
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+typedef int64_t FourMasks __attribute__((vector_size(32)));
+#define ONE_IN_LAST ((FourMasks)(Four){0, 0, 0, 1})
+
 #define VISIT(name, label, width)                                                                                      \
     label: visit_##name(pointers, indices, data, rows, xs, x_pitch, y + c, y_pitch, zs, z_pitch, width); break;
 
@@ -70,10 +74,9 @@ enum { AHEAD = 8 }; /* entries, for which the rows of the thin matrices are fetc
             const double factor = total > 0 ? 1 / total : 1;                                                           \
             for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {                                       \
                 const double share = data[k] * factor;                                                                 \
-                double *own = sums + 4 * (count)indices[k];                                                            \
-                own[1] += share;                                                                                       \
-                own[2] += share * share;                                                                               \
-                own[3] += share != 0;                                                                                  \
+                Four *own = (Four *)sums + indices[k];                                                                 \
+                const Four same = {share, share, share, share}, counted = (Four)((same != 0) & ONE_IN_LAST);           \
+                *own += same * (same * (Four){0, 0, 1, 0} + (Four){0, 1, 0, 0}) + counted;                             \
             }                                                                                                          \
         }                                                                                                              \
         return 0;                                                                                                      \

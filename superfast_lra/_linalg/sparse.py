@@ -72,7 +72,8 @@ def compiled_shares(block: Any) -> tuple[Array, Array] | None:
     """As `totals_and_shares`; None where that has to do without a compiled loop."""
     if not is_compiled_for(block):
         return None
-    totals, sums = np.empty(block.shape[0]), np.zeros((block.shape[1], 4))
+    totals, sums = np.empty(block.shape[0]), np.zeros(4 * block.shape[1] + 3)
+    sums = sums[-sums.ctypes.data % 32 // 8 :][: 4 * block.shape[1]].reshape(-1, 4)  # each four in one cache line
     LOOPS(f"shares_{block.dtype.name}", *_rows(block), totals, sums)
     sums[:, 0] = block.shape[0]
     return (totals, sums.T) if np.isfinite(totals).all() else None

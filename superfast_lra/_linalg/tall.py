@@ -16,7 +16,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .threads import each
+from .threads import each, each_small
 
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
 
@@ -53,7 +53,7 @@ def row_blocks(x: Array, least: int = 1) -> list[slice]:
 
 
 def for_blocks(action: Callable[[slice], object], x: Array) -> None:
-    deque(each(action, row_blocks(x)), 0)
+    deque(each_small(action, row_blocks(x)), 0)
 
 
 def inner(a: Array, b: Array, *, rough: bool = False) -> Array:
@@ -63,7 +63,7 @@ def inner(a: Array, b: Array, *, rough: bool = False) -> Array:
         left, right = (a[rows], b[rows]) if rough else (wide(a[rows]), None if b is a else wide(b[rows]))
         return wide((left.conj() if left.dtype.kind == "c" else left).T @ (left if b is a else right))
 
-    return np.asarray(sum(each(part, row_blocks(a))))
+    return np.asarray(sum(each_small(part, row_blocks(a))))
 
 
 def is_large_and_single(x: Array) -> bool:
@@ -91,6 +91,13 @@ def add_product(target: Array, x: Array, small: Array) -> None:
         target[rows] += x[rows] @ small
 
     for_blocks(add, target)
+
+
+def copied(x: Array) -> Array:
+    """By all threads, since the system takes as long to hand out fresh memory as it takes to fill it."""
+    out = np.empty(x.shape, x.dtype)
+    for_blocks(lambda rows: np.copyto(out[rows], x[rows]), x)
+    return out
 
 
 def cholesky(gram: Array) -> Array | None:
@@ -168,6 +175,21 @@ def svd(x: Array) -> tuple[Array, Array, Array]:
     return left, s, right.T
 
 
+def tall_svd(x: Array) -> tuple[Array, Array, Array]:
+    """(L, s, R) of a matrix with few columns, in one rotation if those are nearly orthogonal. Overwrites x."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = inner(x, x, rough=is_large_and_single(x))
+    norms = np.sqrt(gram.diagonal().real)
+    is_in_range = 1e-10 < norms.min() <= norms.max() < 1e15
+    if is_in_range and np.linalg.norm(gram / np.outer(norms, norms) - np.eye(len(gram))) < 0.5:
+        factor = np.linalg.cholesky(gram / np.outer(norms, norms), upper=True)
+        rotation, s, right = svd(factor * norms)
+        return transform(x, np.linalg.solve(factor, rotation) / norms[:, None], overwrite=True), s, right
+    basis, triangle = qr(x)
+    rotation, s, right = svd(triangle)
+    return transform(basis, rotation, overwrite=True), s, right
+
+
 def right_svd(x: Array) -> tuple[Array, Array]:
     """(s, R) alone, of a matrix with few columns. Overwrites x."""
     return svd(qr(x)[1] if len(x) > 4 * x.shape[1] else x)[1:]
@@ -213,7 +235,7 @@ def phases(factor: Array) -> Array:
         values = wide(factor[rows])
         return (1 + (bits >> np.uint64(40)) / 2**24) @ (values * abs(values) ** 2)
 
-    sums = np.asarray(sum(each(part, row_blocks(factor))))
+    sums = np.asarray(sum(each_small(part, row_blocks(factor))))
     sums[sums == 0] = 1
     return (sums / abs(sums)).astype(factor.dtype)
 
@@ -224,7 +246,7 @@ def fix_signs(left: Array | None, right: Array | None) -> tuple[Array | None, Ar
         turn = phases(right)
         right /= turn
         if left is not None:
-            left *= turn
+            for_blocks(lambda rows: np.multiply(left[rows], turn, out=left[rows]), left)
     elif left is not None:
         left /= phases(left)
     return left, right

@@ -5,10 +5,11 @@ BLAS's own threads would fight the decoders for cores, and would make sums depen
 
 from __future__ import annotations
 
+import itertools
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
@@ -18,6 +19,7 @@ from storage_adapters._internal import Errand
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+_MOST_IN_A_BATCH = 16
 
 
 @lru_cache(1)
@@ -93,3 +95,12 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
         for future in running:
             if not future.cancel():
                 future.exception()
+
+
+def each_small(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """`each`, for items so quick that handing them to a thread one by one would take as long as they do."""
+    step = max(1, min(_MOST_IN_A_BATCH, -(-len(items) // threads_at_hand())))
+    batches = [items[first : first + step] for first in range(0, len(items), step)]
+    if len(batches) == 1:
+        return map(function, items)
+    return itertools.chain.from_iterable(each(lambda batch: [function(item) for item in batch], batches))

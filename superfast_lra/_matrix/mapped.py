@@ -27,7 +27,8 @@ from storage_adapters._internal import (
 from .._kernels.entries import first_entry, values_of
 
 Change = Callable[[Any, Rectangle], Any]
-_HELD_ENTRIES, _TEMPORARY_BYTES = 2**18, 2**22
+_TEMPORARY_BYTES = 2**22
+_LEAST_HELD, _MOST_HELD = 2**18, 2**20  # entries; large stores take more at a time, since each read has a fixed cost
 
 
 class Mapped(Wrapper):
@@ -55,14 +56,16 @@ class WholeRows(Wrapper):
     def __init__(self, inner: Reader, title: str, change: Change, dtype: Any) -> None:
         super().__init__(inner)
         self._title, self._change, self.dtype, layout = title, change, np.dtype(dtype), inner.layout
+        entries = math.prod(layout.shape) if layout.nonzeros is None else layout.nonzeros
+        self._held = min(max(entries // 64, _LEAST_HELD), _MOST_HELD)
         self.layout = replace(
             in_whole_rows(layout),
-            buffer_bytes=layout.buffer_bytes + 3 * max(strip_bytes(layout, self.dtype), 8 * _HELD_ENTRIES),
+            buffer_bytes=layout.buffer_bytes + 3 * max(strip_bytes(layout, self.dtype), 8 * self._held),
         )
 
     def _groups(self, rectangles: Sequence[Rectangle]) -> list[list[Rectangle]]:
         whole = self.layout.columns.whole
-        return [[(group, whole) for group in self.layout.row_groups(rows, _HELD_ENTRIES)] for rows, _ in rectangles]
+        return [[(group, whole) for group in self.layout.row_groups(rows, self._held)] for rows, _ in rectangles]
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         for (_, columns), groups in zip(rectangles, self._groups(rectangles), strict=True):

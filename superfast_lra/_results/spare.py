@@ -8,6 +8,8 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .._linalg.tall import copied
+
 
 @dataclass(frozen=True, eq=False)
 class Spare:
@@ -28,5 +30,5 @@ class Spare:
 
     def part(self, which: slice) -> Spare:
         """A copy."""
-        left = None if self.U is None else self.U[:, which].copy()
+        left = None if self.U is None else copied(self.U[:, which])
         return Spare(left, self.s[which].copy(), None if self.Vt is None else self.Vt[which].copy(order="K"))

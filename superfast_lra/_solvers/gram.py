@@ -22,9 +22,9 @@ from .._execution.products import ProductShape, product_bands
 from .._execution.sweeper import Sweeper
 from .._kernels.gram import DENSE_LINES, dense_above, gram_of
 from .._kernels.products import band_products
-from .._linalg.gram import SMALL_EIGENPROBLEM, leading_eigenpairs
+from .._linalg.eigenpairs import SMALL_EIGENPROBLEM, leading_eigenpairs
 from .._linalg.loops import LOOPS
-from .._linalg.tall import add_product, epsilon, qr, svd, transform, wide
+from .._linalg.tall import add_product, epsilon, tall_svd, transform, wide
 from .._linalg.tiles import byte_speedup, has_byte_gram
 from .._matrix.working import Purpose
 from .iteration_shape import spare_count
@@ -33,6 +33,7 @@ from .state import Solver, State
 from .sums import CANCELLING, correction_after, learning_purpose
 
 _GRAM_ROUNDINGS = 4  # what an eigenvalue may be off by, in roundings of the largest
+_SPARE_RESIDUAL, _START_RESIDUAL = 1e-5, 5e-3
 _BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
 
 
@@ -156,8 +157,11 @@ def _added(first: Array, second: Array) -> Array:
     return wide(first) + second
 
 
-def finish_gram(state: State[Gram], source: Tiles, side: int, count: int) -> tuple[State[None], Ritz, Array]:
-    """The leading `count` values, and their vectors across the pass. It works in the state's array."""
+def finish_gram(state: State[Gram], source: Tiles, side: int, count: int, rank: int) -> tuple[State[None], Ritz, Array]:
+    """The leading `count` values, and their vectors across the pass. It works in the state's array.
+
+    Those up to `rank` are as accurate as the data. The others are only a start, for further passes or further rows.
+    """
     gram, dtype = state.work.total, state.knowledge.units.dtype
     assert gram is not None
     seen = gram.diagonal().real.copy()
@@ -170,10 +174,13 @@ def finish_gram(state: State[Gram], source: Tiles, side: int, count: int) -> tup
         # Squares that underflowed would have mattered at this scale.
         seen = (seen + source.layout.rows.length * float(np.finfo(dtype).tiny) / epsilon(dtype)) * correction.ratio**2
     energy = max(0.0, float(gram.trace().real))
-    squares, vectors = leading_eigenpairs(gram, min(count, len(gram)))
+    tolerances = np.full(min(count, len(gram)), _START_RESIDUAL)
+    tolerances[: rank + spare_count(rank)] = _SPARE_RESIDUAL
+    tolerances[:rank] = epsilon(stated_type(source, dtype))
+    squares, vectors, unsettled = leading_eigenpairs(gram, tolerances)
     squares = np.maximum(squares, 0)
     cancelled = max(0.0, float(seen.sum()) - energy)
-    off = _GRAM_ROUNDINGS * epsilon(dtype) * (squares[0] + cancelled)
+    off = _GRAM_ROUNDINGS * epsilon(dtype) * (squares[0] + cancelled) + unsettled
     ritz = Ritz(
         np.sqrt(squares),
         energy,
@@ -214,7 +221,6 @@ def other_factor_from_runs(
 
 def finish_other_factor(state: State[OtherFactor]) -> tuple[State[None], Array, Array, Array]:
     """The SVD of the projection on the vectors, as (along, s, across). It works in the state's arrays."""
-    along, triangle = qr(state.work.product)
-    rotation, s, turn = svd(triangle)
-    along, across = transform(along, rotation, overwrite=True), transform(state.work.basis, turn, overwrite=True)
+    along, s, turn = tall_svd(state.work.product)
+    across = transform(state.work.basis, turn, overwrite=True)
     return state.after_pass(Solver.OTHER_FACTOR, state.knowledge), along, s, across

@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, Tiles
 from .._linalg.gram import Whitening, gram_svd
 from .._linalg.probe import probed
 from .._linalg.tall import epsilon, inner, orthonormalised, row_blocks, wide
-from .._linalg.threads import each
+from .._linalg.threads import each_small
 
 SUM_ROUNDINGS = 16  # what a sum of squares may be off by, in roundings of itself
 _STEEP = 20
@@ -133,7 +133,7 @@ def _grams(across: Sequence[Array], back: Array, turn: Array | None, rough: bool
         new = wide(back[rows]) if turn is None else back[rows] @ turn
         return np.vstack([*(wide(block[rows]).conj().T @ new for block in across), new.conj().T @ new])
 
-    both, held = np.asarray(sum(each(part, row_blocks(back)))), sum(block.shape[1] for block in across)
+    both, held = np.asarray(sum(each_small(part, row_blocks(back)))), sum(block.shape[1] for block in across)
     return both[:held], both[held:]
 
 
