@@ -13,7 +13,8 @@ from .._execution.costs import Cost, dense_seconds
 from .._linalg.loops import LOOPS
 from .._linalg.probe import PROBES
 
-_MOST_WAVES = 16  # more gain nothing on video, maps or genotypes
+_USUAL_WAVES, _MOST_WAVES = 16, 48  # the last few gain little, so they are made only where merging is cheap
+_CHEAP_MERGING = 0.05  # of the products
 _DEEPEST = 8
 _HEAVY_ENTRIES = 2**21
 
@@ -96,7 +97,7 @@ def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationSha
     ample = short if exact or short <= 3 * rank + 30 else _whole_vectors(2 * rank + 12)
     widths = [ample] if exact else [ample, min(short, 3 * rank // 2 + 8)]
     options = [(True, 1, 2), (True, 1, 1), (True, 0, 1), (False, 1, 1), (False, 0, 1)]
-    if has_heavy_basis(layout, ample):
+    if is_heavy := has_heavy_basis(layout, ample):
         options, widths = options[1:], widths[-1:] if exact else [min(short, _whole_vectors(3 * rank // 2 + 8))]
     for holds, depth, workers in options:
         for width in widths:
@@ -104,8 +105,8 @@ def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationSha
                 across = layout.axis(1 - side).length
                 # Each band costs a sweep over the basis, so it should weigh several times as much.
                 weight = 4 * width * across * budget.itemsize
-                for_waves = max(3 * width, layout.axis(side).length // (2 * _MOST_WAVES))
-                if has_heavy_basis(layout, ample):
+                for_waves = max(3 * width, layout.axis(side).length // (2 * _USUAL_WAVES))
+                if is_heavy:
                     for_waves, weight = layout.axis(side).length, 2**62
                 for lines in band_heights(layout, side, weight, budget.block_bytes(across), for_waves):
                     can_deepen = width < short and budget.recipe.missing != "impute"
@@ -135,8 +136,8 @@ def _footprint(
     if is_heavy := has_heavy_basis(layout, width):
         worker -= 3 * lines * width * itemsize
     shared = budget.fixed_bytes + reading + max(0, factors - (0 if recipe.missing == "impute" else sums))
-    merging = dense_seconds(15 * width**2 * across, budget.dtype)
-    waves = int(min(_MOST_WAVES, max(1, 2 * budget.product_seconds(width) / merging)))
+    merges = 2 * budget.product_seconds(width) / dense_seconds(15 * width**2 * across, budget.dtype)
+    waves = int(max(1, min(_USUAL_WAVES, merges), min(_MOST_WAVES, _CHEAP_MERGING * merges)))
     small = _small_bytes(depth, width)
     return IterationShape(
         width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers, is_heavy
