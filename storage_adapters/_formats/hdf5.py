@@ -74,15 +74,16 @@ class _Attributes(Mapping[str, Any]):
     """h5py's, with their names listed once. Asking h5py for an absent one costs as much as reading it."""
 
     def __init__(self, item: Any) -> None:
-        self._stored = item.attrs
+        self._item = item
         self._values: dict[str, Any] = {}
-        self._names = list(self._stored)
+        self._names: list[str] = []
+        h5py.h5a.iterate(item.id, lambda name: self._names.append(name.decode(errors="surrogateescape")))
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._names:
             raise KeyError(name)
         if name not in self._values:
-            self._values[name] = self._stored[name]
+            self._values[name] = self._item.attrs[name]
         return self._values[name]
 
     def __contains__(self, name: object) -> bool:
@@ -138,21 +139,30 @@ class Hdf5Node(Node):
         return self._children[name]
 
     @cached_property
-    def _links(self) -> list[Any]:
-        return list(self._item) if self.shape is None else []
+    def _links(self) -> dict[Any, None]:
+        return dict.fromkeys(self._item if self.shape is None else ())
 
     def _opened_child(self, name: str) -> Node | None:
         if _NOT_A_COORDINATE + name in self._links:
             name = _NOT_A_COORDINATE + name
-        link = self._item.get(name, getlink=True) if self.shape is None else None
-        if link is None:
+        if name not in self._links:
             return None
         try:
-            item = self._item[name]
+            item = self._member(name)
         except KeyError as error:
+            link = self._item.get(name, getlink=True)
             target = f"{getattr(link, 'filename', '')} {getattr(link, 'path', name)}".strip()
             raise DamageError(f"{self.place} [{name}]", f"its target {target} is missing or corrupt") from error
         return None if isinstance(item, h5py.Datatype) else Hdf5Node(item, self._visit)
+
+    def _member(self, name: str) -> Any:
+        """For each dataset, h5py would make a file object just to ask whether it is read-only."""
+        if self._visit.callers is not None:
+            return self._item[name]
+        found = h5py.h5o.open(self._item.id, name.encode())
+        if isinstance(found, h5py.h5d.DatasetID):
+            return h5py.Dataset(found, readonly=True)
+        return h5py.Group(found) if isinstance(found, h5py.h5g.GroupID) else h5py.Datatype(found)
 
     def names(self) -> list[str]:
         names = [name for name in self._links if isinstance(name, str)]
@@ -161,8 +171,15 @@ class Hdf5Node(Node):
     def dimension_names(self) -> tuple[str, ...] | None:
         if self.shape is None:
             return None
-        names = tuple(dim[0].name.rpartition("/")[2] if len(dim) else dim.label for dim in self._item.dims)
+        names = tuple(self._dimension_name(axis) for axis in range(len(self.shape)))
         return names if all(names) else None
+
+    def _dimension_name(self, axis: int) -> str:
+        own = self._item.id
+        if not h5py.h5ds.get_num_scales(own, axis):
+            return str(self._item.dims[axis].label)
+        path = h5py.h5ds.iterate(own, axis, h5py.h5i.get_name, 0)
+        return str(path.decode(errors="replace").rpartition("/")[2])
 
     def top(self) -> tuple[Node, str]:
         return (Hdf5Node(self._item.file, self._visit), self._item.name.strip("/")) if self._item.name else (self, "")

@@ -77,9 +77,9 @@ def evict(path: str) -> bool:
 
 def path_of_open_file(descriptor: int, name: str) -> str | None:
     """Where the file is now, which need not be under the name that it was opened by."""
-    for path in (os.path.abspath(name), os.path.realpath(f"/proc/self/fd/{descriptor}")):
+    for find, lead in ((os.path.abspath, name), (os.path.realpath, f"/proc/self/fd/{descriptor}")):
         with suppress(OSError):
-            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+            if os.path.samestat(os.stat(path := str(find(lead))), os.fstat(descriptor)):
                 return path
     return None
 
