@@ -142,6 +142,7 @@ def test_sparse_products_and_gram_matrix(seed, dtype, form):
     with thread_pool(2), pytest.MonkeyPatch.context() as patch:
         patch.setattr(sparse, "_SHARED_WORK", 0)
         patch.setattr(sparse, "_GRAM_ENTRIES", 300)
+        patch.setattr(sparse, "_panel", lambda *_: [0, 1, 7, 40][seed // 3 % 4])
         sparse.add_products(form(values), x, y, z)
         sparse.add_upper_gram(form(values), gram := np.zeros((n, n)))
     assert_array_equal(y, there)

@@ -132,7 +132,7 @@ def _loading_outline(loading: Loading) -> _Outline:
     passes = loading.then.passes
     assert passes is not None
     steps = [f"read the whole store once and keep it in memory, since {why}; the error is measured"]
-    if passes.iteration.is_heavy and loading.goal.allows_power_steps and not passes.gram_first:
+    if passes.takes_power_steps(loading.goal):
         steps.append(f"take power steps with a basis of {passes.iteration.width} directions, and measure by a pass")
         return _Outline("load", 1, 1, steps)
     return _Outline("load", 1, 1, steps + _solver_steps(loading.budget.layout, passes, loading.goal.options))

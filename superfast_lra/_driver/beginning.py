@@ -34,7 +34,7 @@ def first_pass(
     shape, rng = passes.iteration, Randomness.START.generator(problem.options.seed, state.coverage.passes)
     plain = planned_pass(state.knowledge, problem.layout, shape, known, outside_share, rng)
     is_known = not (state.knowledge.recipe.lacks_moments or state.knowledge.imputes)
-    if shape.is_heavy and problem.goal.allows_power_steps and is_known and plain.basis.dtype.kind == "f":
+    if passes.takes_power_steps(problem.goal) and is_known and plain.basis.dtype.kind == "f":
         return state.doing(Filtering(plain.basis))
     if plain.forms_residual or shape.waves == 1 or shape.width == min(problem.layout.shape):
         return state.doing(plain)

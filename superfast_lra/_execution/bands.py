@@ -13,6 +13,7 @@ from .executor import Task
 PIECE_BYTES = 2**20  # stays in a core's cache between decoding and multiplying
 LONG_LINE = 2**16
 _TASK_ENTRIES = 2**23
+_TASK_NONZEROS = 128  # for each line across
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,11 @@ def bands_of(layout: Layout, shape: PassShape) -> list[Band]:
 def bands_per_task(layout: Layout, shape: PassShape) -> int:
     """Enough to outweigh a task's sums, while there are tasks for every thread."""
     count = layout.axis(shape.side).length // shape.band_lines
-    by_size = _TASK_ENTRIES // (shape.band_lines * layout.axis(1 - shape.side).length) if layout.nonzeros is None else 0
-    return max(1, min(by_size, count // 16), min(4 * shape.width // shape.band_lines, count // 8))
+    across, by_width = layout.axis(1 - shape.side).length, 4 * shape.width // shape.band_lines
+    if layout.nonzeros is not None:
+        by_size = _TASK_NONZEROS * across * count // max(1, layout.nonzeros)
+        return max(1, min(max(by_size, by_width), count // 8))
+    return max(1, min(_TASK_ENTRIES // (shape.band_lines * across), count // 16), min(by_width, count // 8))
 
 
 def task_of(bands: list[Band], twice: bool) -> Task:

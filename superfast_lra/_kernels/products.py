@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, Index, Rectangle
 
 from .._linalg.blocks import Block, Dense
 from .._linalg.probe import PROBES, signs
-from .._linalg.tall import row_blocks, wide
+from .._linalg.tall import add_product, aligned_zeros, row_blocks, wide
 
 Inspector = Callable[[Rectangle, Block, Array], Any]  # (piece, its block, the band's rows of the product)
 
@@ -93,7 +93,7 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
         and basis.dtype.kind == "f"
         and all(len(band.pieces) == 1 for band in bands)
     ):
-        return _in_one_visit(blocks, bands, iteration, np.zeros((len(basis), width), basis.dtype))
+        return _in_one_visit(blocks, bands, iteration, aligned_zeros((len(basis), width), basis.dtype))
     back = np.empty((len(basis), width), basis.dtype) if iteration.goes_back else None
     products: list[tuple[slice, Array]] = []
     findings, energy, residual = [], 0.0, 0.0
@@ -127,20 +127,23 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
 def _in_one_visit(blocks: Iterator[Block], bands: list[Band], iteration: Iteration, back: Array) -> Products:
     """Sparse bands of whole lines, each line of which is multiplied there and back before the next."""
     basis, products, energy = np.ascontiguousarray(iteration.basis), [], 0.0
-    width = basis.shape[1]
+    width, shifts = basis.shape[1], []
     for (lines, _, known, _), block in zip(bands, blocks, strict=False):
-        product = (
-            np.zeros((block.shape[0], width), basis.dtype) if known is None else known * -np.asarray(iteration.scales)
-        )
+        product = aligned_zeros((block.shape[0], width), basis.dtype)
+        if known is not None:
+            np.multiply(known, -np.asarray(iteration.scales), out=product)
         if isinstance(block, Dense):  # it had gaps
             product += block.times(basis)
             block.transposed_times(product, back[:, :width], add=True)
         else:
-            block.add_products(basis, product, back[:, :width])
+            shifts += block.add_products_but_for_shift(basis, product, back[:, :width])
         if iteration.probe_seed is not None:
             block.transposed_times(signs(iteration.probe_seed, lines).astype(basis.dtype), back[:, width:], add=True)
         energy += block.energy() if known is None else 0
         products.append((lines, product))
+    if shifts:  # all in one sweep over the sums, which may be larger than a band
+        across, sums = (np.array(vectors) for vectors in zip(*shifts, strict=True))
+        add_product(back[:, :width], across.T, -sums)
     return Products(products, back, energy, 0.0)
 
 

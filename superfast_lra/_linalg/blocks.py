@@ -74,11 +74,16 @@ class Sparse:
 
     def add_products(self, x: Array | None, y: Array, z: Array | None) -> None:
         """y += self x, and then z += selfᵀ y, in one visit. Either is left out if its x or z is None."""
+        for across, sums in self.add_products_but_for_shift(x, y, z):
+            assert z is not None
+            add_product(z, across[:, None], -sums[None])
+
+    def add_products_but_for_shift(self, x: Array | None, y: Array, z: Array | None) -> list[tuple[Array, Array]]:
+        """The same, but it returns any pair of vectors whose outer product has still to be taken off z."""
         if self.is_shifted and x is not None:
             add_product(y, self.down[:, None], -(self.across @ x)[None])
         add_products(self.values, x, y, z)
-        if self.is_shifted and z is not None:
-            add_product(z, self.across[:, None], -(self.down @ y)[None])
+        return [(self.across, self.down @ y)] if self.is_shifted and z is not None else []
 
     def times(self, x: Array) -> Array:
         product = np.zeros((self.shape[0], x.shape[1]), np.result_type(self.dtype, x))

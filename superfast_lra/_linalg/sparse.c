@@ -2,13 +2,17 @@
 #include "native.h"
 
 enum { AHEAD = 8 }; /* entries, for which the rows of the thin matrices are fetched early */
+enum { WIDEST = 112, PANEL_ROWS = 256 };
 
 typedef double Four __attribute__((vector_size(32), aligned(8)));
 typedef int64_t FourMasks __attribute__((vector_size(32)));
 #define ONE_IN_LAST ((FourMasks)(Four){0, 0, 0, 1})
 
 #define VISIT(name, label, width)                                                                                      \
-    label: visit_##name(pointers, indices, data, rows, xs, x_pitch, y + c, y_pitch, zs, z_pitch, width); break;
+    label:                                                                                                             \
+    if (panel) by_panels_##name(pointers, indices, data, rows, xs, x_pitch, y + c, y_pitch, zs, z_pitch, panel, width);\
+    else visit_##name(pointers, indices, data, rows, xs, x_pitch, y + c, y_pitch, zs, z_pitch, width);                 \
+    break;
 
 #define SPARSE_LOOPS(name, Real)                                                                                       \
     /* `width` is a constant where this is inlined, so that a row of y stays in registers. */                          \
@@ -17,7 +21,7 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
                              const count width) {                                                                      \
         const count last = pointers[rows] - 1, line = 64 / sizeof(Real);                                               \
         for (count i = 0; i < rows; i++, y += y_pitch) {                                                               \
-            Real row[96];                                                                                              \
+            Real row[WIDEST];                                                                                          \
             for (count c = 0; c < width; c++) row[c] = y[c];                                                           \
             for (count k = pointers[i]; x && k < pointers[i + 1]; k++) {                                               \
                 const Real *from = x + indices[k] * x_pitch, value = data[k];                                          \
@@ -38,13 +42,49 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
         }                                                                                                              \
     }                                                                                                                  \
                                                                                                                        \
-    /* y += A x, and then z += A' y, in one visit to each row of A. Either x or z may be null. */                      \
+    /* One product of a few rows, `panel` columns at a time, so that those rows of the thin matrix stay in cache. */   \
+    INLINE void sweep_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows, Real *thin,\
+                             count pitch, Real *y, count y_pitch, count panel, const count width, const int back) {    \
+        int32_t next[PANEL_ROWS];                                                                                      \
+        memcpy(next, pointers, rows * sizeof(int32_t));                                                                \
+        for (count end = panel, left = pointers[rows] - pointers[0]; left; end += panel)                               \
+            for (count i = 0; i < rows; i++) {                                                                         \
+                const count stop = pointers[i + 1];                                                                    \
+                count k = next[i];                                                                                     \
+                if (k == stop || indices[k] >= end) continue;                                                          \
+                Real row[WIDEST];                                                                                      \
+                for (count c = 0; c < width; c++) row[c] = y[i * y_pitch + c];                                         \
+                for (; k < stop && indices[k] < end; k++) {                                                            \
+                    Real *other = thin + indices[k] * pitch;                                                           \
+                    const Real value = data[k];                                                                        \
+                    SIMD()                                                                                             \
+                    for (count c = 0; c < width; c++)                                                                  \
+                        if (back) other[c] += value * row[c];                                                          \
+                        else row[c] += value * other[c];                                                               \
+                }                                                                                                      \
+                for (count c = 0; !back && c < width; c++) y[i * y_pitch + c] = row[c];                                \
+                left -= k - next[i];                                                                                   \
+                next[i] = k;                                                                                           \
+            }                                                                                                          \
+    }                                                                                                                  \
+                                                                                                                       \
+    INLINE void by_panels_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows,        \
+                                 const Real *x, count x_pitch, Real *y, count y_pitch, Real *z, count z_pitch,         \
+                                 count panel, const count width) {                                                     \
+        for (; rows > 0; rows -= PANEL_ROWS, pointers += PANEL_ROWS, y += PANEL_ROWS * y_pitch) {                      \
+            const count some = rows < PANEL_ROWS ? rows : PANEL_ROWS;                                                  \
+            if (x) sweep_##name(pointers, indices, data, some, (Real *)x, x_pitch, y, y_pitch, panel, width, 0);       \
+            if (z) sweep_##name(pointers, indices, data, some, z, z_pitch, y, y_pitch, panel, width, 1);               \
+        }                                                                                                              \
+    }                                                                                                                  \
+                                                                                                                       \
+    /* y += A x, and then z += A' y. Either x or z may be null. With no `panel`, each row of A is visited once. */     \
     LOOP products_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows, const Real *x, \
-                         count x_pitch, Real *y, count y_pitch, Real *z, count z_pitch, count width) {                 \
+                         count x_pitch, Real *y, count y_pitch, Real *z, count z_pitch, count width, count panel) {    \
         for (count c = 0, step; c < width; c += step) {                                                                \
             const Real *xs = x ? x + c : x;                                                                            \
             Real *zs = z ? z + c : z;                                                                                  \
-            step = width - c < 96 ? width - c : 96;                                                                    \
+            step = width - c < 96 || width - c == 112 ? width - c : 96;                                                \
             switch (step) {                                                                                            \
                 VISIT(name, case 16, 16)                                                                               \
                 VISIT(name, case 32, 32)                                                                               \
@@ -52,6 +92,7 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
                 VISIT(name, case 64, 64)                                                                               \
                 VISIT(name, case 80, 80)                                                                               \
                 VISIT(name, case 96, 96)                                                                               \
+                VISIT(name, case 112, 112)                                                                             \
                 VISIT(name, default, step)                                                                             \
             }                                                                                                          \
         }                                                                                                              \

@@ -10,9 +10,12 @@ import numpy as np
 from storage_adapters._internal import Array, compressed, has_plain_rows, pitch_of
 
 from .loops import LOOPS
+from .tall import aligned_zeros
 from .threads import each, threads_at_hand
 
 _SLICE, _SHARED_WORK = 16, 2**22  # columns that fill a register; and the products that are worth sharing out
+_PANEL_BYTES, _CACHED_PANELS = 2**19, 12  # of a thin matrix
+_LEAST_IN_A_PANEL = 4  # entries of a row
 _GRAM_ENTRIES = 2**18  # at a time, so that they stay in cache
 
 
@@ -24,6 +27,13 @@ def is_compiled_for(block: Any, *thin: Array | None) -> bool:
 
 def _rows(block: Any) -> tuple[Array, Array, Array, int]:
     return block.indptr, block.indices, block.data, block.shape[0]
+
+
+def _panel(block: Any, width: int) -> int:
+    """The columns to take at a time, or 0 where all fit the cache or rows are too empty to gain by it."""
+    panel = max(1, _PANEL_BYTES // (width * block.dtype.itemsize))
+    panels = block.shape[1] / panel
+    return panel if panels > _CACHED_PANELS and block.nnz > _LEAST_IN_A_PANEL * panels * block.shape[0] else 0
 
 
 def add_products(block: Any, x: Array | None, y: Array, z: Array | None) -> None:
@@ -38,7 +48,8 @@ def add_products(block: Any, x: Array | None, y: Array, z: Array | None) -> None
         def visit(columns: slice) -> None:
             parts = [None if thin is None else thin[:, columns] for thin in (x, y, z)]
             pairs = [item for part in parts for item in (part, 0 if part is None else pitch_of(part))]
-            LOOPS(f"products_{block.dtype.name}", *_rows(block), *pairs, y[:, columns].shape[1])
+            width = y[:, columns].shape[1]
+            LOOPS(f"products_{block.dtype.name}", *_rows(block), *pairs, width, _panel(block, width))
 
         # Columns are summed apart, so the answer does not depend on how they are shared out.
         shares = threads_at_hand() if block.nnz * y.shape[1] > _SHARED_WORK else 1
@@ -72,8 +83,7 @@ def compiled_shares(block: Any) -> tuple[Array, Array] | None:
     """As `totals_and_shares`; None where that has to do without a compiled loop."""
     if not is_compiled_for(block):
         return None
-    totals, sums = np.empty(block.shape[0]), np.zeros(4 * block.shape[1] + 3)
-    sums = sums[-sums.ctypes.data % 32 // 8 :][: 4 * block.shape[1]].reshape(-1, 4)  # each four in one cache line
+    totals, sums = np.empty(block.shape[0]), aligned_zeros((block.shape[1], 4), "f8")
     LOOPS(f"shares_{block.dtype.name}", *_rows(block), totals, sums)
     sums[:, 0] = block.shape[0]
     return (totals, sums.T) if np.isfinite(totals).all() else None

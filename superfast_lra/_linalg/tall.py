@@ -19,6 +19,7 @@ from storage_adapters._internal import Array
 from .threads import each, each_small
 
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
+_CACHE_LINE = 64
 
 
 def epsilon(dtype: Any) -> float:
@@ -41,6 +42,13 @@ def row_energies(x: Array) -> Array:
 def energy(x: Array) -> float:
     """The squared Frobenius norm."""
     return float(row_energies(x.T if x.flags.f_contiguous else x).sum())
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: Any) -> Array:
+    """They start at a cache line. NumPy's own do not, so every wide load or store of a row would straddle two."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    room = np.zeros(size + _CACHE_LINE, "u1")
+    return room[-room.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: Any) -> Array:

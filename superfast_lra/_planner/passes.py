@@ -46,6 +46,10 @@ class Passes:
             return round(self.cost.reads)
         return (1 if self.iteration.holds else 2) + (1 if self.survey else 0)
 
+    def takes_power_steps(self, goal: Goal) -> bool:
+        """Where the basis outweighs the matrix, they are the cheaper start."""
+        return self.iteration.is_heavy and goal.allows_power_steps and not self.gram_first
+
     @property
     def memory(self) -> int:
         return max(shape.memory for shape in (self.iteration, self.gram) if shape)

@@ -109,8 +109,8 @@ def choose_strategy(budget: Budget, goal: Goal, rank: int) -> Strategy | Refusal
             return Refusal(f"method='stream' reads everything, but max_read is {cap:g}; {remedy}")
         larger = ", or allow a larger sample" if could_sample else ""
         return Refusal(f"this needs a pass over the data, since {obstacle}; {remedy}{larger}")
-    is_filtered = shape.is_heavy and goal.allows_power_steps  # power steps are the cheaper start
-    if not (sampling or passes.gram_first or is_filtered) and shape.width < layout.axis(1 - shape.side).length:
+    has_own_start = passes.gram_first or passes.takes_power_steps(goal)
+    if not (sampling or has_own_start) and shape.width < layout.axis(1 - shape.side).length:
         sampling = warm_start(
             pass_budget, rank, shape, min(cap - reads, 1.2 * WARM_START_SHARE if goal.start_sides else 1)
         )
