@@ -7,12 +7,13 @@ import shutil
 
 import click
 
-from . import adversary, bars, calibration, costs, fields, guides, huge, kernels, paper, speed, summary
+from . import adversary, bars, calibration, costs, estimators, fields, guides, huge, kernels, paper, speed, summary
 from .common import ROOT, SCRATCH, Mode, machine
 
 BENCHMARKS = {
     "races": fields.races,
     "more-rows": fields.more_rows,
+    "estimators": estimators.main,
     "speed": speed.main,
     "real": speed.real,
     "passes": costs.passes,

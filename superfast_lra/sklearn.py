@@ -34,6 +34,7 @@ __all__ = ["PCA", "TruncatedSVD"]
 
 
 _PRECISION, _EXACT_PRECISION = 1e-3, 1e-4
+_ANY_PRECISION, _ANY_EXCESS = 0.5, 1.0
 _EXACT_SOLVERS = ("full", "covariance_eigh", "arpack")
 _NULL_ROUNDINGS = 2  # of the data's norm: a singular value below this is rounding error
 
@@ -106,8 +107,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             validate_data(self, np.broadcast_to(0.0, (1, matrix.shape[1])), reset=True, skip_check_array=True)
         return matrix
 
-    def _approximate(self, matrix: Matrix, **options: Any) -> Result:
-        seed = self.random_state or 0
+    def _approximate(self, matrix: Matrix, only_for_norm: bool = False, **options: Any) -> Result:
+        seed, excess = self.random_state or 0, self.excess
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
         is_sampled = self.method == "sample" or (self.max_read is not None and self.max_read < 1)
@@ -115,10 +116,12 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         precision: Any = (
             (None if is_sampled else min(usual, _PRECISION)) if self.precision == "auto" else self.precision
         )
+        if only_for_norm and not is_sampled:  # one pass measures that, whatever else it finds
+            precision, excess = _ANY_PRECISION, _ANY_EXCESS
         return pca(
             matrix,
             precision=precision,
-            excess=self.excess,
+            excess=excess,
             method=self.method,
             max_read=self.max_read,
             memory=self.memory,
@@ -367,7 +370,8 @@ class TruncatedSVD(_Decomposition):
         matrix = self._open(X, reset=True)
         result = self._fit(matrix, center=False)
         variances = np.nanvar(result._need("U") * result.s, axis=0)
-        total = self._approximate(matrix, rank=1, center=True, factors="right").norm ** 2 / result._live_rows
+        centred = self._approximate(matrix, only_for_norm=True, rank=1, center=True, factors="right")
+        total = centred.norm**2 / result._live_rows
         self.explained_variance_, self.explained_variance_ratio_ = (
             self._real(variances),
             self._real(variances / (total or 1)),

@@ -55,7 +55,10 @@ def laid_out(values, rng):
 
 
 def sizes(rng, count, most=200):
-    return [int(rng.choice([1, 2, 16, 48, rng.integers(1, most), rng.integers(1, most)])) for _ in range(count)]
+    return [
+        int(rng.choice([1, 2, 16, 48, min(112, most), rng.integers(1, most), rng.integers(1, most)]))
+        for _ in range(count)
+    ]
 
 
 def test_the_version_names_the_kernels(kind):

@@ -32,10 +32,11 @@ def first_pass(
     if start:
         return pass_from(problem, _filled_by(start, problem, state), start, known, outside_share)
     shape, rng = passes.iteration, Randomness.START.generator(problem.options.seed, state.coverage.passes)
-    plain = planned_pass(state.knowledge, problem.layout, shape, known, outside_share, rng)
+    dtype = state.knowledge.units.dtype
     is_known = not (state.knowledge.recipe.lacks_moments or state.knowledge.imputes)
-    if passes.takes_power_steps(problem.goal) and is_known and plain.basis.dtype.kind == "f":
-        return state.doing(Filtering(plain.basis))
+    if passes.takes_power_steps(problem.goal) and is_known and dtype.kind == "f":
+        return state.doing(Filtering.at_random(problem.layout.axis(1 - shape.side).length, shape.width, dtype, rng))
+    plain = planned_pass(state.knowledge, problem.layout, shape, known, outside_share, rng)
     if plain.forms_residual or shape.waves == 1 or shape.width == min(problem.layout.shape):
         return state.doing(plain)
     return state.doing(Updating.starting_from(plain.basis, problem.layout, shape))

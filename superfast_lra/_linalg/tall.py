@@ -20,6 +20,7 @@ from .threads import each, each_small
 
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
 _CACHE_LINE = 64
+_ORTHONORMAL_ROUNDINGS = 4  # what multiplying by a triangle would leave anyway
 
 
 def epsilon(dtype: Any) -> float:
@@ -130,6 +131,8 @@ def qr(x: Array) -> tuple[Array, Array]:
             gram = inner(x, x, rough=is_rough)
         if is_rough and not 1e-20 < gram.diagonal().real.min() <= gram.diagonal().real.max() < 1e30:
             continue
+        if abs(gram - np.eye(len(gram))).max() <= _ORTHONORMAL_ROUNDINGS * epsilon(x.dtype):
+            return x, triangle.astype(gram.dtype)
         norms = np.sqrt(gram.diagonal().real)
         factor = cholesky(gram / np.outer(norms, norms)) if norms.min() >= 1e-140 else None
         if factor is None and not is_rough:

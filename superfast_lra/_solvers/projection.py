@@ -12,7 +12,7 @@ from storage_adapters._internal import Array, Tiles
 
 from .._linalg.gram import Whitening, gram_svd
 from .._linalg.probe import probed
-from .._linalg.tall import epsilon, inner, orthonormalised, row_blocks, wide
+from .._linalg.tall import copied, epsilon, inner, orthonormalised, row_blocks, wide
 from .._linalg.threads import each_small
 
 SUM_ROUNDINGS = 16  # what a sum of squares may be off by, in roundings of itself
@@ -60,7 +60,7 @@ class Projection:
 
     def factors(self, count: int, side: int) -> tuple[Array, Array]:
         """The left and the right one."""
-        along, across = (orthonormalised(factor[0][:, :count].copy()) for factor in (self.along, self.across))
+        along, across = (orthonormalised(copied(factor[0][:, :count])) for factor in (self.along, self.across))
         return (across, along) if side else (along, across)
 
 

@@ -134,7 +134,7 @@ def finish_pass(state: State[Pass], source: Tiles, shape: PassShape, seed: int) 
         correction.energy,
         outside,
         rounding,
-        can_resolve=source.layout.nonzeros is None or state.knowledge.recipe.lacks_spread or correction.has_cancelled,
+        can_resolve=correction.can_resolve(source.layout),
         residuals=probe_residuals(probe, seed, along, s, across),
         noise=np.full(len(s), noise),
         dtype=stated_type(source, dtype),

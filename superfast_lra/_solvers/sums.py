@@ -107,6 +107,10 @@ class Correction:
         """If so, a further pass does better, since it has the mean from the start."""
         return self.removed > CANCELLING * self.energy
 
+    def can_resolve(self, layout: Layout) -> bool:
+        """Whether a further pass could round less. Sparse data has no residual that one could form."""
+        return layout.nonzeros is None or self.ratio is not None or self.has_cancelled
+
     def apply_to_probe(self, probe: Array, seed: int) -> None:
         if self.offset is not None:
             add_product(probe, self.offset[:, None], -probed(seed, self.live[:, None]).T)

@@ -141,7 +141,7 @@ def finish_updating(
         correction.energy,
         outside=max(0.0, correction.energy - float((s**2).sum())),
         rounding=SUM_ROUNDINGS * (eps * max(summed_energy, seen**2) + merging),
-        can_resolve=source.layout.nonzeros is None or state.knowledge.recipe.lacks_spread or correction.has_cancelled,
+        can_resolve=correction.can_resolve(source.layout),
         residuals=probe_residuals(probe, seed, along, s, across),
         noise=np.full(len(s), product_noise(seen, work.condition, dtype)),
         dtype=stated_type(source, dtype),
