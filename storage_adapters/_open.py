@@ -191,7 +191,9 @@ def _open_one(
         if len(array.shape) < 2 and row_axes is None:
             raise ValueError(f"{array.place} has shape {array.shape}, but a matrix needs at least two dimensions")
         if not all(array.shape) or not array.shape:
-            raise ValueError(f"{array.place} has shape {array.shape}, which holds no matrix; choose another dataset")
+            raise ValueError(
+                f"{array.place} has shape {array.shape}, which holds no matrix; choose another dataset, or leave it out"
+            )
         rows = _row_axes(array, row_axes)
         choices = {"dataset": request.wanted.dataset, "row_axes": None if row_axes is None else rows}
         return array.reader(rows), array.origin(rows, choices)

@@ -331,3 +331,13 @@ def test_attributes_that_are_really_denied_are_not_taken_for_absent(tmp_path):
             read(f"{server.url}/a", "x")
         server.absent_status = 403
         assert_array_equal(read(f"{server.url}/a", "x"), VALUES.round())
+
+
+def test_links_that_lead_in_circles_are_passed_over(tmp_path):
+    values = noisy(20, 10)
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["g/x"], file["loop"] = values, h5py.SoftLink("/loop")
+        file["g/up"] = file["/"]
+    assert_array_equal(open_matrix(path)[:, :], values)
+    with pytest.raises(OSError, match="its target /loop is missing"):
+        open_matrix(path, "loop")

@@ -343,3 +343,12 @@ def test_nan_is_a_label_like_any_other():
     table = pd.DataFrame(VALUES, columns=[np.nan, *np.arange(19) / 2])
     result = approximate(table, 2)
     assert_allclose(result.transform(table.iloc[:, ::-1]), VALUES @ result.Vt.T)
+
+
+@pytest.mark.parametrize("spelling", ["layers//c", "/layers/c/", "./layers/./c"])
+def test_labels_are_found_however_the_path_is_spelt(tmp_path, spelling):
+    cells = anndata.AnnData(values := noisy(30, 12), layers={"c": values})
+    cells.write_h5ad(tmp_path / "a.h5ad")
+    cells[:, ::-1].copy().write_h5ad(tmp_path / "b.h5ad")
+    stack = open_matrix([tmp_path / "a.h5ad", tmp_path / "b.h5ad"], spelling)
+    assert_array_equal(stack[:, :], np.vstack([values, values]))

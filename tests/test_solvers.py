@@ -153,6 +153,13 @@ def test_a_few_rows_take_one_more(old, new, rank):
     assert_allclose(result.s, oracle.spectrum(standardised(values, center=True))[:rank], rtol=1e-9)
 
 
+def test_an_exact_update_has_converged():
+    values = np.random.default_rng(0).normal(size=(900, 7)) @ np.random.default_rng(1).normal(size=(7, 200))
+    result = pca(values[:800], 20).update(values[800:])
+    assert result.converged
+    assert_allclose(result.s[:7], oracle.spectrum(standardised(values, True))[:7], rtol=1e-12)
+
+
 def test_an_update_that_misses_the_tolerance_says_so():
     rng = np.random.default_rng(0)
     result = pca(rng.standard_normal((600, 40)) * 0.7 ** np.arange(40), tolerance=0.3)
@@ -174,3 +181,24 @@ def test_rows_that_are_marked_late_are_all_there_after_a_pass(monkeypatch):
     result, rest = pca(values, 3, method="stream"), np.delete(values, 1234, axis=0)
     assert np.flatnonzero(np.isnan(result.U[:, 0])).tolist() == [1234]
     assert_allclose(result.explained_variance, np.linalg.eigvalsh(np.cov(rest.T))[:-4:-1], rtol=2e-3)
+
+
+PLATEAUS = {
+    "level": np.ones(3000),
+    "sloping": np.linspace(1, 0.999, 3000),
+    "above a lower one": np.repeat([1, 0.5], [1000, 2000]),
+    "below some peaks": np.r_[5, 3, np.ones(2998)],
+}
+
+
+@pytest.mark.parametrize("name", PLATEAUS)
+@pytest.mark.parametrize("height", [1, 1.003, 1.01, 1.03])
+def test_a_value_just_above_a_plateau_is_found_or_allowed_for(name, height, monkeypatch):
+    force(monkeypatch, gram=False)
+    diagonal = PLATEAUS[name].copy()
+    diagonal[10] *= height
+    matrix, spectrum = scipy.sparse.diags_array(diagonal, shape=(3000, 5000)).tocsr(), np.sort(diagonal)[::-1][:5]
+    precise, rough = pca(matrix, 5, center=False), approximate(matrix, 5, method="stream")
+    assert_allclose(precise.s, spectrum, rtol=1e-3)
+    for result in (precise, rough):
+        assert (abs(result.s / spectrum - 1) <= np.maximum(result.uncertainty.values, 1e-13)).all()

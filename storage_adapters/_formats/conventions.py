@@ -22,7 +22,8 @@ _MOST_LISTED = 20
 
 
 def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
-    path = _path(root, wanted).strip("/")
+    # Labels are found by the path, so it must have one spelling.
+    path = "/".join(name for name in _path(root, wanted).split("/") if name not in ("", "."))
     node = root.find(path)
     if node is None or not _is_array(node):
         if _is_array(root):

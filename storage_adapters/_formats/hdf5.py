@@ -149,11 +149,14 @@ class Hdf5Node(Node):
             return None
         try:
             item = self._member(name)
-        except KeyError as error:
+        except (KeyError, RuntimeError) as error:  # the second, for links that go round in a circle
             link = self._item.get(name, getlink=True)
             target = f"{getattr(link, 'filename', '')} {getattr(link, 'path', name)}".strip()
             raise DamageError(f"{self.place} [{name}]", f"its target {target} is missing or corrupt") from error
         return None if isinstance(item, h5py.Datatype) else Hdf5Node(item, self._visit)
+
+    def is_same_as(self, other: Node) -> bool:
+        return isinstance(other, Hdf5Node) and self._item.id == other._item.id
 
     def _member(self, name: str) -> Any:
         """For each dataset, h5py would make a file object just to ask whether it is read-only."""

@@ -84,15 +84,19 @@ class Node(Attributes, ABC):
             node = node.child(name) if node and name != ".." else None
         return node
 
-    def walk(self, prefix: str = "") -> Iterator[tuple[str, Node]]:
+    def is_same_as(self, other: Node) -> bool:
+        """Whether links have led to one node by two ways."""
+        return False
+
+    def walk(self, prefix: str = "", above: tuple[Node, ...] = ()) -> Iterator[tuple[str, Node]]:
         for name in self.names() if prefix.count("/") < _MAX_DEPTH else []:
             try:
                 node = self.child(name)
             except (OSError, TypeError):  # a dead link or a strange type is no reason to refuse the rest
                 continue
-            if node:
+            if node and not (node.shape is None and any(map(node.is_same_as, (*above, self)))):
                 yield prefix + name, node
-                yield from node.walk(f"{prefix}{name}/")
+                yield from node.walk(f"{prefix}{name}/", (*above, self))
 
 
 def as_texts(values: Any) -> Array:

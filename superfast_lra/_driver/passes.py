@@ -19,6 +19,7 @@ from .._evidence.passes import (
     smallest_rank,
     standing_of,
 )
+from .._evidence.plateau import concealment
 from .._linalg.tall import orthonormalised
 from .._matrix.units import Units
 from .._planner.goal import POLISHED_PRECISION
@@ -134,13 +135,14 @@ def _rank_wanted(problem: Problem, state: State[None], ritz: Ritz, rank: int) ->
 
 
 def _verdict(problem: Problem, state: State[None], ritz: Ritz, rank: int, side: int) -> Verdict:
-    history, imputes = state.history, state.knowledge.imputes
+    history, imputes, unsettled, drift = state.history, state.knowledge.imputes, 0.0, 0.0
     if imputes:
         unsettled, drift = (
             imputation.unsettled_loss(history, ritz.energy),
             imputation.drift_of_values(history, ritz.energy),
         )
-    verdict = judge(ritz, rank, unsettled, drift) if imputes else judge(ritz, rank)
+    hidden = concealment(ritz, rank, problem.layout.axis(1 - side).length, history, state.solvers)
+    verdict = judge(ritz, rank, unsettled, drift, hidden)
     if problem.options.factors == ("right", "left")[side]:
         verdict = replace(verdict, error=error_of_projection(ritz, verdict))
     return replace(verdict, error=imputation.allowing_for_settling(verdict.error, history)) if imputes else verdict

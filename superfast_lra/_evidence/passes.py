@@ -15,6 +15,7 @@ from .._solvers.state import Standing
 from . import constants
 from .bars import lack_from_residuals, rounding_floor, uncertainty_of, with_overtaking
 from .measures import Error, Lack, Verdict, excess_of, rounding_margin
+from .plateau import hidden_lack
 
 
 def standing_of(ritz: Ritz, rank: int) -> Standing:
@@ -98,8 +99,11 @@ def needs_double(ritz: Ritz, rank: int, precision: float | None) -> bool:
     return precision is not None and bool(((s > floor + ritz.noise[:rank]) & (precision * s < 2 * floor)).any())
 
 
-def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> Verdict:
-    """Imputation is still expected to remove the squared error `unsettled`, and to move each value by `drift`."""
+def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0, concealment: float = 0.0) -> Verdict:
+    """Imputation is still expected to remove the squared error `unsettled`, and to move each value by `drift`.
+
+    `plateau.concealment` explains the last argument.
+    """
     total, dtype, width = ritz.energy, ritz.dtype, len(ritz.residuals)
     excesses = []
     for squared, loss in zip(
@@ -110,6 +114,7 @@ def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0) -> 
             loss = max(loss, ritz.rounding) if ritz.can_resolve else loss if loss > 2 * ritz.rounding else 0.0
         excesses.append(excess_of(loss, max(squared - loss, squared / 2), total - squared, total, dtype))
     lack, ceiling, noise = _lack(ritz, rank, constants.BAR_CAUTION), _ceiling(ritz, rank), ritz.noise[:width] + drift
+    lack = np.maximum(lack, hidden_lack(ritz, rank, ceiling, concealment))
     uncertainty, precision = uncertainty_of(ritz.s[:width], lack, ceiling, noise, ritz.arithmetic, rank)
     if (resolved := _resolved_rank(ritz, rank)) < rank:
         precision = (

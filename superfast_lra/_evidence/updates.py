@@ -11,7 +11,7 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .bars import lack_from_residuals, uncertainty_of, with_overtaking
-from .measures import Error, Lack, Uncertainty, Verdict, excess_of
+from .measures import Error, Lack, Uncertainty, Verdict, excess_of, rounding_margin
 
 _BIAS_OF_OLD_SAMPLES = 0.4  # the sampled values of release 1.0 were up to this much too low
 
@@ -62,7 +62,8 @@ def with_rest_of_old_rows(
     lack = (np.sqrt(within) + np.sqrt(lack_from_residuals(shares, outside, min(ceiling, float(shares[-1]))))) ** 2
     # An old vector's own residual also tilts towards whatever part of a new vector lies outside the old ones.
     lack += 2 * np.sqrt(beyond * ((old_shares * old.shares[: len(overlaps)]) @ overlaps))
-    lack = np.minimum(lack, rest.high**2) + weight * verdict.lack.shares[:count]
+    most = max(rest.relative, rest.high - rounding_margin(dtype)) ** 2  # rounding is nothing that a fit could gain
+    lack = np.minimum(lack, most) + weight * verdict.lack.shares[:count]
     uncertainty, precision = uncertainty_of(
         np.sqrt(shares), lack, min(ceiling, rest.high**2 + shares[-1]), np.zeros(count), dtype, rank
     )
