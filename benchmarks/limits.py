@@ -18,6 +18,8 @@ from superfast_lra._solvers.state import Solver
 
 from .race import median_run
 
+_TRIES = 5
+
 
 class Limit(NamedTuple):
     imports: float
@@ -30,7 +32,7 @@ class Limit(NamedTuple):
 
 
 def _seconds_for_each(work: Callable[[], object]) -> float:
-    """Of a call, when every core makes them for half a second."""
+    """Of a call, when every core makes them for half a second. The best try counts, since others share the machine."""
 
     def rate(_: int) -> float:
         began, calls = time.perf_counter(), 0
@@ -40,7 +42,7 @@ def _seconds_for_each(work: Callable[[], object]) -> float:
         return calls / (time.perf_counter() - began)
 
     with threadpool_limits(1), ThreadPoolExecutor(usable_cores()) as pool:
-        return 1 / sum(pool.map(rate, range(usable_cores())))
+        return 1 / max(sum(pool.map(rate, range(usable_cores()))) for _ in range(_TRIES))
 
 
 def dense_product_seconds(entries: int, width: int) -> float:
