@@ -126,7 +126,15 @@ def test_a_checkpoint_of_version_2_is_read(tmp_path):
 
 
 @pytest.fixture
-def slow_run(tmp_path):
+def interruptible_children():
+    """A suite started in the background ignores SIGINT, which its children would inherit."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.fixture
+def slow_run(tmp_path, interruptible_children):
     """Starts a pass over a slow server, and returns once it has saved some of it."""
     write_zarr(tmp_path / "a.zarr", noisy(6000, 1500), (100, 1500))
     with serving(tmp_path, delay=0.1) as server:
