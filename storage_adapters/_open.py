@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -26,6 +27,7 @@ from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
 from ._formats.text_table import TextOptions
 from ._formats.tree import Wanted
+from ._formats.twins import Twins
 from ._transport.urls import is_url, without_secrets
 
 
@@ -100,12 +102,10 @@ def open_like(
     wanted = wanted or [Wanted(variable=precedent.variable if precedent else None)]
     meter, parts = Meter(), []
     with meter.tally() as tally:
+        twins, titles = Twins(tally), [str(one.dataset or one.recorded) for one in wanted]
         for item in _expand(source):
-            found = [_open_one(item, replace(request, wanted=one), row_axes, precedent, tally) for one in wanted]
-            if precedent and len({(origin.name, origin.quantity.name) for _, origin in found}) < len(found):
-                # The earlier source had variables to join, but this is a single array.
-                found = [_open_one(item, request, row_axes, replace(precedent, dataset=None), tally)]
-            titles = [str(one.dataset or one.recorded) for one in wanted]
+            in_full = partial(_open_wanted, item, request, wanted, row_axes, precedent, tally)
+            found = twins.open(item, in_full) if precedent else in_full()
             parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
         reader, origin = parts[0] if len(parts) == 1 else stacked(parts, tally)
@@ -178,6 +178,16 @@ def _expand(source: Any) -> list[Any]:
 
 def natural_order(path: str) -> list[Any]:
     return [int(part) if number % 2 else part for number, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def _open_wanted(
+    source: Any, request: Request, wanted: list[Wanted], row_axes: Any, precedent: Precedent | None, tally: Tally
+) -> list[tuple[Reader, Origin]]:
+    found = [_open_one(source, replace(request, wanted=one), row_axes, precedent, tally) for one in wanted]
+    if precedent and len({(origin.name, origin.quantity.name) for _, origin in found}) < len(found):
+        # The earlier source had variables to join, but this is a single array.
+        return [_open_one(source, request, row_axes, replace(precedent, dataset=None), tally)]
+    return found
 
 
 def _open_one(

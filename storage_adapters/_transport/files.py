@@ -7,6 +7,7 @@ No descriptor outlives a read, so any number of files can be open at once.
 from __future__ import annotations
 
 import os
+import sys
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -73,6 +74,22 @@ def evict(path: str) -> bool:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         os.close(descriptor)
     return True
+
+
+def is_locked(path: str) -> bool:
+    """Whether a writer holds the lock that HDF5 takes. On Windows, reading such a file fails by itself."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    descriptor = open_readonly(path)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:  # some file systems have no locks
+        return isinstance(error, BlockingIOError)
+    finally:
+        os.close(descriptor)
+    return False
 
 
 def path_of_open_file(descriptor: int, name: str) -> str | None:

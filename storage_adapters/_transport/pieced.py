@@ -16,12 +16,12 @@ from .files import LocalFile, Ranges
 class PiecedFile(LocalFile):
     def __init__(self, file: LocalFile, starts: Array, piece_bytes: int) -> None:
         self._file, self._starts, self._piece_bytes = file, starts, piece_bytes
-        self.path, self.stamp, self.identity, self.size = (
-            file.path,
-            file.stamp,
-            file.identity,
-            len(starts) * piece_bytes,
-        )
+        self.path, self.stamp, self.identity = file.path, file.stamp, file.identity
+        self.size = len(starts) * piece_bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy for a twin must take its stamp from that file."""
+        return PiecedFile, (self._file, self._starts, self._piece_bytes)
 
     def _translated(self, offsets: Sequence[int], sizes: Sequence[int]) -> tuple[list[int], list[int], list[int], int]:
         """The ranges in the file; how many of them precede each given one; and the count of pieces touched."""
