@@ -28,6 +28,7 @@ FORMS = [
     "3-d tiles",
     "npy",
     "stack",
+    "twin files",
     "npz",
     "parquet",
 ]
@@ -107,6 +108,10 @@ class Case:
             "npy": lambda: write_npy(self.path(f"{name}.npy"), values),
             "npz": lambda: write_npz(self.path(f"{name}.npz"), values, compressed=True),
             "parquet": lambda: write_parquet(self.path(f"{name}.parquet"), values, 3),
+            "twin files": lambda: [
+                write_hdf5(self.path(f"{name}{number}.h5"), part, (4, 4))
+                for number, part in enumerate(np.array_split(values, 5))
+            ],
             "stack": lambda: [write_hdf5(self.path(f"{name}.h5"), values[: m // 2], (4, 4)), values[m // 2 :]],
         }[form]()
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from .reader import Decoded, Reader, Transposed, dense
 
 MAX_LINES = 2**32
 MAX_CHUNK_BYTES = 2**31
+# The files of a stack are mostly alike, and so share their axes, which can be as large as a row.
+_AXES: WeakValueDictionary[Any, GridAxis] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,14 @@ class Folding:
         return sorted(self.sides[side])
 
     def axis(self, side: int, chunks: Sequence[int]) -> GridAxis:
+        if axis := _AXES.get(key := (self, side, tuple(chunks))):
+            return axis
         dims = self.sides[side]
         steps = dict(zip(dims, c_steps([self.shape[d] for d in dims]), strict=True))
         stored = self.stored(side)
-        return GridAxis([self.shape[d] for d in stored], [chunks[d] for d in stored], [steps[d] for d in stored])
+        axis = GridAxis([self.shape[d] for d in stored], [chunks[d] for d in stored], [steps[d] for d in stored])
+        _AXES[key] = axis
+        return axis
 
     @property
     def leading_side(self) -> int | None:

@@ -25,9 +25,10 @@ class StackedReader(Reader):
         if any(rows.order is not None for _, rows in tops):
             order = np.concatenate([top + rows.identify(rows.whole) for top, rows in tops])
         first = layouts[0].columns
-        self._alike = all(np.array_equal(layout.columns.order, first.order) for layout in layouts)  # type: ignore[arg-type]
+        distinct = dict.fromkeys(layout.columns for layout in layouts)
+        self._alike = all(np.array_equal(columns.order, first.order) for columns in distinct)  # type: ignore[arg-type]
         # A strip of columns has to be whole chunks in every file.
-        shared = reduce(np.intersect1d, (layout.columns.edges for layout in layouts))
+        shared = reduce(np.intersect1d, (columns.edges for columns in distinct))
         counts = [layout.nonzeros for layout in layouts if layout.nonzeros is not None]
         self.layout = replace(
             layouts[0],

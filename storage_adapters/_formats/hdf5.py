@@ -125,13 +125,19 @@ class Hdf5Node(Node):
     def _full_shape(self) -> tuple[int, ...]:
         """netCDF gives an unlimited dimension the length of the longest variable on it."""
         shape = list(self._item.shape)
-        for axis, dim in enumerate(self._item.dims):
-            scale = dim[0] if len(dim) else self._item if axis == 0 and self._item.is_scale else None
-            if self._item.maxshape[axis] is None and scale is not None:
-                users = scale.attrs.get("REFERENCE_LIST", [])
-                lengths = [self._item.file[reference].shape[at] for reference, at in users]
-                shape[axis] = max(shape[axis], len(scale), *lengths)
+        for axis, most in enumerate(self._item.maxshape):
+            if most is None and (scale := self._scale(axis)) is not None:
+                users = h5py.Dataset(scale, readonly=True).attrs.get("REFERENCE_LIST", [])
+                lengths = [h5py.h5r.dereference(reference, scale).shape[at] for reference, at in users if reference]
+                shape[axis] = max(shape[axis], scale.shape[0], *lengths)
         return tuple(shape)
+
+    def _scale(self, axis: int) -> Any:
+        """The identifier of the dataset that stands for a dimension."""
+        own = self._item.id
+        if h5py.h5ds.get_num_scales(own, axis):
+            return h5py.h5ds.iterate(own, axis, lambda scale: scale, 0)
+        return own if axis == 0 and h5py.h5ds.is_scale(own) else None
 
     def child(self, name: str) -> Node | None:
         if name not in self._children:

@@ -29,6 +29,7 @@ from .hdf5_file import Hdf5File
 _SHUFFLE = 2
 _DIRECT_FILTERS = {1: "zlib", 3: "fletcher32", 32001: "blosc", 32015: "zstd"}
 _BUILT_IN_FILTERS = (1, 2, 3, 4, 5, 6, 32000)
+_LAST_ENTRY = [2**63 - 1, 0, 0, 0]
 _JOINED_BYTES = _LONG_LINE_BYTES = 2**19
 _MANY_CHUNKS, _SMALL_CHUNK_BYTES, _LARGEST_CHECKED_BYTES = 200, 2**13, 2**21
 
@@ -164,9 +165,10 @@ class StoredChunks(LibraryChunks):
         self._is_whole = len(self._table) == math.prod(grid_of(dataset.shape, self.chunks))
         del self._table
         # Older libraries leave a user block out of the offsets.
-        offsets_hold = dataset.file.userblock_size == 0 or h5py.version.hdf5_version_tuple >= (2, 0)
-        known = all(code in _DIRECT_FILTERS for code, _ in self._filters if code != _SHUFFLE) and _shuffles_items(
-            dataset
+        offsets_hold = not file.has_user_block or h5py.version.hdf5_version_tuple >= (2, 0)
+        known = all(
+            _shuffles_items(dataset, position) if code == _SHUFFLE else code in _DIRECT_FILTERS
+            for position, (code, _) in enumerate(self._filters)
         )
         self._direct = (
             known and offsets_hold and is_plain(dataset) and file.local is not None and self._index is not None
@@ -179,6 +181,8 @@ class StoredChunks(LibraryChunks):
 
     def _numbered(self, dataset: Any, table: Array) -> Array | None:
         """Rows of (number, offset, size, mask of skipped filters), sorted, with a last one that matches nothing."""
+        if len(table) == 1 == math.prod(self.grid) and not table[0, 3:].any():  # as in most small files
+            return np.array([[0, *table[0, :3]], _LAST_ENTRY])
         unlimited, corners = [axis for axis, most in enumerate(dataset.maxshape) if most is None], table[:, 3:]
         # HDF5 lists the chunks of an extensible array with the wrong coordinates, unless it grows along axis 0.
         if (
@@ -189,7 +193,7 @@ class StoredChunks(LibraryChunks):
             return None
         index = np.column_stack([corners // self.chunks @ c_steps(self.grid), table[:, :3]])
         index = index[np.argsort(index[:, 0])]
-        return np.vstack([index, [2**63 - 1, 0, 0, 0]]) if np.diff(index[:, 0]).all() else None
+        return np.vstack([index, _LAST_ENTRY]) if np.diff(index[:, 0]).all() else None
 
     def as_one_file(self) -> PiecedFile | None:
         """A vector, or very long lines, in plain chunks of whole lines: any part of them can be read by itself."""
@@ -325,11 +329,9 @@ def _chunk_table(dataset: Any, place: str) -> Array:
     return np.frombuffer(found, np.int64).reshape(-1, 3 + dataset.ndim)
 
 
-def _shuffles_items(dataset: Any) -> bool:
-    """Whether any shuffle filter is set to the size of the type, as it nearly always is."""
-    properties = dataset.id.get_create_plist()
-    found = (properties.get_filter(i) for i in range(properties.get_nfilters()))
-    return all(settings == (dataset.dtype.itemsize,) for code, _, settings, _ in found if code == _SHUFFLE)
+def _shuffles_items(dataset: Any, position: int) -> bool:
+    """Whether this shuffle filter is set to the size of the type, as it nearly always is."""
+    return bool(dataset.id.get_create_plist().get_filter(position)[2] == (dataset.dtype.itemsize,))
 
 
 def _join(entries: list[list[int]]) -> tuple[list[int], list[int]]:

@@ -56,6 +56,7 @@ class Hdf5File:
         on_disk = handle.driver in ("sec2", "windows")
         path = path_of_open_file(handle.id.get_vfd_handle(), handle.filename) if on_disk else None
         self.local, self.flags = None if path is None else LocalFile(path), flags_of(handle)
+        self.has_user_block = handle.userblock_size > 0
         self._live = handle if is_callers or path is None else None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Opens the HDF5 files of a stack by comparison, which is many times faster than asking the library about each.
 
-Two files are twins if they differ only in the values of their arrays. Whatever HDF5 said of one then holds for the other.
+Two files are twins if they differ only in the values of their arrays. What HDF5 said of one holds for the other.
 """
 
 from __future__ import annotations
