@@ -13,6 +13,7 @@ from .common import ROOT, SCRATCH, Mode, machine
 BENCHMARKS = {
     "races": fields.races,
     "more-rows": fields.more_rows,
+    "small-files": fields.small_files,
     "estimators": estimators.main,
     "speed": speed.main,
     "real": speed.real,

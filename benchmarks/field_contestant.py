@@ -64,6 +64,18 @@ def sklearn(store: str, rank: int, center: bool) -> dict[str, Any]:
     return {"U": scores, "s": model.singular_values_}
 
 
+def xarray(store: str, rank: int, center: bool) -> dict[str, Any]:
+    """With the options that its manual gives for speed, which take every file's grid on trust."""
+    import xarray
+    from sklearn.decomposition import PCA
+
+    trusting = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
+    with xarray.open_mfdataset(store, combine="nested", concat_dim="time", **trusting) as data:  # type: ignore[arg-type]
+        values = data["field"].values.reshape(data.sizes["time"], -1)
+    scores = (model := PCA(rank, copy=False, random_state=0)).fit_transform(values)
+    return {"U": scores, "s": model.singular_values_}
+
+
 def arpack(store: str, rank: int, center: bool) -> dict[str, Any]:
     from scipy.sparse import load_npz
     from scipy.sparse.linalg import svds

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from storage_adapters import open_matrix
 
-from . import field_inputs
+from . import field_inputs, stores
 from .common import REAL_DATA, Mode, size_text
 from .limits import limit_of
 from .race import FIELD_CONTESTANT, contest, share_under_lock
@@ -124,6 +124,19 @@ def races(mode: Mode) -> None:
     ]
     mode.publish("benchmarks.md", "limits", header, limits)
     record(mode, "races", lines)
+
+
+def small_files(mode: Mode) -> None:
+    days, rows = 200 if mode.quick else 2000, []
+    for name, archived in (("twins", False), ("compressed, each with its own history", True)):
+        folder = stores.daily_files(days, archived=archived)
+        request = {"url": f"{folder}/*.nc", "center": True, "script": FIELD_CONTESTANT}
+        seconds, _, factors = contest(folder, "ours", **request)
+        peer_seconds, _, peer_factors = contest(folder, "xarray", **request)
+        times = [f"{peer_seconds:.1f} s", f"{seconds:.1f} s", f"{peer_seconds / seconds:.1f}x"]
+        rows.append([f"{days} {name}", *times, f"{_agreement(factors, peer_factors)[0]:.0e}"])
+    header = ["files", "xarray and scikit-learn", "ours", "faster", "values differ"]
+    mode.publish("benchmarks.md", "small-files", header, rows)
 
 
 def more_rows(mode: Mode) -> None:

@@ -62,21 +62,26 @@ def planted(format: str, shape: tuple[int, int], chunks: tuple[int, int] = TILES
     return write("planted", format, shape, "f4", chunks, fill)
 
 
-def daily_files(days: int, grid: tuple[int, int] = (90, 180)) -> str:
-    """A folder of netCDF files, each with one day of a planted field."""
+def daily_files(days: int, grid: tuple[int, int] = (90, 180), archived: bool = False) -> str:
+    """A folder of netCDF files, each with one day of a planted field.
+
+    `archived` ones are compressed, and have an unlimited time and a history of their own.
+    """
     import netCDF4
 
-    folder = SCRATCH / f"days-{days}x{grid[0] * grid[1]}"
+    folder = SCRATCH / f"{'archived' if archived else 'days'}-{days}x{grid[0] * grid[1]}"
     if not folder.exists():
         (partial := SCRATCH / "partial-days").mkdir(parents=True, exist_ok=True)
         values = Planted(days, grid[0] * grid[1]).block(slice(0, days), slice(0, None))
         for day, field in enumerate(values):
             with netCDF4.Dataset(partial / f"{day:05}.nc", "w") as file:
                 for name, labels in (("time", [day]), ("lat", np.arange(grid[0])), ("lon", np.arange(grid[1]))):
-                    file.createDimension(name, len(labels))
+                    file.createDimension(name, None if archived and name == "time" else len(labels))
                     file.createVariable(name, "f8", name)[:] = labels
                 file["time"].units = "days since 2000-01-01"
-                file.createVariable("field", "f4", ("time", "lat", "lon"))[:] = field.reshape(1, *grid)
+                if archived:
+                    file.history = f"written on day {day}"
+                file.createVariable("field", "f4", ("time", "lat", "lon"), zlib=archived)[:] = field.reshape(1, *grid)
         partial.rename(folder)
     return str(folder)
 
