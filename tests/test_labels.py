@@ -199,12 +199,34 @@ def test_a_stack_keeps_its_dates_whatever_the_origins_and_units(tmp_path, calend
     assert_array_equal(result.row_labels, times.values)
 
 
-def test_a_stack_of_two_calendars_is_refused(tmp_path):
+@pytest.mark.parametrize("row_axes", [None, ("time", "lat")])
+def test_a_stack_of_joined_variables_keeps_its_dates(tmp_path, row_axes):
+    both = xr.Dataset({"t": FIELD, "u": FIELD**2})
+    paths = [tmp_path / f"{number}.nc" for number in range(4)]
+    for number, path in enumerate(paths):
+        both.isel(time=slice(6 * number, 6 * number + 6)).to_netcdf(path)
+    result = approximate(open_matrix(paths, ["t", "u"], row_axes=row_axes), 2)
+    assert_array_equal(result.to_xarray().time, FIELD.time)
+    assert verify(paths[::-1], result).agrees
+    if row_axes is None:
+        later = approximate(open_matrix(paths, ["t", "u"]), 2, rows={"time": slice("2001", None)})
+        assert_allclose(later.s, np.linalg.svd(np.hstack([VALUES, VALUES**2])[12:], compute_uv=False)[:2])
+
+
+def test_joined_variables_on_two_grids_are_refused_with_their_file(tmp_path):
+    for number, other in enumerate([FIELD, FIELD[:, :3].rename(lat="y")]):
+        xr.Dataset({"t": FIELD, "u": other}).to_netcdf(tmp_path / f"{number}.nc")
+    with pytest.raises(ValueError, match=r"the variable 'u' of .*1\.nc has 15 columns"):
+        open_matrix(tmp_path / "*.nc", ["t", "u"])
+
+
+@pytest.mark.parametrize("dataset", ["t", ["t", "u"]])
+def test_a_stack_of_two_calendars_is_refused(tmp_path, dataset):
     for calendar in ("standard", "noleap"):
         times = xr.date_range("2000", periods=24, freq="MS", calendar=calendar, use_cftime=True)
-        FIELD.assign_coords(time=times).to_netcdf(tmp_path / f"{calendar}.nc")
-    with pytest.raises(ValueError, match=r"standard\.nc \[t\] has time in the standard calendar.*noleap"):
-        approximate(tmp_path / "*.nc", 2)
+        xr.Dataset({"t": FIELD, "u": FIELD}).assign_coords(time=times).to_netcdf(tmp_path / f"{calendar}.nc")
+    with pytest.raises(ValueError, match=r"standard\.nc \[t.*\] has time in the standard calendar.*noleap"):
+        approximate(open_matrix(tmp_path / "*.nc", dataset), 2)
 
 
 def test_snapshots_are_labelled_by_their_own_times(tmp_path):

@@ -65,6 +65,11 @@ def test_only_two_files_are_opened_in_full(tmp_path, opened, storage):
     assert_allclose(result.s, np.linalg.svd(centred, compute_uv=False)[:2], rtol=1e-4)
 
 
+def test_joined_variables_keep_the_dates_of_each_twin(tmp_path):
+    paths = [write_day(tmp_path, day) for day in range(5)]
+    assert_array_equal(pca(paths, 1, dataset=["u", "v"]).row_labels, by_xarray(paths).time)
+
+
 def test_joined_variables_and_other_row_axes(tmp_path, opened):
     paths = [write_day(tmp_path, day) for day in range(5)]
     expected = np.stack([by_xarray(paths, name).values for name in "uv"], axis=2)

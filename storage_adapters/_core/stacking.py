@@ -50,7 +50,11 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
 
 def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], tally: Tally) -> tuple[Reader, Origin]:
     """Variables on one grid. Their names become the first dimension of the columns."""
-    origins = [replace(origin, name=f"the variable {name!r}") for (_, origin), name in zip(parts, names, strict=True)]
+    holder = parts[0][1].name.removesuffix(f" [{names[0]}]")
+    origins = [
+        replace(origin, name=f"the variable {name!r} of {holder}")
+        for (_, origin), name in zip(parts, names, strict=True)
+    ]
     (rows, downs), (columns, acrosses) = (
         _aligned([origin.labels(side, tally) for origin in origins], side, origins) for side in (0, 1)
     )
@@ -65,9 +69,7 @@ def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], t
     quantity = Quantity(", ".join(names), None if "?" in units else ", ".join(units))
     flags = {key: read for key, read in first.flags.items() if key[0] == 0 and downs[0] is None}
     choices = first.choices | {"dataset": list(names)}
-    return reader, Origin(
-        f"{first.name.removesuffix(f' [{names[0]}]')} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags
-    )
+    return reader, Origin(f"{holder} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags)
 
 
 def _shared_flags(origins: Sequence[Origin], orders: Sequence[Array | None]) -> dict[tuple[int, str], CoordinateReader]:
@@ -127,13 +129,14 @@ def _aligned(all_labels: list[Labels], side: int, origins: Sequence[Origin]) -> 
 
 
 def _stacking_axis(origins: Sequence[Origin]) -> dict[tuple[int, int], CoordinateReader]:
-    if not all((0, 0) in origin.unread for origin in origins):
+    if not all((0, 0) in origin.unread or 0 in origin.rows.coordinates for origin in origins):
         return {}
     return {(0, 0): partial(_read_joined, origins)}
 
 
 def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
-    return _joined([origin.unread[0, 0](tally) for origin in origins], origins[0].rows.titles(0)[0], origins)
+    parts = [origin.rows.coordinates.get(0) or origin.unread[0, 0](tally) for origin in origins]
+    return _joined(parts, origins[0].rows.titles(0)[0], origins)
 
 
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
