@@ -17,7 +17,7 @@ from storage_adapters._formats import unpacking
 from storage_adapters._transport import small_files
 from superfast_lra import pca, verify
 from superfast_lra._kernels.learning import totals_and_shares
-from superfast_lra._linalg import dense, sparse, tiles
+from superfast_lra._linalg import dense, sparse, tall, tiles
 from superfast_lra._linalg.loops import LOOPS, kernels_in_use
 from superfast_lra._linalg.threads import thread_pool
 
@@ -75,6 +75,16 @@ def test_widening_and_centring(seed, dtype):
     assert_allclose(values, expected, rtol=1e-6)
     assert energy == pytest.approx((expected**2).sum(), rel=1e-5)
     assert_array_equal(dense.column_totals(raw), raw.astype("f8").sum(axis=0))
+
+
+@fewer
+@given(seeds)
+def test_energy(seed):
+    m, n = sizes(rng := np.random.default_rng(seed), 2)
+    values = laid_out(rng.standard_normal((m, n), "f4"), rng)
+    assert tall.energy(values) == pytest.approx((values.astype("f8") ** 2).sum(), rel=1e-6)
+    values[-1, -1] = rng.choice([np.nan, np.inf, 1e30])
+    assert not np.isfinite(tall.energy(values))
 
 
 @fewer

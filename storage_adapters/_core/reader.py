@@ -14,7 +14,7 @@ from .access import Tally
 from .axis import Array, Axis, Index, Rectangle, size_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """What one read really fetches, and what it costs."""
 

@@ -60,6 +60,18 @@ DENSE_LOOPS(uint16, uint16_t, int32_t)
 DENSE_LOOPS(int16, int16_t, int32_t)
 DENSE_LOOPS(float32, float, double)
 
+LOOP sum_squares(const float *values, count size) {
+    double total = 0;
+    for (count start = 0; start < size; start += RUN) {
+        const count stop = start + RUN < size ? start + RUN : size;
+        float squares = 0;
+        SIMD(reduction(+ : squares) simdlen(32))
+        for (count j = start; j < stop; j++) squares += values[j] * values[j];
+        total += squares;
+    }
+    return total;
+}
+
 /* out = a' weights, in double precision. */
 LOOP weigh_bytes(const uint8_t *a, count length, count size, count term_step, count column_step,
                  const double *weights, double *out) {

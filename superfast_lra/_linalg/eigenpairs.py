@@ -83,8 +83,9 @@ def _by_lanczos(gram: Array, tolerances: Array) -> Eigenpairs | None:
 
 
 def _times(gram: Array, block: Array) -> Array:
+    """By `dot`, since `@` keeps Python's lock for results this small."""
     step = max(1, _UNCOPIED_PRODUCTS // block.size)
-    return np.vstack(list(each_small(lambda top: gram[top : top + step] @ block, range(0, len(gram), step))))
+    return np.vstack(list(each_small(lambda top: np.dot(gram[top : top + step], block), range(0, len(gram), step))))
 
 
 def _ritz_pairs(basis: Array, images: Array, projected: Array, count: int) -> Eigenpairs:

@@ -16,6 +16,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .loops import LOOPS
 from .threads import each, each_small
 
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
@@ -42,6 +43,8 @@ def row_energies(x: Array) -> Array:
 
 def energy(x: Array) -> float:
     """The squared Frobenius norm."""
+    if LOOPS and x.dtype == "f4" and x.flags.forc and x.flags.aligned:  # for few rows, NumPy keeps Python's lock
+        return LOOPS("sum_squares", x, x.size)
     return float(row_energies(x.T if x.flags.f_contiguous else x).sum())
 
 
@@ -70,7 +73,8 @@ def inner(a: Array, b: Array, *, rough: bool = False) -> Array:
 
     def part(rows: slice) -> Array:
         left, right = (a[rows], b[rows]) if rough else (wide(a[rows]), None if b is a else wide(b[rows]))
-        return wide((left.conj() if left.dtype.kind == "c" else left).T @ (left if b is a else right))
+        # Unlike `@`, `dot` releases Python's lock for a small result too.
+        return wide(np.dot((left.conj() if left.dtype.kind == "c" else left).T, left if right is None else right))
 
     return np.asarray(sum(each_small(part, row_blocks(a))))
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -59,6 +60,7 @@ class Updating:
         return cls(basis, np.zeros(shape.width), Sums.empty(layout, shape, basis.dtype))
 
 
+@lru_cache(1)  # it is asked for twice in each wave, while the other threads wait
 def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[list[Task]]:
     bands = bands_of(layout, shape)
     order = Randomness.SHUFFLE.generator(seed).permutation(len(bands)).tolist()
