@@ -18,7 +18,7 @@ from storage_adapters._core.matrix import tiles_of
 from storage_adapters._formats import hdf5
 from superfast_lra import pca
 
-from .support import noisy, write_hdf5
+from .support import noisy, python, write_hdf5
 
 GRID = (4, 6)
 FIELDS = noisy(12, 24).reshape(12, 1, *GRID)
@@ -167,3 +167,11 @@ def test_comparing_is_counted_and_leaves_out_the_values(tmp_path):
     paths = [write_hdf5(tmp_path / f"{number}.h5", noisy(100, 300, number)) for number in range(5)]
     four, five = (open_matrix(paths[:count]).access.bytes for count in (4, 5))
     assert five - four == os.path.getsize(paths[4]) - 100 * 300 * 4
+
+
+def test_a_driver_that_the_environment_names_changes_nothing(tmp_path, monkeypatch):
+    paths = [write_hdf5(tmp_path / f"{day}.h5", FIELDS[day], compression="lzf") for day in range(4)]
+    monkeypatch.setenv("HDF5_DRIVER", "stdio")
+    code = "import sys, numpy, storage_adapters as s; numpy.save(sys.argv[1], s.open_matrix(sys.argv[2:])[:])"
+    python(code, tmp_path / "out.npy", *paths)
+    assert_array_equal(np.load(tmp_path / "out.npy"), FIELDS[:4].reshape(4, -1))

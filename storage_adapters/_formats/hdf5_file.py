@@ -19,7 +19,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 def open_hdf5(path: str, **flags: Any) -> Any:
     """Read-only. Flags are added where HDF5 says that the file, or another handle on it, needs them."""
     try:
-        return h5py.File(path, "r", **flags)
+        return h5py.File(path, "r", driver="sec2", **flags)  # whatever HDF5_DRIVER says
     except BlockingIOError as error:
         raise OSError(f"{path} is locked by a writer; let it finish, or set HDF5_USE_FILE_LOCKING=FALSE") from error
     except OSError as error:
