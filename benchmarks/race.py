@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -78,7 +79,9 @@ def share_under_lock(store: str, **options: Any) -> float | None:
         output = spy and subprocess.run(command, capture_output=True, text=True, env=child_environment()).stdout
         if not (output and stacks.exists()):
             return None
-        held = sum(int(line.split()[-1]) for line in stacks.read_text().splitlines() if "importlib" not in line)
+        # The process is not paused for a sample, so now and then a frame's name is any bytes at all.
+        samples = re.findall(rb"^(.*) (\d+)$", stacks.read_bytes(), re.MULTILINE)
+        held = sum(int(count) for stack, count in samples if b"importlib" not in stack)
     facts = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
     return float(held / _LOCK_SAMPLES / facts["processor_seconds"])
 
