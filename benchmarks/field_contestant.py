@@ -65,7 +65,7 @@ def sklearn(store: str, rank: int, center: bool) -> dict[str, Any]:
 
 
 def xarray(store: str, rank: int, center: bool) -> dict[str, Any]:
-    """With the options that its manual gives for speed, which take every file's grid on trust."""
+    """With options that spare it time by taking every file's grid on trust."""
     import xarray
     from sklearn.decomposition import PCA
 

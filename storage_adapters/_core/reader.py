@@ -14,7 +14,7 @@ from .access import Tally
 from .axis import Array, Axis, Index, Rectangle, size_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)  # hashed by identity, so that plans can be cached for it
 class Layout:
     """What one read really fetches, and what it costs."""
 
