@@ -114,7 +114,7 @@ def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any
     from numcodecs import Zstd
 
     from storage_adapters import open_matrix
-    from storage_adapters._internal import tiles_of
+    from storage_adapters._internal import counted_source_of
 
     pool, began = ThreadPoolExecutor(cores := os.cpu_count() or 1), time.perf_counter()
     if reader == "files and zstd":
@@ -129,7 +129,7 @@ def bare_read(store: str, rank: int, center: bool, reader: str) -> dict[str, Any
             while file.readinto(buffer):
                 pass
     else:
-        tiles = tiles_of(open_matrix(store))
+        tiles = counted_source_of(open_matrix(store))
         pieces = tiles.pieces(tiles.layout.rows.whole, tiles.layout.columns.whole, 2**18)
         any(
             pool.map(

@@ -1,19 +1,19 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
 from ._core.access import Meter, Tally, system_counts
-from ._core.alignment import Meeting, alignment, check_quantity, positions_within
+from ._core.alignment import ComparedNames, alignment, check_quantity, positions_within
 from ._core.axis import Array, Axis, Index, Rectangle, compact, positions, select, size_of
+from ._core.cancellation import CancellationScope
 from ._core.coordinate import Coordinate
-from ._core.errands import Errand
+from ._core.counted import CountedSource
 from ._core.errors import DamageError, require
 from ._core.labels import SIDES, Labels, Quantity
-from ._core.matrix import assemble, line_numbers, read_block, tiles_of, usable_cores
+from ._core.matrix import assemble, counted_source_of, line_numbers, read_block, usable_cores
 from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
 from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
-from ._core.tiles import Tiles
 from ._core.times import calendar_fields, is_time
 from ._formats.anndata_objects import is_anndata
 from ._formats.converted import CONVERTED_KEY, CONVERTED_VERSION, LABELS_FILE, labels_document
@@ -34,14 +34,15 @@ __all__ = [
     "SIDES",
     "Array",
     "Axis",
+    "CancellationScope",
+    "ComparedNames",
     "Coordinate",
+    "CountedSource",
     "DamageError",
-    "Errand",
     "Index",
     "Labels",
     "Layout",
     "Loops",
-    "Meeting",
     "Meter",
     "Origin",
     "Precedent",
@@ -50,7 +51,6 @@ __all__ = [
     "Rectangle",
     "Selected",
     "Tally",
-    "Tiles",
     "Wrapper",
     "alignment",
     "appended_labels",
@@ -61,6 +61,7 @@ __all__ = [
     "compressed",
     "copy_bytes",
     "copy_in_memory",
+    "counted_source_of",
     "dense",
     "digest",
     "evict",
@@ -82,7 +83,6 @@ __all__ = [
     "select",
     "size_of",
     "system_counts",
-    "tiles_of",
     "unmasked",
     "usable_cores",
     "with_labels_of_table",

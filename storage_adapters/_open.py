@@ -16,13 +16,13 @@ import numpy as np
 from ._core.access import Meter, Tally
 from ._core.array import MAX_LINES, StoredArray
 from ._core.axis import Array
+from ._core.counted import CountedSource
 from ._core.labels import Labels
-from ._core.matrix import Matrix, tiles_of
+from ._core.matrix import Matrix, counted_source_of
 from ._core.origin import Origin
 from ._core.reader import Reader
 from ._core.stacking import side_by_side, stacked
-from ._core.tiles import Tiles
-from ._formats.finding import Request, found_array
+from ._formats.finding import Opening, found_array
 from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
 from ._formats.text_table import TextOptions
@@ -90,12 +90,12 @@ def open_like(
     **options: Any,
 ) -> Matrix:
     """`open_matrix`, with defaults from an earlier source."""
-    request, names = _request(**options), _dataset_names(dataset)
+    opening, names = _opening(**options), _dataset_names(dataset)
     markers = precedent.missing_value if precedent and missing_value is None else checked_markers(missing_value)
     if isinstance(source, Matrix):
-        if request != Request() or row_axes is not None or names:
+        if opening != Opening() or row_axes is not None or names:
             raise ValueError("this matrix is already open; give dataset and the other options to open_matrix once")
-        return Matrix(with_markers(tiles_of(source), markers)) if markers else source
+        return Matrix(with_markers(counted_source_of(source), markers)) if markers else source
     wanted = [Wanted(name) for name in names]
     if precedent and not names:
         wanted = [Wanted(None, name) for name in _dataset_names(precedent.dataset)]
@@ -104,13 +104,13 @@ def open_like(
     with meter.tally() as tally:
         twins, titles = Twins(tally), [str(one.dataset or one.recorded) for one in wanted]
         for item in _expand(source):
-            in_full = partial(_open_wanted, item, request, wanted, row_axes, precedent, tally)
+            in_full = partial(_open_wanted, item, opening, wanted, row_axes, precedent, tally)
             found = twins.open(item, in_full) if precedent else in_full()
             parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
         reader, origin = parts[0] if len(parts) == 1 else stacked(parts, tally)
-    tiles = Tiles(reader, origin, meter)
-    return Matrix(with_markers(tiles, markers) if markers else tiles)
+    counted = CountedSource(reader, origin, meter)
+    return Matrix(with_markers(counted, markers) if markers else counted)
 
 
 def _dataset_names(dataset: Any) -> list[str]:
@@ -120,7 +120,7 @@ def _dataset_names(dataset: Any) -> list[str]:
     return names
 
 
-def _request(
+def _opening(
     strict: bool = False,
     anonymous: bool = False,
     storage_options: Any = None,
@@ -129,11 +129,11 @@ def _request(
     order: str = "C",
     offset: int = 0,
     **text: Any,
-) -> Request:
+) -> Opening:
     if not isinstance(storage_options, Mapping | None):
         raise ValueError(f"storage_options must be a dictionary, got a {type(storage_options).__name__}")
     raw = None if shape is None and dtype is None else (shape, dtype, order, offset)
-    return Request(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TextOptions(**text).checked())
+    return Opening(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TextOptions(**text).checked())
 
 
 def from_function(
@@ -153,7 +153,7 @@ def from_function(
         reader = FunctionReader(block, (m, n), dtype, tally)
         if symmetric:
             reader.declare_symmetric(tally)
-    return Matrix(Tiles(reader, Origin("an entry function", Labels((m,)), Labels((n,))), meter))
+    return Matrix(CountedSource(reader, Origin("an entry function", Labels((m,)), Labels((n,))), meter))
 
 
 def _expand(source: Any) -> list[Any]:
@@ -181,21 +181,21 @@ def natural_order(path: str) -> list[Any]:
 
 
 def _open_wanted(
-    source: Any, request: Request, wanted: list[Wanted], row_axes: Any, precedent: Precedent | None, tally: Tally
+    source: Any, opening: Opening, wanted: list[Wanted], row_axes: Any, precedent: Precedent | None, tally: Tally
 ) -> list[tuple[Reader, Origin]]:
-    found = [_open_one(source, replace(request, wanted=one), row_axes, precedent, tally) for one in wanted]
+    found = [_open_one(source, replace(opening, wanted=one), row_axes, precedent, tally) for one in wanted]
     if precedent and len({(origin.name, origin.quantity.name) for _, origin in found}) < len(found):
         # The earlier source had variables to join, but this is a single array.
-        return [_open_one(source, request, row_axes, replace(precedent, dataset=None), tally)]
+        return [_open_one(source, opening, row_axes, replace(precedent, dataset=None), tally)]
     return found
 
 
 def _open_one(
-    source: Any, request: Request, row_axes: Any, precedent: Precedent | None, tally: Tally
+    source: Any, opening: Opening, row_axes: Any, precedent: Precedent | None, tally: Tally
 ) -> tuple[Reader, Origin]:
     if isinstance(source, Matrix):
         raise ValueError("a matrix that is already open cannot be stacked; list the paths or arrays themselves")
-    with found_array(source, request, tally) as array:
+    with found_array(source, opening, tally) as array:
         if row_axes is None and precedent:
             row_axes = _as_before(array, precedent)
         if len(array.shape) < 2 and row_axes is None:
@@ -205,7 +205,7 @@ def _open_one(
                 f"{array.place} has shape {array.shape}, which holds no matrix; choose another dataset, or leave it out"
             )
         rows = _row_axes(array, row_axes)
-        choices = {"dataset": request.wanted.dataset, "row_axes": None if row_axes is None else rows}
+        choices = {"dataset": opening.wanted.dataset, "row_axes": None if row_axes is None else rows}
         return array.reader(rows), array.origin(rows, choices)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import Array, Tiles, assemble, dense, require, size_of
+from storage_adapters._internal import Array, CountedSource, assemble, dense, require, size_of
 
 from ._api.sources import opened
 from ._checks import whole_number
@@ -41,17 +41,17 @@ class _Problem:
     def __init__(self, source: Any, dataset: str | None, center: bool = False, *, long_side: bool = False) -> None:
         self.da = require("dask.array", "dask", "a dense baseline")
         self._source = opened(source, dataset)
-        self.tiles = self._source.tiles
-        self.axes = self.tiles.layout.rows, self.tiles.layout.columns
-        (m, n), dtype = self.tiles.layout.shape, working_type(self.tiles.dtype, self.tiles.layout)
+        self.counted = self._source.counted
+        self.axes = self.counted.layout.rows, self.counted.layout.columns
+        (m, n), dtype = self.counted.layout.shape, working_type(self.counted.dtype, self.counted.layout)
         width = (n if m >= n else max(m, _BLOCK_ENTRIES // m)) if long_side else max(4096, _BLOCK_ENTRIES // m)
         across = self.axes[1].group(self.axes[1].whole, width)
         height = m if long_side and m < n else max(_BLOCK_ENTRIES // size_of(across[0]), n * long_side)
         chunks = tuple(tuple(map(size_of, parts)) for parts in (self.axes[0].group(self.axes[0].whole, height), across))
-        tiles = self.tiles
+        counted = self.counted
 
         def read(block_info: Any) -> Array:
-            return _read(tiles, *(slice(*span) for span in block_info[None]["array-location"])).astype(
+            return _read(counted, *(slice(*span) for span in block_info[None]["array-location"])).astype(
                 dtype, copy=False
             )
 
@@ -73,14 +73,14 @@ class _Problem:
         return Factors(left, s, right.T, mean, self._source.access)
 
 
-def _read(tiles: Tiles, rows: slice, columns: slice) -> Array:
-    block = dense(assemble(tiles, rows, columns, threads=1))
+def _read(counted: CountedSource, rows: slice, columns: slice) -> Array:
+    block = dense(assemble(counted, rows, columns, threads=1))
     if not np.isfinite(block).all():
         row, column = first_in(~np.isfinite(block), (rows, columns))
         value = block[row - rows.start, column - columns.start]
         raise not_finite(
-            tiles.layout.rows.identify(slice(row, row + 1))[0],
-            tiles.layout.columns.identify(slice(column, column + 1))[0],
+            counted.layout.rows.identify(slice(row, row + 1))[0],
+            counted.layout.columns.identify(slice(column, column + 1))[0],
             value,
         )
     return block

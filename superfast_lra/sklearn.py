@@ -57,8 +57,8 @@ def _has_groups(X: Any) -> bool:
 
 def _in_memory(given: Any, values: Any) -> Matrix:
     """The values that scikit-learn has checked, with the labels that they had."""
-    tiles = opened(values, None).tiles
-    return Matrix(with_labels_of_table(tiles, given) if library_of(given) == "pandas" else tiles)
+    counted = opened(values, None).counted
+    return Matrix(with_labels_of_table(counted, given) if library_of(given) == "pandas" else counted)
 
 
 def _likeliest(whole: Result) -> Result:
@@ -102,7 +102,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 ensure_all_finite="allow-nan" if self.prepare else True,
             )
             return _in_memory(X, values)
-        matrix = Matrix(opened(X, self.dataset if _has_groups(X) else None, like).tiles)
+        matrix = Matrix(opened(X, self.dataset if _has_groups(X) else None, like).counted)
         if reset:
             validate_data(self, np.broadcast_to(0.0, (1, matrix.shape[1])), reset=True, skip_check_array=True)
         return matrix
@@ -137,7 +137,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         wanted, most = self.n_components, min(matrix.shape)
         if wanted in (None, "mle") and not (choice := Choice(self.rows, self.columns, self.prepare)).is_empty:
             most = min(
-                as_chosen(opened(matrix, None, missing_value=self.missing_value, **vars(choice))).tiles.layout.shape
+                as_chosen(opened(matrix, None, missing_value=self.missing_value, **vars(choice))).counted.layout.shape
             )
         if wanted == "mle" and options["center"]:
             result = _likeliest(self._approximate(matrix, rank=most, **options))
@@ -313,9 +313,12 @@ class PCA(_Decomposition):
         """The log-likelihood of each row under that model, in one pass."""
         loadings, live = self._loadings(), ~np.isnan(self.mean_)
         source = aligned(opened(self._open(X, reset=False), None, self.result_), self.result_, same_rows=False)
-        matrix, groups = Matrix(source.tiles), source.tiles.layout.row_groups(source.tiles.layout.rows.whole, 2**18)
+        matrix, groups = (
+            Matrix(source.counted),
+            source.counted.layout.row_groups(source.counted.layout.rows.whole, 2**18),
+        )
         step = max(1, 2**22 // matrix.shape[1])
-        lines = [source.tiles.layout.rows.identify(group) for group in groups]
+        lines = [source.counted.layout.rows.identify(group) for group in groups]
         lines = [part for group in lines for part in np.split(group, range(step, len(group), step))]
         rows = (matrix.rows(part)[:, live] - self.mean_[live] for part in lines)
         found = np.empty(len(matrix))

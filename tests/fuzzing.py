@@ -20,7 +20,7 @@ import xarray as xr
 import zarr
 
 from storage_adapters import open_matrix
-from storage_adapters._internal import tiles_of
+from storage_adapters._internal import counted_source_of
 from superfast_lra import load, pca
 from superfast_lra._api.convert import convert
 from superfast_lra._api.sources import opened
@@ -101,7 +101,7 @@ def read(kind, path):
     if kind == "recipe":
         return load(path).transform(FIELD)
     matrix = open_matrix(path)
-    return matrix[:50, :50], tiles_of(matrix).labels(0), tiles_of(matrix).labels(1)
+    return matrix[:50, :50], counted_source_of(matrix).labels(0), counted_source_of(matrix).labels(1)
 
 
 def main(folder, kind, runs):

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function, open_matrix
-from storage_adapters._internal import system_counts, tiles_of
+from storage_adapters._internal import counted_source_of, system_counts
 from superfast_lra import approximate
 
 from .support import (
@@ -293,5 +293,5 @@ def test_tables_give_their_lines_and_count_their_bytes(tmp_path, kind):
     matrix[:, :]
     used = matrix.access - before
     assert used.entries == CALLS.size and used.bytes == pytest.approx(
-        matrix.stored_bytes - tiles_of(matrix).opening.bytes, rel=0.02
+        matrix.stored_bytes - counted_source_of(matrix).opening.bytes, rel=0.02
     )

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from storage_adapters import from_function, open_matrix
-from storage_adapters._internal import tiles_of
+from storage_adapters._internal import counted_source_of
 from superfast_lra import AccuracyWarning, approximate, audit, load, plan
 from superfast_lra._linalg.lattice import crossing_strips
 
@@ -37,7 +37,7 @@ def has_unread_block(seen, height, width):
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=2), st.integers(1, 9), st.floats(0, 0.99), st.integers(1, 12))
 def test_a_lattice_crosses_every_run_in_the_matrixs_own_order(tmp_path_factory, shape, chunk, phase, thickness):
     store = write_hdf5(tmp_path_factory.mktemp("a") / "a.h5", np.zeros((2, *shape)), (1, *np.minimum(chunk, shape)))
-    axis = tiles_of(open_matrix(store)).layout.columns
+    axis = counted_source_of(open_matrix(store)).layout.columns
     read = np.zeros(axis.length, bool)
     for group in crossing_strips(axis, 0.1, phase, thickness=thickness):
         read[axis.identify(axis.lines_of(group))] = True

@@ -70,7 +70,9 @@ def test_no_layer_imports_from_one_above_it():
 
 def test_only_the_executor_asks_for_blocks():
     """Its `run_task` is called through the sweeper, on threads and on a cluster."""
-    readers = {name for name, path in FILES.items() if re.search(r"\b(matrix|source|tiles)\.read\(", path.read_text())}
+    readers = {
+        name for name, path in FILES.items() if re.search(r"\b(matrix|source|counted)\.read\(", path.read_text())
+    }
     assert {name for name in readers if name.startswith("superfast_lra")} == {
         "superfast_lra._execution.executor",
         "superfast_lra._matrix.working",

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
-from storage_adapters._core.matrix import tiles_of
+from storage_adapters._core.matrix import counted_source_of
 from storage_adapters._formats import hdf5
 from superfast_lra import pca
 
@@ -57,7 +57,7 @@ def test_only_two_files_are_opened_in_full(tmp_path, opened, storage):
     matrix, expected = open_matrix(paths, "u"), by_xarray(paths)
     assert opened == ["0.nc", "1.nc"]
     assert_array_equal(matrix[:], expected.values.reshape(8, -1))
-    copy = pickle.loads(pickle.dumps(tiles_of(matrix)))
+    copy = pickle.loads(pickle.dumps(counted_source_of(matrix)))
     assert_array_equal(type(matrix)(copy)[5:7], expected.values[5:7].reshape(2, -1))
     result = pca(matrix, 2)
     assert_array_equal(result.to_xarray().time, expected.time)
@@ -123,12 +123,12 @@ def test_a_twin_that_is_being_written_is_refused(tmp_path):
 def test_each_twin_is_watched_for_changes(tmp_path, opened, shape, chunks):
     values = np.random.default_rng(0).random((4, *shape), "f4")
     paths = [write_hdf5(tmp_path / f"{number}.h5", part, chunks) for number, part in enumerate(values)]
-    matrix, before = open_matrix(paths), tiles_of(open_matrix(paths))
+    matrix, before = open_matrix(paths), counted_source_of(open_matrix(paths))
     assert set(opened) == {"0.h5", "1.h5"}
     assert_array_equal(matrix[:], values.reshape(8, -1))
     fingerprint = before.fingerprint()
     os.utime(paths[3], ns=(0, 0))
-    assert tiles_of(open_matrix(paths)).fingerprint() != fingerprint
+    assert counted_source_of(open_matrix(paths)).fingerprint() != fingerprint
     assert_array_equal(matrix[2:4], values[1])
     with pytest.raises(OSError, match=r"3\.h5.*changed"):
         matrix[6:]

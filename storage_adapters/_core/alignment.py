@@ -23,7 +23,7 @@ _SPELLINGS = {
 }
 
 
-class Meeting(NamedTuple):
+class ComparedNames(NamedTuple):
     """The names of the two things, for messages."""
 
     found: str
@@ -33,16 +33,16 @@ class Meeting(NamedTuple):
         return ValueError(f"{self.found} has {found}, but {self.expected} has {expected}; {remedy}")
 
 
-def check_quantity(expected: Quantity, found: Quantity, meeting: Meeting) -> None:
+def check_quantity(expected: Quantity, found: Quantity, compared: ComparedNames) -> None:
     if expected.name and found.name and expected.name != found.name:
         remedy = "if it is the one you mean, name it with dataset (--dataset), or rename it"
-        raise meeting.refusal(f"the variable {found.name!r}", repr(expected.name), remedy)
-    _check_units(expected.units, found.units, "values", meeting)
+        raise compared.refusal(f"the variable {found.name!r}", repr(expected.name), remedy)
+    _check_units(expected.units, found.units, "values", compared)
 
 
-def _check_units(expected: object, found: object, what: str, meeting: Meeting) -> None:
+def _check_units(expected: object, found: object, what: str, compared: ComparedNames) -> None:
     if expected and found and _spelt(str(expected)) != _spelt(str(found)):
-        raise meeting.refusal(f"{what} in {found!r}", f"them in {expected!r}", "convert them to the same units")
+        raise compared.refusal(f"{what} in {found!r}", f"them in {expected!r}", "convert them to the same units")
 
 
 def _spelt(units: str) -> str:
@@ -59,37 +59,37 @@ def _as_powers(units: str) -> str:
     return " ".join(f"{name}{int(power or 1) * (-1 if over else 1)}" for over, name, power in terms)
 
 
-def comparable(coordinates: list[Coordinate], title: str, meetings: list[Meeting]) -> list[Coordinate]:
-    """These coordinates in the same units and of the same kind. `meetings` set each against the first."""
+def comparable(coordinates: list[Coordinate], title: str, sources: list[ComparedNames]) -> list[Coordinate]:
+    """These coordinates in the same units and of the same kind. `sources` set each against the first."""
     first = coordinates[0]
-    for other, meeting in zip(coordinates, meetings, strict=True):
+    for other, compared in zip(coordinates, sources, strict=True):
         if calendar_of(first) != calendar_of(other) and is_time(first) and is_time(other):
             remedy = "convert them to one calendar"
-            raise meeting.refusal(f"{title} in the {calendar_of(other)} calendar", f"the {calendar_of(first)}", remedy)
+            raise compared.refusal(f"{title} in the {calendar_of(other)} calendar", f"the {calendar_of(first)}", remedy)
     if all(map(is_time, coordinates)):
         return on_one_scale(coordinates)
-    for other, meeting in zip(coordinates, meetings, strict=True):
-        _check_units(first.attributes.get("units"), other.attributes.get("units"), title, meeting)
+    for other, compared in zip(coordinates, sources, strict=True):
+        _check_units(first.attributes.get("units"), other.attributes.get("units"), title, compared)
     if any(coordinate.values.dtype.kind == "U" for coordinate in coordinates):
         return [found._replace(values=plain_labels(found.values).astype(str)) for found in coordinates]
     return coordinates
 
 
-def alignment(expected: Labels, found: Labels, side: int, meeting: Meeting) -> Array | None:
+def alignment(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> Array | None:
     """For each line of `expected`, its position in `found`; None if they are in the same order.
 
     Position counts only along a dimension that one of the two leaves without labels.
     """
-    pairs = _paired(expected, found, side, meeting)
+    pairs = _paired(expected, found, side, compared)
     orders = {}
     for ours, theirs in pairs:
         if ours in expected.coordinates and theirs in found.coordinates:
             title = expected.titles(side)[ours]
-            orders[theirs] = order = _order(expected.coordinates[ours], found.coordinates[theirs], title, meeting)
+            orders[theirs] = order = _order(expected.coordinates[ours], found.coordinates[theirs], title, compared)
             matched = found.coordinates[theirs] if order is None else found.coordinates[theirs].at(order)
-            _check_marks(expected.coordinates[ours], matched, title, meeting)
+            _check_marks(expected.coordinates[ours], matched, title, compared)
     if expected.size != found.size or any(expected.shape[ours] != found.shape[theirs] for ours, theirs in pairs):
-        raise _misfit(expected, found, side, meeting, "check the dataset and row_axes")
+        raise _misfit(expected, found, side, compared, "check the dataset and row_axes")
     axes = [theirs for _, theirs in pairs]
     if axes == sorted(axes) and all(order is None for order in orders.values()):
         return None
@@ -99,30 +99,30 @@ def alignment(expected: Labels, found: Labels, side: int, meeting: Meeting) -> A
     return positions.transpose(axes + [axis for axis in range(positions.ndim) if axis not in axes]).ravel()
 
 
-def positions_within(expected: Labels, found: Labels, side: int, meeting: Meeting) -> Array:
+def positions_within(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> Array:
     """As `alignment`, where `found` may have more lines along any labelled dimension."""
     picks = [np.arange(size) for size in found.shape]
-    for ours, theirs in _paired(expected, found, side, meeting):
+    for ours, theirs in _paired(expected, found, side, compared):
         if ours in expected.coordinates and theirs in found.coordinates:
             title = expected.titles(side)[ours]
-            wanted, held = comparable([expected.coordinates[ours], found.coordinates[theirs]], title, [meeting] * 2)
+            wanted, held = comparable([expected.coordinates[ours], found.coordinates[theirs]], title, [compared] * 2)
             nearest = _nearest(wanted.values, held.values)
             for position in np.flatnonzero(~_same(wanted.values, held.values[nearest], _slack(wanted, held)))[:1]:
-                raise meeting.refusal(f"no {title} {_shown(wanted, position)}", "it", "give data that has it")
+                raise compared.refusal(f"no {title} {_shown(wanted, position)}", "it", "give data that has it")
             picks[theirs] = np.flatnonzero(np.isin(held.values, held.values[nearest]))
     part = np.ravel_multi_index(np.ix_(*picks), found.shape).ravel()
-    order = alignment(expected, found.at(part), side, meeting)
+    order = alignment(expected, found.at(part), side, compared)
     return np.asarray(part if order is None else part[order])
 
 
-def _check_marks(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting) -> None:
+def _check_marks(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> None:
     if expected.marks is not None and found.marks is not None:
         for position in np.flatnonzero(expected.marks != found.marks)[:1]:
             what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
-            raise meeting.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
+            raise compared.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
 
 
-def _paired(expected: Labels, found: Labels, side: int, meeting: Meeting) -> list[tuple[int, int]]:
+def _paired(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> list[tuple[int, int]]:
     """The dimensions that stand for each other. One of length 1 needs no partner."""
     ours, theirs = ([axis for axis, size in enumerate(labels.shape) if size > 1] for labels in (expected, found))
     if expected.names and found.names:
@@ -130,26 +130,26 @@ def _paired(expected: Labels, found: Labels, side: int, meeting: Meeting) -> lis
         if set(ours) <= {axis for axis, _ in pairs} and set(theirs) <= {axis for _, axis in pairs}:
             return pairs
     if expected.is_named and found.is_named:
-        raise _misfit(expected, found, side, meeting, "rename the dimensions, or check the dataset and row_axes")
+        raise _misfit(expected, found, side, compared, "rename the dimensions, or check the dataset and row_axes")
     if len(expected.shape) == len(found.shape):
         return [(axis, axis) for axis in range(len(found.shape))]
     if len(ours) == len(theirs):
         return list(zip(ours, theirs, strict=True))
     if min(len(ours), len(theirs)) > 1 or (expected.coordinates and found.coordinates):
-        raise _misfit(expected, found, side, meeting, "give both the same dimensions, or pass a plain array")
+        raise _misfit(expected, found, side, compared, "give both the same dimensions, or pass a plain array")
     return []  # one is the other, flattened
 
 
-def _misfit(expected: Labels, found: Labels, side: int, meeting: Meeting, remedy: str) -> ValueError:
+def _misfit(expected: Labels, found: Labels, side: int, compared: ComparedNames, remedy: str) -> ValueError:
     def described(labels: Labels) -> str:
         dimensions = f" along {', '.join(labels.names)}" if labels.names else ""
         return f"{labels.size} {SIDES[side]}s, of shape {labels.shape}{dimensions}"
 
-    return meeting.refusal(described(found), described(expected), remedy)
+    return compared.refusal(described(found), described(expected), remedy)
 
 
-def _order(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting) -> Array | None:
-    expected, found = comparable([expected, found], title, [meeting, meeting])
+def _order(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> Array | None:
+    expected, found = comparable([expected, found], title, [compared, compared])
     if np.array_equal(expected.values, found.values, equal_nan=expected.values.dtype.kind == "f"):
         return None
     if expected.values.dtype.kind == "U" and _made_unique(expected.values) == _made_unique(found.values):
@@ -160,15 +160,15 @@ def _order(expected: Coordinate, found: Coordinate, title: str, meeting: Meeting
     remedy = "select or regrid so that both have the same labels"
     order = _nearest(expected.values, found.values)
     for position in np.flatnonzero(~_same(expected.values, found.values[order], slack))[:1]:
-        raise meeting.refusal(f"no {title} {_shown(expected, position)}", "it", remedy)
+        raise compared.refusal(f"no {title} {_shown(expected, position)}", "it", remedy)
     back = _nearest(found.values, expected.values)
     for position in np.flatnonzero(~_same(found.values, expected.values[back], slack))[:1]:
-        raise meeting.refusal(f"the {title} {_shown(found, position)}", f"no such {title}", remedy)
+        raise compared.refusal(f"the {title} {_shown(found, position)}", f"no such {title}", remedy)
     for coordinate in (expected, found):
         _, first, counts = np.unique(coordinate.values, return_index=True, return_counts=True)
         for position in first[counts > 1][:1]:
             raise ValueError(
-                f"{meeting.found} and {meeting.expected} list their {title} labels differently, and "
+                f"{compared.found} and {compared.expected} list their {title} labels differently, and "
                 f"{_shown(coordinate, position)} stands twice, so they cannot be aligned; make the labels unique"
             )
     return order

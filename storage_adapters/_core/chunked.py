@@ -14,7 +14,7 @@ import numpy as np
 from .access import Tally
 from .array import Folding, check_chunk_size
 from .axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
-from .errands import stop_if_called_off
+from .cancellation import stop_if_cancelled
 from .errors import DamageError
 from .reader import Layout, Reader
 
@@ -121,7 +121,7 @@ class ChunkedReader(Reader):
     def _tile(
         self, chunk: Array | None, number: int, tall: tuple[int, ...], wide: tuple[int, ...], tally: Tally
     ) -> Array:
-        stop_if_called_off()
+        stop_if_cancelled()
         shape = math.prod(tall), math.prod(wide)
         if chunk is None:
             if self._strict:

@@ -12,10 +12,10 @@ import numpy as np
 
 from .access import Access
 from .axis import Array, Index, Rectangle, compact, positions, size_of
-from .errands import Errand
+from .cancellation import CancellationScope
+from .counted import CountedSource
 from .labels import SIDES
 from .reader import dense
-from .tiles import Tiles
 
 _PIECE_ENTRIES = 2**20
 
@@ -28,31 +28,31 @@ class Matrix:
 
     ndim = 2
 
-    def __init__(self, tiles: Tiles) -> None:
-        self._tiles = tiles
+    def __init__(self, counted: CountedSource) -> None:
+        self._counted = counted
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._tiles.layout.shape
+        return self._counted.layout.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._tiles.dtype
+        return self._counted.dtype
 
     @property
     def access(self) -> Access:
         """Everything read so far, the metadata read at opening included."""
-        return self._tiles.meter.access
+        return self._counted.meter.access
 
     @property
     def stored_bytes(self) -> int:
         """The size in storage; estimated from some chunks if there are very many, or they are remote."""
-        return self._tiles.layout.stored_bytes
+        return self._counted.layout.stored_bytes
 
     @property
     def strip_shape(self) -> tuple[int, int]:
         """How many rows come with any one row, and how many columns with any one column."""
-        return self._tiles.layout.rows.widest, self._tiles.layout.columns.widest
+        return self._counted.layout.rows.widest, self._counted.layout.columns.widest
 
     def rows(self, indices: Any) -> Array:
         """Dense rows, in any order and with repeats. Missing values are NaN."""
@@ -64,7 +64,7 @@ class Matrix:
 
     def block(self, rows: Any, columns: Any) -> Array:
         """The dense crossing of some rows and columns, each a slice, indices or a mask. Each chunk is fetched once."""
-        return dense(read_block(self._tiles, self._indices(rows, 0), self._indices(columns, 1)))
+        return dense(read_block(self._counted, self._indices(rows, 0), self._indices(columns, 1)))
 
     def _indices(self, key: Any, side: int) -> Array:
         return line_numbers(key, self.shape[side], side)
@@ -94,7 +94,7 @@ class Matrix:
         return np.asarray(self[:, :], dtype)
 
     def __repr__(self) -> str:
-        return f"<Matrix {self.shape[0]} x {self.shape[1]} {self.dtype}: {self._tiles.layout.description}>"
+        return f"<Matrix {self.shape[0]} x {self.shape[1]} {self.dtype}: {self._counted.layout.description}>"
 
 
 class _BadIndexError(IndexError, ValueError):
@@ -119,17 +119,17 @@ def line_numbers(key: Any, length: int, side: int) -> Array:
     return indices.astype(np.intp) % length
 
 
-def tiles_of(matrix: Matrix) -> Tiles:
-    return matrix._tiles
+def counted_source_of(matrix: Matrix) -> CountedSource:
+    return matrix._counted
 
 
-def read_block(tiles: Tiles, rows: Array, columns: Array, threads: int | None = None) -> Any:
+def read_block(counted: CountedSource, rows: Array, columns: Array, threads: int | None = None) -> Any:
     """Lines by the matrix's own numbers, in any order. A sparse source gives a sparse block."""
     if not len(rows) or not len(columns):
-        return np.empty((len(rows), len(columns)), tiles.dtype)
-    down, row_order = np.unique(tiles.layout.rows.locate(rows), return_inverse=True)
-    across, column_order = np.unique(tiles.layout.columns.locate(columns), return_inverse=True)
-    block = assemble(tiles, compact(down), compact(across), threads)
+        return np.empty((len(rows), len(columns)), counted.dtype)
+    down, row_order = np.unique(counted.layout.rows.locate(rows), return_inverse=True)
+    across, column_order = np.unique(counted.layout.columns.locate(columns), return_inverse=True)
+    block = assemble(counted, compact(down), compact(across), threads)
     if not np.array_equal(row_order, np.arange(len(down))):
         block = block[row_order]
     return block if np.array_equal(column_order, np.arange(len(across))) else block[:, column_order]
@@ -139,16 +139,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def assemble(tiles: Tiles, rows: Index, columns: Index, threads: int | None = None) -> Any:
+def assemble(counted: CountedSource, rows: Index, columns: Index, threads: int | None = None) -> Any:
     """A new block in storage order, its pieces fetched and decoded in parallel."""
-    pieces = tiles.pieces(rows, columns, _PIECE_ENTRIES)
-    if tiles.layout.nonzeros is not None:
+    pieces = counted.pieces(rows, columns, _PIECE_ENTRIES)
+    if counted.layout.nonzeros is not None:
         from scipy.sparse import block_array
 
-        blocks = list(tiles.read(pieces))
+        blocks = list(counted.read(pieces))
         across = sum(piece[0] is pieces[0][0] for piece in pieces)
         return block_array([blocks[i : i + across] for i in range(0, len(blocks), across)], format="csr")
-    block = np.empty((size_of(rows), size_of(columns)), tiles.dtype)
+    block = np.empty((size_of(rows), size_of(columns)), counted.dtype)
     down, across_all = positions(rows), positions(columns)
 
     def target(whole: Array, part: Index) -> slice:
@@ -156,7 +156,7 @@ def assemble(tiles: Tiles, rows: Index, columns: Index, threads: int | None = No
         return slice(start, start + size_of(part))
 
     def fill(share: list[Rectangle]) -> None:
-        for (band, part), values in zip(share, tiles.read(share), strict=True):
+        for (band, part), values in zip(share, counted.read(share), strict=True):
             block[target(down, band), target(across_all, part)] = values
 
     threads = min(threads or usable_cores(), len(pieces))
@@ -164,6 +164,6 @@ def assemble(tiles: Tiles, rows: Index, columns: Index, threads: int | None = No
         fill(pieces)
     else:
         shares = [pieces[i * len(pieces) // threads : (i + 1) * len(pieces) // threads] for i in range(threads)]
-        with ThreadPoolExecutor(threads) as pool, Errand() as errand:
-            list(pool.map(partial(errand.run, fill), shares))
+        with ThreadPoolExecutor(threads) as pool, CancellationScope() as scope:
+            list(pool.map(partial(scope.run, fill), shares))
     return block

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .access import Tally
-from .alignment import Meeting, alignment, check_quantity, comparable
+from .alignment import ComparedNames, alignment, check_quantity, comparable
 from .axis import Array
 from .coordinate import Coordinate
 from .labels import Labels, Quantity
@@ -94,7 +94,7 @@ def _read_flag(
 def _shared_quantity(origins: Sequence[Origin]) -> Quantity:
     shared, holder = origins[0].quantity, origins[0].name
     for origin in origins:
-        check_quantity(shared, origin.quantity, Meeting(origin.name, holder))
+        check_quantity(shared, origin.quantity, ComparedNames(origin.name, holder))
         known = Quantity(shared.name or origin.quantity.name, shared.units or origin.quantity.units)
         shared, holder = known, holder if known == shared else origin.name
     return shared
@@ -123,7 +123,7 @@ def _aligned(all_labels: list[Labels], side: int, origins: Sequence[Origin]) -> 
     """The labels of the first source that has the most, and the order that brings each source into line with them."""
     best = max(range(len(origins)), key=lambda n: (len(all_labels[n].coordinates), all_labels[n].is_named))
     return all_labels[best], [
-        alignment(all_labels[best], labels, side, Meeting(origin.name, origins[best].name))
+        alignment(all_labels[best], labels, side, ComparedNames(origin.name, origins[best].name))
         for labels, origin in zip(all_labels, origins, strict=True)
     ]
 
@@ -140,21 +140,21 @@ def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
 
 
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
-    parts = comparable(parts, title, [Meeting(origin.name, origins[0].name) for origin in origins])
+    parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
     return Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
 
 
-def appended_labels(old: Labels, new: Labels, meeting: Meeting) -> tuple[Labels, Array | None]:
+def appended_labels(old: Labels, new: Labels, compared: ComparedNames) -> tuple[Labels, Array | None]:
     """The labels of some rows with more below them, and the order that brings the new ones into line."""
     old, new = (labels if labels.shape else Labels((1,)) for labels in (old, new))
     if len(old.shape) != len(new.shape):
         return Labels((old.size + new.size,)), None
     inner_axes = range(1, len(old.shape))
     inner = old.along(inner_axes)
-    within = alignment(inner, new.along(inner_axes), 0, meeting)
+    within = alignment(inner, new.along(inner_axes), 0, compared)
     coordinates = {axis: coordinate for axis, coordinate in old.coordinates.items() if axis}
     if 0 in old.coordinates and 0 in new.coordinates:
-        parts = comparable([old.coordinates[0], new.coordinates[0]], old.titles(0)[0], [meeting, meeting])
+        parts = comparable([old.coordinates[0], new.coordinates[0]], old.titles(0)[0], [compared, compared])
         coordinates[0] = Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
     order = None if within is None else np.add.outer(np.arange(0, new.size, inner.size), within).ravel()
     return Labels((old.shape[0] + new.shape[0], *inner.shape), old.names, coordinates), order

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._core.axis import Array
 
-Step = Callable[[Any], Any]
+Decoder = Callable[[Any], Any]
 
 # Only codecs that do arithmetic on numbers: numcodecs also registers some that unpickle or build objects.
 SAFE_CODECS = frozenset(
@@ -54,7 +54,7 @@ def check_codec(name: str, place: str, also: Sequence[str] = ()) -> None:
         )
 
 
-def decoder(config: dict[str, Any], limit: int, place: str) -> Step:
+def decoder(config: dict[str, Any], limit: int, place: str) -> Decoder:
     """The decoder for a numcodecs configuration, which refuses to produce more than `limit` bytes."""
     name = config["id"]
     check_codec(name, place)
@@ -76,7 +76,7 @@ def decoder(config: dict[str, Any], limit: int, place: str) -> Step:
     return partial(_checked, codec.decode, claim, limit) if claim else partial(_filtered, codec.decode)
 
 
-def decode(steps: Sequence[Step], payload: Any, dtype: np.dtype[Any], shape: Sequence[int]) -> Array:
+def decode(steps: Sequence[Decoder], payload: Any, dtype: np.dtype[Any], shape: Sequence[int]) -> Array:
     for step in steps:
         payload = step(payload)
     if (size := memoryview(payload).nbytes) != (expected := math.prod(shape) * dtype.itemsize):
@@ -139,11 +139,11 @@ def _finish(new_stream: Callable[[], Any], data: Any, limit: int) -> bytes:
             return result
 
 
-def _filtered(decode: Step, data: Any) -> Array:
+def _filtered(decode: Decoder, data: Any) -> Array:
     return np.ascontiguousarray(decode(data)).reshape(-1).view("u1")
 
 
-def _checked(decode: Step, claim: Callable[[bytes, int], int], limit: int, data: Any) -> Any:
+def _checked(decode: Decoder, claim: Callable[[bytes, int], int], limit: int, data: Any) -> Any:
     size = claim(bytes(data[:16]), len(data))
     if size > limit:
         raise ValueError(f"it claims {size} bytes")

@@ -10,25 +10,25 @@ from typing import Any
 
 from .._core.access import Meter
 from .._core.axis import GridAxis, Index
-from .._core.errands import Errand
+from .._core.cancellation import CancellationScope
+from .._core.counted import CountedSource
 from .._core.matrix import assemble
 from .._core.reader import Layout, Reader
 from .._core.stack import StackedReader
-from .._core.tiles import Tiles
 from .memory import ArrayReader
 from .sparse import HeldBands, MemoryRows
 
 
-def _is_plain_array(tiles: Tiles) -> bool:
-    return tiles.layout.description == ArrayReader.DESCRIPTION
+def _is_plain_array(counted: CountedSource) -> bool:
+    return counted.layout.description == ArrayReader.DESCRIPTION
 
 
-def copy_bytes(tiles: Tiles) -> int:
+def copy_bytes(counted: CountedSource) -> int:
     """What `copy_in_memory` takes."""
-    layout = tiles.layout
+    layout = counted.layout
     if layout.nonzeros is None:
-        return 0 if _is_plain_array(tiles) else math.prod(layout.shape) * tiles.dtype.itemsize
-    held = int(1.1 * (max(4, tiles.dtype.itemsize) + 4) * layout.nonzeros) + 8 * sum(layout.shape)
+        return 0 if _is_plain_array(counted) else math.prod(layout.shape) * counted.dtype.itemsize
+    held = int(1.1 * (max(4, counted.dtype.itemsize) + 4) * layout.nonzeros) + 8 * sum(layout.shape)
     return held if _is_by_row(layout) else 4 * held
 
 
@@ -57,30 +57,32 @@ def _reader(values: Any, layout: Layout) -> Reader:
     return reader
 
 
-def copy_in_memory(tiles: Tiles, threads: int) -> Tiles:
+def copy_in_memory(counted: CountedSource, threads: int) -> CountedSource:
     """The source is read and counted once. The copy has the stored type, and a counter of its own."""
-    whole = tiles.layout.rows.whole, tiles.layout.columns.whole
-    if _is_by_row(tiles.layout):
-        return Tiles(HeldBands(_bands(tiles, threads), layout_of_copy(tiles.layout)), tiles.origin, Meter())
-    [values] = tiles.read([whole]) if _is_plain_array(tiles) else [assemble(tiles, *whole, threads)]
-    return Tiles(_reader(values, layout_of_copy(tiles.layout)), tiles.origin, Meter())
+    whole = counted.layout.rows.whole, counted.layout.columns.whole
+    if _is_by_row(counted.layout):
+        return CountedSource(
+            HeldBands(_bands(counted, threads), layout_of_copy(counted.layout)), counted.origin, Meter()
+        )
+    [values] = counted.read([whole]) if _is_plain_array(counted) else [assemble(counted, *whole, threads)]
+    return CountedSource(_reader(values, layout_of_copy(counted.layout)), counted.origin, Meter())
 
 
-def _bands(tiles: Tiles, threads: int) -> list[Any]:
+def _bands(counted: CountedSource, threads: int) -> list[Any]:
     def band(rows: Index) -> Any:
-        [block] = tiles.read([(rows, tiles.layout.columns.whole)], scanning=True)
+        [block] = counted.read([(rows, counted.layout.columns.whole)], scanning=True)
         return block.tocsr()
 
-    with ThreadPoolExecutor(threads) as pool, Errand() as errand:
-        return list(pool.map(partial(errand.run, band), tiles.layout.row_groups(tiles.layout.rows.whole, 2**19)))
+    with ThreadPoolExecutor(threads) as pool, CancellationScope() as scope:
+        return list(pool.map(partial(scope.run, band), counted.layout.row_groups(counted.layout.rows.whole, 2**19)))
 
 
-def with_rows_below(tiles: Tiles, rows: Any) -> Tiles:
+def with_rows_below(counted: CountedSource, rows: Any) -> CountedSource:
     """`rows` are dense, with their columns in the source's storage order. The counter is the source's."""
-    layout = replace(tiles.layout, rows=GridAxis([len(rows)], [len(rows)]), stored_bytes=rows.nbytes, medium="memory")
+    layout = replace(counted.layout, rows=GridAxis([len(rows)], [len(rows)]), stored_bytes=rows.nbytes, medium="memory")
     if layout.nonzeros is not None:
         from scipy.sparse import csr_array
 
         rows = csr_array(rows)
         layout = replace(layout, nonzeros=rows.nnz)
-    return tiles.with_reader(lambda own: StackedReader([own, _reader(rows, layout)]))
+    return counted.with_reader(lambda own: StackedReader([own, _reader(rows, layout)]))

@@ -28,7 +28,7 @@ from .zarr import ZarrNode, find_node, zip_root
 
 
 @dataclass(frozen=True)
-class Request:
+class Opening:
     """`raw` is the shape, type, order and offset of a raw binary file."""
 
     wanted: Wanted = field(default_factory=Wanted)
@@ -40,56 +40,56 @@ class Request:
 
 
 @contextmanager
-def found_array(source: Any, request: Request, tally: Tally) -> Iterator[StoredArray]:
+def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredArray]:
     """The array, valid while its file is open."""
-    format, file, head, dataset = "", None, b"", request.wanted.dataset
+    format, file, head, dataset = "", None, b"", opening.wanted.dataset
     if isinstance(source, str) and not is_url(source) and not os.path.isdir(source):
         if not os.path.isfile(source):
             raise ValueError(f"{source} is a pipe or device, which cannot be read in parts; save it to a file")
         file = LocalFile(source)
-        format, head = ("raw", b"") if request.raw else sniff(file, tally)
-    elif request.raw:
+        format, head = ("raw", b"") if opening.raw else sniff(file, tally)
+    elif opening.raw:
         raise ValueError("shape and dtype describe a raw binary file; leave them out for this source")
     if format == "hdf5" or library_of(source) == "h5py":
         from .hdf5 import hdf5_root
 
-        with hdf5_root(file.path if file else source, tally, request.strict) as root:
-            yield find_matrix(root, request.wanted, tally)
+        with hdf5_root(file.path if file else source, tally, opening.strict) as root:
+            yield find_matrix(root, opening.wanted, tally)
     elif file and format == "parquet":
         from .parquet import parquet_array
 
-        yield parquet_array(file, request.wanted, tally)
+        yield parquet_array(file, opening.wanted, tally)
     elif file and format in ("npy", "raw", "plink", "text"):
         if dataset is not None:
             raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
-        yield _single_array(file, format, head, request, tally)
+        yield _single_array(file, format, head, opening, tally)
     elif is_anndata(source):
-        path, matrix = matrix_of(source, request.wanted)
-        with found_array(matrix, replace(request, wanted=Wanted()), tally) as array:
+        path, matrix = matrix_of(source, opening.wanted)
+        with found_array(matrix, replace(opening, wanted=Wanted()), tally) as array:
             yield with_annotations(array, source, path)
     elif isinstance(source, str):
-        yield find_matrix(_root(source, format, file, request, tally), request.wanted, tally)
+        yield find_matrix(_root(source, format, file, opening, tally), opening.wanted, tally)
     else:
-        yield object_array(source, request.wanted, tally, request.strict)
+        yield object_array(source, opening.wanted, tally, opening.strict)
 
 
-def _single_array(file: LocalFile, format: str, head: bytes, request: Request, tally: Tally) -> StoredArray:
-    if request.raw:
-        return open_raw(file, *request.raw)
+def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, tally: Tally) -> StoredArray:
+    if opening.raw:
+        return open_raw(file, *opening.raw)
     if format == "text":
-        return text_array(file, request.text, tally)
+        return text_array(file, opening.text, tally)
     return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally)
 
 
-def _root(source: str, format: str, file: LocalFile | None, request: Request, tally: Tally) -> Any:
-    named = request.wanted.dataset or request.wanted.recorded
+def _root(source: str, format: str, file: LocalFile | None, opening: Opening, tally: Tally) -> Any:
+    named = opening.wanted.dataset or opening.wanted.recorded
     if file and format == "netcdf3":
         from .netcdf3 import ClassicFile
 
         return ClassicFile(file, tally)
     if file:
         archive = ZipStore(file, tally)
-        if root := zip_root(archive, named, tally, request.strict):
+        if root := zip_root(archive, named, tally, opening.strict):
             return root
         if any(name.endswith(".npy") for name in archive.members):
             from .npz import Archive
@@ -101,17 +101,17 @@ def _root(source: str, format: str, file: LocalFile | None, request: Request, ta
 
         if source.partition(":")[0].lower() not in SCHEMES:
             raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")
-        remote = RemoteStore(source, request.anonymous, request.storage_options)
-        if root := find_node(remote, "", tally, request.strict):
-            return (_within_remote_group(source, request, tally) if root.dimension_names() else None) or root
+        remote = RemoteStore(source, opening.anonymous, opening.storage_options)
+        if root := find_node(remote, "", tally, opening.strict):
+            return (_within_remote_group(source, opening, tally) if root.dimension_names() else None) or root
         raise FileNotFoundError(
             f"{remote.name} is not a Zarr store, the one format read by URL; check it, or download it"
         )
     top, prefix = _top_of_hierarchy(source)
-    if root := find_node(FolderStore(top), prefix, tally, request.strict):
+    if root := find_node(FolderStore(top), prefix, tally, opening.strict):
         return root
     if named:  # some writers leave out the metadata of the groups above an array
-        return ZarrNode(FolderStore(source), "", {}, tally, request.strict)
+        return ZarrNode(FolderStore(source), "", {}, tally, opening.strict)
     raise ValueError(
         f"{source} is a folder with no Zarr metadata; to stack the files in or below it, pass a glob such as 'folder/*'"
     )
@@ -127,7 +127,7 @@ def _top_of_hierarchy(folder: str) -> tuple[str, str]:
         top, prefix = parent or ".", f"{name}/{prefix}"
 
 
-def _within_remote_group(url: str, request: Request, tally: Tally) -> ZarrNode | None:
+def _within_remote_group(url: str, opening: Opening, tally: Tally) -> ZarrNode | None:
     """The same array, reached through the group above it, if there is one that may be read."""
     from .._transport.remote import RemoteStore
 
@@ -136,8 +136,8 @@ def _within_remote_group(url: str, request: Request, tally: Tally) -> ZarrNode |
         return None
     if login := login_of(url):
         above = above.replace("://", f"://{quote(login[0], safe='')}:{quote(login[1], safe='')}@", 1)
-    group = RemoteStore(f"{above}?{query_of(url)}", request.anonymous, request.storage_options)
+    group = RemoteStore(f"{above}?{query_of(url)}", opening.anonymous, opening.storage_options)
     with suppress(PermissionError):
-        if name and find_node(group, "", tally, request.strict):
-            return find_node(group, f"{unquote(name)}/", tally, request.strict)
+        if name and find_node(group, "", tally, opening.strict):
+            return find_node(group, f"{unquote(name)}/", tally, opening.strict)
     return None

@@ -23,7 +23,7 @@ from .._core.chunked import Chunks, ChunkSource
 from .._core.errors import DamageError, MissingExtraError, install_line
 from .._core.reader import digest
 from .._transport.pieced import PiecedFile
-from .codecs import Step, decode, decoder, unshuffle
+from .codecs import Decoder, decode, decoder, unshuffle
 from .hdf5_file import Hdf5File
 
 _SHUFFLE = 2
@@ -173,7 +173,7 @@ class StoredChunks(LibraryChunks):
         self._direct = (
             known and offsets_hold and is_plain(dataset) and file.local is not None and self._index is not None
         )
-        self._steps: list[Step] = []
+        self._steps: list[Decoder] = []
         self.ahead_bytes = _JOINED_BYTES
 
     def _stored_size(self, dataset: Any) -> int:

@@ -13,9 +13,9 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.coordinate import Coordinate, plain_labels
+from .._core.counted import CountedSource
 from .._core.labels import Quantity
 from .._core.origin import CoordinateReader, known
-from .._core.tiles import Tiles
 from .._core.times import encoded
 from .annotations import variable_name
 from .cf import DEFAULT_FILL, Unpacking, unpacking
@@ -122,12 +122,12 @@ def pandas_array(table: Any) -> StoredArray:
     return replace(memory_array(values), place="the table", names=names, coordinates=coordinates)
 
 
-def with_labels_of_table(tiles: Tiles, table: Any) -> Tiles:
+def with_labels_of_table(counted: CountedSource, table: Any) -> CountedSource:
     """For values that were taken out of a DataFrame."""
     unread: dict[tuple[int, int], CoordinateReader] = {
         (side, 0): partial(_index_labels, index) for side, index in enumerate(table.axes)
     }
-    return tiles.with_origin(replace(tiles.origin, name="the table", unread=unread))
+    return counted.with_origin(replace(counted.origin, name="the table", unread=unread))
 
 
 def _index_labels(index: Any, tally: Tally) -> Coordinate:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.counted import CountedSource
 from .._core.reader import Decoded
-from .._core.tiles import Tiles
 from .cf import Unpacking
 
 
@@ -22,11 +22,13 @@ def checked_markers(given: Any) -> list[float] | None:
     return [marker for marker in markers.tolist() if marker == marker] or None
 
 
-def with_markers(tiles: Tiles, markers: list[float]) -> Tiles:
-    if 0 in markers and tiles.layout.nonzeros is not None:
+def with_markers(counted: CountedSource, markers: list[float]) -> CountedSource:
+    if 0 in markers and counted.layout.nonzeros is not None:
         raise ValueError("missing_value cannot be 0 for a sparse matrix, whose zeros are not stored; make it dense")
-    recorded = replace(tiles.origin, choices=tiles.origin.choices | {"missing_value": markers})
-    return tiles.with_reader(partial(Decoded, decode=partial(_masked, Unpacking(tuple(markers))))).with_origin(recorded)
+    recorded = replace(counted.origin, choices=counted.origin.choices | {"missing_value": markers})
+    return counted.with_reader(partial(Decoded, decode=partial(_masked, Unpacking(tuple(markers))))).with_origin(
+        recorded
+    )
 
 
 def _masked(unpack: Unpacking, block: Any) -> Any:

@@ -15,8 +15,8 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
 from .._core.axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
+from .._core.cancellation import stop_if_cancelled
 from .._core.chunked import ChunkedReader, Chunks, ChunkSource
-from .._core.errands import stop_if_called_off
 from .._core.reader import Layout, Reader, Transposed, digest
 
 
@@ -67,7 +67,7 @@ class FunctionReader(Reader):
         self.layout = replace(self.layout, is_symmetric=True)
 
     def _call(self, rows: Array, columns: Array, tally: Tally) -> Array:
-        stop_if_called_off()
+        stop_if_cancelled()
         values = unmasked(self._block(rows, columns))
         if values.shape != (len(rows), len(columns)):
             raise ValueError(

@@ -14,14 +14,14 @@ from .._core.array import StoredArray, numeric
 from .._core.axis import Array
 from .._transport.files import LocalFile
 from .flat import FlatArray
-from .netcdf3_header import Variable, variables_in
+from .netcdf3_header import ClassicVariable, variables_in
 from .tree import Node, TextReader, as_texts
 
 
 class _Variable(Node):
     is_netcdf = True
 
-    def __init__(self, file: LocalFile, name: str, variable: Variable) -> None:
+    def __init__(self, file: LocalFile, name: str, variable: ClassicVariable) -> None:
         self._names, self.shape, self.attributes, dtype, offset, pitch = variable
         self.place, self.is_numeric = f"{file.path} [{name}]", dtype.kind in "iuf"
         has_gaps = pitch is not None and pitch != math.prod(variable.shape[1:]) * dtype.itemsize

@@ -17,7 +17,7 @@ _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 _FIRST_READ, _MOST_DIMENSIONS = 2**12, 1024
 
 
-class Variable(NamedTuple):
+class ClassicVariable(NamedTuple):
     """`pitch` is the distance between its records, if it has any."""
 
     dimensions: tuple[str, ...]
@@ -77,7 +77,7 @@ class _Cursor:
         return found
 
 
-def variables_in(file: LocalFile, tally: Tally) -> dict[str, Variable]:
+def variables_in(file: LocalFile, tally: Tally) -> dict[str, ClassicVariable]:
     cursor = _Cursor(file, tally)
     records = cursor.number()
     dimensions = [(cursor.name(), cursor.number()) for _ in cursor.items(_DIMENSIONS)]
@@ -91,7 +91,7 @@ def variables_in(file: LocalFile, tally: Tally) -> dict[str, Variable]:
         names, shape = (tuple(dimensions[number][k] for number in numbers) for k in (0, 1))
         attributes, dtype = cursor.attributes(), cursor.dtype()
         cursor.number()  # its size, which overflows for a large variable
-        variables[name] = Variable(names, shape, attributes, dtype, cursor.number(cursor.offset_bytes))  # type: ignore[arg-type]
+        variables[name] = ClassicVariable(names, shape, attributes, dtype, cursor.number(cursor.offset_bytes))  # type: ignore[arg-type]
     by_record = {name: variable for name, variable in variables.items() if variable.shape[:1] == (0,)}
     sizes = [math.prod(variable.shape[1:]) * variable.dtype.itemsize for variable in by_record.values()]
     pitch = sizes[0] if len(sizes) == 1 else sum(size + -size % 4 for size in sizes)  # a lone variable is not padded

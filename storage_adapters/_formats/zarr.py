@@ -15,7 +15,7 @@ from .._core.array import Folding, StoredArray
 from .._core.chunked import ChunkedReader
 from .._core.errors import DamageError
 from .._core.reader import Reader
-from .._transport.stores import Request, Store
+from .._transport.stores import ByteRange, Store
 from .._transport.zip_store import ZipStore
 from .tree import Node, TextReader
 from .zarr_chunks import ShardedChunks, ZarrChunks
@@ -75,7 +75,7 @@ class ZarrNode(Node):
         return bool(stored.chunks == (array.shards or array.chunks) and stored.dtype.str[1:] == array.dtype.str[1:])
 
     def beside(self, name: str) -> bytes | None:
-        payload = self._store.get(Request(self._prefix + name), self._tally)
+        payload = self._store.get(ByteRange(self._prefix + name), self._tally)
         return None if payload is None else bytes(payload)
 
     def child(self, name: str) -> Node | None:
@@ -158,7 +158,7 @@ def find_node(
     denied = None
     for key in keys:
         try:
-            document = _parsed(store.get(Request(prefix + key), tally), store.place(prefix + key))
+            document = _parsed(store.get(ByteRange(prefix + key), tally), store.place(prefix + key))
         except PermissionError as error:  # some buckets deny what is absent; the next name may be there
             denied = denied or error
             continue

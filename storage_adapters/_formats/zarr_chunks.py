@@ -17,7 +17,7 @@ from .._core.access import Tally
 from .._core.axis import Array, c_steps, grid_of, unravel
 from .._core.chunked import Chunks, ChunkSource
 from .._core.errors import DamageError
-from .._transport.stores import Request, Store
+from .._transport.stores import ByteRange, Store
 from .codecs import decode
 from .zarr_metadata import ArrayMetadata, Encoding, Sharding
 
@@ -47,8 +47,8 @@ class ZarrChunks(ChunkSource):
         cell = self._metadata.separator.join(map(str, unravel(number, self._objects)))
         return self._prefix + self._metadata.key_prefix + cell
 
-    def _requests(self, numbers: list[int], tally: Tally) -> list[Request | None]:
-        return [Request(self._key(number)) for number in numbers]
+    def _requests(self, numbers: list[int], tally: Tally) -> list[ByteRange | None]:
+        return [ByteRange(self._key(number)) for number in numbers]
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
         requests = self._requests(numbers, tally)
@@ -57,7 +57,7 @@ class ZarrChunks(ChunkSource):
                 payload = next(payloads) if request else None
                 yield None if request is None or payload is None else self._chunk(payload, request)
 
-    def _chunk(self, payload: Any, request: Request) -> Array:
+    def _chunk(self, payload: Any, request: ByteRange) -> Array:
         place = self._store.place(request.key) + (f" at byte {request.start}" if request.size else "")
         if self._encoding is None:
             return _decode_with_zarr(self._document, self._metadata, payload, place)
@@ -109,19 +109,19 @@ class ShardedChunks(ZarrChunks):
         self._indexes: dict[int, Array | None] = {}
         self.format = "sharded Zarr v3"
 
-    def _requests(self, numbers: list[int], tally: Tally) -> list[Request | None]:
+    def _requests(self, numbers: list[int], tally: Tally) -> list[ByteRange | None]:
         cells = np.array([unravel(number, self.grid) for number in numbers]).reshape(len(numbers), len(self.grid))
         shards = (cells // self._sharding.cells @ c_steps(self._objects)).tolist()
         inside = (cells % self._sharding.cells @ c_steps(self._sharding.cells)).tolist()
         indexes = self._indexes_of(set(shards), tally)
         keys = {shard: self._key(shard) for shard in indexes}
-        requests: list[Request | None] = []
+        requests: list[ByteRange | None] = []
         for shard, number in zip(shards, inside, strict=True):
             index = indexes[shard]
             start, size = (_ABSENT, _ABSENT) if index is None else index[number].tolist()
             if max(start, size) >= 2**62 and not start == size == _ABSENT:
                 raise DamageError(self._store.place(keys[shard]), "its shard index is corrupt")
-            requests.append(None if start == size == _ABSENT else Request(keys[shard], start, size))
+            requests.append(None if start == size == _ABSENT else ByteRange(keys[shard], start, size))
         return requests
 
     def _indexes_of(self, shards: set[int], tally: Tally) -> dict[int, Array | None]:
@@ -130,7 +130,9 @@ class ShardedChunks(ZarrChunks):
             if len(self._indexes) * size > _INDEX_CACHE_BYTES:
                 self._indexes.clear()
             new = sorted(shards - self._indexes.keys())
-            requests = [Request(self._key(shard), 0 if self._sharding.index_at_start else -size, size) for shard in new]
+            requests = [
+                ByteRange(self._key(shard), 0 if self._sharding.index_at_start else -size, size) for shard in new
+            ]
             for shard, request, payload in zip(new, requests, self._store.fetch(requests, tally, size), strict=True):
                 place = f"{self._store.place(request.key)}, shard index"
                 index = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.array import check_chunk_size, numeric
 from .._core.errors import DamageError
-from .codecs import Step, check_codec, decoder, strip_crc32c
+from .codecs import Decoder, check_codec, decoder, strip_crc32c
 
 _FIELDS = {"zarr_format", "node_type", "attributes", "consolidated_metadata", "shape", "data_type", "chunk_grid"}
 _FIELDS |= {"chunk_key_encoding", "fill_value", "codecs", "storage_transformers", "dimension_names"}
@@ -35,7 +35,7 @@ _ZARR_CODECS = ("bytes", "transpose", "sharding_indexed", "crc32c", "cast_value"
 class Encoding:
     """Apply `steps`, read as `dtype`, and find the chunk's axes in the order `axes`."""
 
-    steps: list[Step]
+    steps: list[Decoder]
     dtype: np.dtype[Any]
     axes: tuple[int, ...]
 
@@ -187,7 +187,7 @@ def _encoding(
 ) -> Encoding | None:
     limit = _limit(chunks, dtype, place)
     axes = tuple(range(len(chunks)))
-    steps: list[Step] = []
+    steps: list[Decoder] = []
     has_bytes = False
     for codec in codecs:
         name, config = codec["name"].removeprefix("numcodecs."), codec.get("configuration") or {}

@@ -9,7 +9,7 @@ from typing import Any
 from .._core.access import Tally
 from .._core.axis import Array
 from .._core.errors import DamageError
-from .._transport.stores import Request, Store
+from .._transport.stores import ByteRange, Store
 from .codecs import check_codec
 from .tree import as_texts
 from .zarr_metadata import check_codecs
@@ -45,7 +45,7 @@ def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally)
             array = zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")
             count = -(-array.shape[0] // (array.shards or array.chunks)[0])
             keys = [array.metadata.encode_chunk_key((number,)) for number in range(count)]
-            for key, payload in zip(keys, store.fetch([Request(prefix + key) for key in keys], tally), strict=True):
+            for key, payload in zip(keys, store.fetch([ByteRange(prefix + key) for key in keys], tally), strict=True):
                 if payload is not None:
                     contents[key] = cpu.Buffer.from_bytes(bytes(payload))
             return as_texts(zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")[...])

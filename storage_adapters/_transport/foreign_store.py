@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._core.access import Tally
-from .stores import Payloads, Request, Store
+from .stores import ByteRange, Payloads, Store
 
 
 class ForeignStore(Store):
@@ -24,7 +24,7 @@ class ForeignStore(Store):
     def ahead_bytes(self, typical: int) -> int:
         return self._batch(typical) * typical
 
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+    def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
         from zarr.abc.store import RangeByteRequest, SuffixByteRequest
         from zarr.core.buffer import default_buffer_prototype
 

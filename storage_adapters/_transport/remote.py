@@ -16,10 +16,10 @@ from functools import cache
 from typing import Any
 
 from .._core.access import Tally
-from .._core.errands import stop_if_called_off
+from .._core.cancellation import stop_if_cancelled
 from .._core.errors import changed, require
 from .._core.reader import digest
-from .stores import Payloads, Request, Store
+from .stores import ByteRange, Payloads, Store
 from .urls import login_of, public_url, query_of, without_secrets
 
 SCHEMES = ("s3", "gs", "http", "https")
@@ -62,7 +62,7 @@ def _in_background(function: Callable[..., Any], *arguments: Any) -> Future[Any]
 
 def _awaited(future: Future[Any]) -> Any:
     while not wait([future], 0.2).done:
-        stop_if_called_off()
+        stop_if_cancelled()
     return future.result()
 
 
@@ -117,9 +117,9 @@ class RemoteStore(Store):
     def ahead_bytes(self, typical: int) -> int:
         return self._window(typical) * typical
 
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+    def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
         _refuse_after_fork(self.name)
-        window: deque[tuple[Request, Future[Any]]] = deque()
+        window: deque[tuple[ByteRange, Future[Any]]] = deque()
 
         def collect() -> Any:
             request, future = window.popleft()
@@ -141,7 +141,7 @@ class RemoteStore(Store):
             while window:
                 collect()
 
-    def _download(self, request: Request) -> tuple[int, memoryview]:
+    def _download(self, request: ByteRange) -> tuple[int, memoryview]:
         key, start, size = request
         part = None if size is None else {"suffix": size} if start < 0 else (start, start + size)
         reply = self._client.get(key, options={"range": part} if part else None)
@@ -154,7 +154,7 @@ class RemoteStore(Store):
             raise ConnectionError(f"body has {len(data)} bytes of {size}")
         return start, data
 
-    def _attempt(self, action: Callable[[Request], Any], request: Request) -> Any:
+    def _attempt(self, action: Callable[[ByteRange], Any], request: ByteRange) -> Any:
         """The outcome, or None if the server says that there is no such object. No other failure passes for that."""
         from obstore.exceptions import BaseError, PermissionDeniedError, UnauthenticatedError
 
@@ -187,7 +187,7 @@ class RemoteStore(Store):
                 time.sleep(0.1 * attempt)
         raise failure
 
-    def _size(self, request: Request) -> tuple[int | None, int]:
+    def _size(self, request: ByteRange) -> tuple[int | None, int]:
         """The size if the server tells it, and the bytes that came. Some refuse HEAD, and a signed URL is for GET."""
         with suppress(OSError):
             return self._attempt(lambda r: self._client.head(r.key)["size"], request) or 0, 0
@@ -201,7 +201,7 @@ class RemoteStore(Store):
         _refuse_after_fork(self.name)
         found = []
         for first in range(0, len(keys), _IN_FLIGHT):
-            asked = [(key, _in_background(self._size, Request(key))) for key in keys[first : first + _IN_FLIGHT]]
+            asked = [(key, _in_background(self._size, ByteRange(key))) for key in keys[first : first + _IN_FLIGHT]]
             for key, future in asked:
                 size, fetched = _awaited(future)
                 tally.fetched(self.place(key), 0, fetched)
@@ -216,18 +216,18 @@ class RemoteStore(Store):
         with suppress(PermissionError):  # consolidated metadata may still say
             listing = _awaited(
                 _in_background(
-                    self._attempt, lambda r: self._client.list_with_delimiter(r.key or None), Request(prefix)
+                    self._attempt, lambda r: self._client.list_with_delimiter(r.key or None), ByteRange(prefix)
                 )
             )
         return sorted(name.rstrip("/").rpartition("/")[2] for name in listing["common_prefixes"]) if listing else []
 
     def fingerprint(self, prefix: str) -> str | None:
-        def listed(request: Request) -> str:
+        def listed(request: ByteRange) -> str:
             pages = self._client.list(request.key or None)
             return digest(*(digest([(item["path"], item["e_tag"]) for item in page]) for page in pages))
 
         try:
-            return self._attempt(listed, Request(prefix)) if self._lists else None
+            return self._attempt(listed, ByteRange(prefix)) if self._lists else None
         except PermissionError:
             return None
 

@@ -21,7 +21,7 @@ _CLOCK_SLACK = 2 * 10**9  # nanoseconds
 Payloads = Generator[Any, None, None]  # each a buffer of bytes, or None where the key is absent
 
 
-class Request(NamedTuple):
+class ByteRange(NamedTuple):
     """A whole object, or `size` bytes from `start`, which counts from the end when negative."""
 
     key: str
@@ -36,7 +36,7 @@ class Store(ABC):
     most_sizes = 20_000  # beyond this many objects, the size of an array is estimated from some
 
     @abstractmethod
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+    def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
         """The payloads in order, fetching ahead. `typical` is about the size of one."""
 
     @abstractmethod
@@ -58,14 +58,14 @@ class Store(ABC):
         """The memory that fetching ahead holds."""
         return 0
 
-    def get(self, request: Request, tally: Tally) -> Any:
+    def get(self, request: ByteRange, tally: Tally) -> Any:
         [payload] = self.fetch([request], tally)
         return payload
 
     def optional(self, key: str, tally: Tally) -> Any:
         """Some servers deny what is absent. One that has said "not found" before means its denial."""
         try:
-            return self.get(Request(key), tally)
+            return self.get(ByteRange(key), tally)
         except PermissionError:
             if self.denies_absent:
                 return None
@@ -74,7 +74,7 @@ class Store(ABC):
     def place(self, key: str) -> str:
         return f"{self.name}/{key}".rstrip("/")
 
-    def span(self, request: Request, total: int) -> tuple[int, int]:
+    def span(self, request: ByteRange, total: int) -> tuple[int, int]:
         """The offset and size that a request means in an object of `total` bytes."""
         start = request.start if request.start >= 0 else total + request.start
         size = total if request.size is None else request.size
@@ -89,7 +89,7 @@ class FolderStore(Store):
     def __init__(self, path: str) -> None:
         self.name, self._opened = os.path.abspath(path), time.time_ns()
 
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+    def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
         if not (0 < typical <= small_files.SMALL_BYTES and small_files.LOOPS):
             yield from self._one_by_one(requests, tally)
             return
@@ -100,7 +100,7 @@ class FolderStore(Store):
             else:
                 yield from self._together(batch, tally, typical)
 
-    def _together(self, requests: list[Request], tally: Tally, typical: int) -> list[Any]:
+    def _together(self, requests: list[ByteRange], tally: Tally, typical: int) -> list[Any]:
         paths = [f"{self.name}/{request.key}" for request in requests]
         payloads = small_files.read_files(paths, typical, self._opened)
         for number, (path, payload) in enumerate(zip(paths, payloads, strict=True)):
@@ -113,7 +113,7 @@ class FolderStore(Store):
     def ahead_bytes(self, typical: int) -> int:
         return 2 * small_files.BATCH * typical if typical <= small_files.SMALL_BYTES else 0
 
-    def _one_by_one(self, requests: Iterable[Request], tally: Tally) -> Payloads:
+    def _one_by_one(self, requests: Iterable[ByteRange], tally: Tally) -> Payloads:
         window: deque[tuple[str, int, int, int] | None] = deque()
         try:
             for request in requests:
@@ -126,7 +126,7 @@ class FolderStore(Store):
             for started in filter(None, window):
                 os.close(started[1])
 
-    def _start(self, request: Request) -> tuple[str, int, int, int] | None:
+    def _start(self, request: ByteRange) -> tuple[str, int, int, int] | None:
         path = f"{self.name}/{request.key}"
         try:
             descriptor = open_readonly(path)

@@ -10,7 +10,7 @@ from .._core.access import Tally, library_reads
 from .._core.errors import DamageError
 from .._core.reader import digest
 from .files import LocalFile
-from .stores import Payloads, Request, Store
+from .stores import ByteRange, Payloads, Store
 
 
 class ZipStore(Store):
@@ -29,7 +29,7 @@ class ZipStore(Store):
             raise DamageError(file.path, "the zip is cut short or corrupt (a member lies before its start)")
         self._data_offsets: dict[str, int] = {}
 
-    def fetch(self, requests: Iterable[Request], tally: Tally, typical: int = 0) -> Payloads:
+    def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
 
         for request in requests:
             info = self.members.get(request.key)

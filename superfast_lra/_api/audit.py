@@ -157,11 +157,11 @@ def audit_opening(
         one_of("job", job, ("run", "refine"))
     limit, before = None if limit is None else positive("limit", limit), system_counts()
     source = opened(source, **opening_options)
-    tiles, opening, meter = source.tiles, source.access, source.tiles.meter
+    counted, opening, meter = source.counted, source.access, source.counted.meter
     trace: list[Tally | str] = ["your code" if callable(job) else "metadata"]
     meter.trace = trace
     try:
-        result, samples = _run(Matrix(tiles), job, options.pop("rank"), options)
+        result, samples = _run(Matrix(counted), job, options.pop("rank"), options)
     finally:
         meter.trace = None
     after = system_counts()
@@ -170,16 +170,18 @@ def audit_opening(
         and after
         and {"read_calls": after["rchar"] - before["rchar"], "from_disk": after["read_bytes"] - before["read_bytes"]}
     )
-    shape, rectangles = tiles.layout.shape, (r for item in trace if isinstance(item, Tally) for r in item.rectangles)
+    shape, rectangles = counted.layout.shape, (r for item in trace if isinstance(item, Tally) for r in item.rectangles)
     phases = ([Phase("open", opening, opening)] if opening != Access() else []) + _phases(trace, shape)
-    stored = getattr(result, "stored_bytes", tiles.layout.stored_bytes) if job == "run" else tiles.layout.stored_bytes
+    stored = (
+        getattr(result, "stored_bytes", counted.layout.stored_bytes) if job == "run" else counted.layout.stored_bytes
+    )
     return Audit(
         shape,
         stored,
         tuple(phases),
         samples and samples * sum(shape),
         system or None,
-        read_map(tiles.layout, rectangles),
+        read_map(counted.layout, rectangles),
         limit,
         result,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._evidence.measures import Uncertainty
 from .._linalg.threads import thread_pool
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._planner.options import Options
 from .._planner.stop import Stop
 from .._results.factorization import Factorization
@@ -27,7 +27,7 @@ def complete(result: Factorization, source: Source, memory: Any) -> Factorizatio
     budget = inherited_budget(result, source, recipe, memory)
     if recipe.missing == "impute":  # the other factor is part of the filling, so imputation goes on
         afresh = replace(recipe.counted_as(exact=False), fill=None, components=None)
-        known = Knowledge.before_reading(afresh, source.tiles)
+        known = MatrixStatistics.before_reading(afresh, source.counted)
     else:
         with thread_pool(budget.threads):
             known = with_filling(result, source, source.sweeper(), known_for(result, source, exact=False), budget)

@@ -56,21 +56,21 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
     with replacing(out, overwrite) as folder:
         source = prepared(source, *chosen_lines(source), Learner(source.sweeper(), limit, None))
         assert source.rows is not None and source.preparation is not None
-        tiles, kept = source.tiles, (source.rows, source.preparation.columns)
-        (m, n), budget = tiles.layout.shape, Budget.of(tiles, Recipe(kept[1].labels), limit)
+        counted, kept = source.counted, (source.rows, source.preparation.columns)
+        (m, n), budget = counted.layout.shape, Budget.of(counted, Recipe(kept[1].labels), limit)
         down, across = (
-            min(pair) for pair in zip(chunks or suited_chunks((m, n), tiles.dtype.itemsize), (m, n), strict=True)
+            min(pair) for pair in zip(chunks or suited_chunks((m, n), counted.dtype.itemsize), (m, n), strict=True)
         )
         height, width = _block_shape(budget, (down, across))
         options: Any = {"attributes": {CONVERTED_KEY: CONVERTED_VERSION}, "config": {"write_empty_chunks": True}}
-        array = zarr.create_array(folder, shape=(m, n), chunks=(down, across), dtype=tiles.dtype, **options)
+        array = zarr.create_array(folder, shape=(m, n), chunks=(down, across), dtype=counted.dtype, **options)
         for top in range(0, m, height):
             for left in range(0, n, width):
                 rows, columns = np.arange(top, min(top + height, m)), np.arange(left, min(left + width, n))
-                array[top : top + height, left : left + width] = dense(read_block(tiles, rows, columns, 1))
-        flags = {(side, name): tiles.flag(side, name)[kept[side].lines] for side, name in tiles.origin.flags}
+                array[top : top + height, left : left + width] = dense(read_block(counted, rows, columns, 1))
+        flags = {(side, name): counted.flag(side, name)[kept[side].lines] for side, name in counted.origin.flags}
         (folder / LABELS_FILE).write_bytes(
-            labels_document((kept[0].labels, kept[1].labels), tiles.origin.quantity, flags)
+            labels_document((kept[0].labels, kept[1].labels), counted.origin.quantity, flags)
         )
     warn_of_absent_chunks(source.access)
     return zarr.open_array(out, mode="r")

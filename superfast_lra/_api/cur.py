@@ -35,13 +35,13 @@ def canonical_cur(
     numbers are those of the prepared matrix.
     """
     source = as_chosen(opened(source, dataset, prepare=prepare, missing_value=missing_value))
-    tiles, (m, n) = source.tiles, source.tiles.layout.shape
+    counted, (m, n) = source.counted, source.counted.layout.shape
     rows, columns = _indices("rows", rows, m), _indices("columns", columns, n)
     most = min(len(rows), len(columns))
     rank = most if rank is None else whole_number("rank", rank, 1, most)
-    across, down = read_lines(tiles, 0, rows), read_lines(tiles, 1, columns).T
+    across, down = read_lines(counted, 0, rows), read_lines(counted, 1, columns).T
     left, s, right = np.linalg.svd(wide(dense(across[:, columns])), full_matrices=False)
-    kept = min(rank, int((s > s[0] * most * epsilon(np.result_type(tiles.dtype, "f4"))).sum()))
+    kept = min(rank, int((s > s[0] * most * epsilon(np.result_type(counted.dtype, "f4"))).sum()))
     nucleus = (left[:, :kept] / s[:kept] @ right[:kept]).conj().T
     return CUR(down, nucleus, across, rows, columns, source.access)
 
@@ -59,8 +59,8 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     masks = [np.isnan(result._need("U")[:, 0]), np.isnan(result._need("Vt")[0])]
     source = aligned(source, result, same_rows=True, memory=memory)
     is_plain = result._recipe.preparation is None and result._row_selection.positions is None
-    tiles, budget = (
-        source.as_given if is_plain else source.tiles,
+    counted, budget = (
+        source.as_given if is_plain else source.counted,
         inherited_budget(result, source, result._recipe, memory),
     )
     count = min(lines, max(result.shape))
@@ -69,7 +69,7 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
         raise ValueError(budget.shortage(f"a CUR from {lines} lines", needed, "raise memory, or take fewer lines"))
 
     def as_given(values: Array, side: int) -> Array:
-        return tiles.layout.axis(side).restore(source.tiles.layout.axis(side).arrange(values))
+        return counted.layout.axis(side).restore(source.counted.layout.axis(side).arrange(values))
 
     masks = [as_given(mask, side) for side, mask in enumerate(masks)]
     left, s, right = product_svd(*(as_given(factor, side) for side, factor in enumerate(_in_source_units(result))))
@@ -78,17 +78,17 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     )
     threads = max(1, min(budget.threads, (budget.limit - needed) // (budget.thread_bytes + 2**24)))
     across, down = (
-        read_lines(tiles, side, chosen, masked=True, threads=threads) for side, chosen in enumerate((rows, columns))
+        read_lines(counted, side, chosen, masked=True, threads=threads) for side, chosen in enumerate((rows, columns))
     )
     if np.isnan(dense(across)[:, ~masks[1]]).any() or np.isnan(dense(down)[:, ~masks[0]]).any():
         raise ValueError("a CUR is made of actual lines, and these have scattered gaps; fill them first")
     # Multiplying out C U R loses a digit for each that U's condition has, so directions weaker than this do harm.
-    cutoff = max(epsilon("f8") ** 0.5, 4 * epsilon(np.result_type(tiles.dtype, "f4")))
+    cutoff = max(epsilon("f8") ** 0.5, 4 * epsilon(np.result_type(counted.dtype, "f4")))
     solved = [
         np.linalg.pinv(np.nan_to_num(wide(dense(x))).T, rtol=cutoff) @ f for x, f in ((down, left), (across, right))
     ]
     rows, columns = (
-        source.numbers(side, tiles.layout.axis(side).locate(at)) for side, at in enumerate((rows, columns))
+        source.numbers(side, counted.layout.axis(side).locate(at)) for side, at in enumerate((rows, columns))
     )
     return CUR(down.T, solved[0] * s @ solved[1].T, across, rows, columns, source.access)
 

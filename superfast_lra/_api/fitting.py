@@ -11,14 +11,14 @@ from storage_adapters import Access
 from storage_adapters._internal import Labels
 
 from .._driver.checkpoint import Schedule, checkpointing
-from .._driver.learning import Learner, Rehearsal
+from .._driver.learning import DryRun, Learner
 from .._driver.problem import MOST_PASSES, Problem
 from .._driver.solve import solve
 from .._execution.budget import Budget
 from .._linalg.threads import thread_pool
-from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
+from .._matrix.statistics import MatrixStatistics
 from .._matrix.steps import Genotype
 from .._matrix.units import Units
 from .._planner.goal import Goal
@@ -49,7 +49,7 @@ class Request:
 
     source: Source
     options: Options
-    known: Knowledge
+    known: MatrixStatistics
     rows: Selection
     start: Factorization | None = None
     label_bytes: int = 0
@@ -61,7 +61,7 @@ class Request:
 
 def bare_recipe(source: Source, options: Options, columns: Labels, weights: Any) -> Recipe:
     """With nothing learnt yet."""
-    return Recipe(columns, source.tiles.origin.quantity, options.center, options.scale, options.missing, weights)
+    return Recipe(columns, source.counted.origin.quantity, options.center, options.scale, options.missing, weights)
 
 
 def request_for(
@@ -70,31 +70,31 @@ def request_for(
     """Improving a result means the same M, so what defined it carries over, and so do its limits."""
     if start is not None:
         given = _carried_over(start, given)
-    options, before = Options.checked(source.tiles, **given), source.access
+    options, before = Options.checked(source.counted, **given), source.access
     if start is None:
         view, columns = chosen_lines(source)
-        labelled, rehearsal = source.access, Rehearsal(options.memory, options.threads)
-        rehearsed = prepared(source, view, columns, rehearsal)
-        after_learning(options, rehearsal.passes)  # so that what is bound to fail fails before a pass
-        Options.checked(rehearsed.tiles, **given)
+        labelled, dry_run = source.access, DryRun(options.memory, options.threads)
+        rehearsed = prepared(source, view, columns, dry_run)
+        after_learning(options, dry_run.passes)  # so that what is bound to fail fails before a pass
+        Options.checked(rehearsed.counted, **given)
         learner = Learner(source.sweeper(client, progress), options.memory, options.threads)
-        source = prepared(source, view, columns, learner) if rehearsal.passes else rehearsed
-        rows, learnt_from = view.rows, rehearsal.bytes // max(1, len(rehearsal.passes))
+        source = prepared(source, view, columns, learner) if dry_run.passes else rehearsed
+        rows, learnt_from = view.rows, dry_run.bytes // max(1, len(dry_run.passes))
     else:
         source, rows = aligned(source, start, same_rows=True, memory=options.memory), start._row_selection
         labelled, learnt_from = source.access, 0
     assert source.preparation is not None
-    options, kept = Options.checked(source.tiles, **given), source.preparation.columns
+    options, kept = Options.checked(source.counted, **given), source.preparation.columns
     inherited = None if start is None else start._recipe.weights
-    weights = inherited if weights is None else column_weights(weights, kept, source.tiles.origin.name)
+    weights = inherited if weights is None else column_weights(weights, kept, source.counted.origin.name)
     recipe = bare_recipe(source, options, kept.labels, weights)
     if start is not None:  # the source may have changed since, so its moments are found afresh
         earlier = start._recipe.counted_as(exact=False)
         recipe = replace(recipe, mean=earlier.mean, spread=earlier.spread)
     elif recipe.center and source.preparation.steps and isinstance(source.preparation.steps[-1], Genotype):
         recipe = replace(recipe, mean=Statistic(np.zeros(kept.labels.size), exact=True))  # that step has centred it
-    known, learning = Knowledge.before_reading(recipe, source.tiles), source.access - labelled
-    known = replace(known, units=Units(first_working_type(source.tiles, options)))
+    known, learning = MatrixStatistics.before_reading(recipe, source.counted), source.access - labelled
+    known = replace(known, units=Units(first_working_type(source.counted, options)))
     return Request(
         source, options, known, rows, start, (labelled - before).bytes, learning=learning, learnt_from=learnt_from
     )
@@ -134,7 +134,7 @@ def fit(
     if options.max_read and request.learnt_from:
         options = replace(options, max_read=options.max_read - learning.bytes / request.learnt_from)
     source = with_symmetry_of(replace(request.source, since=request.source.since + learning), known.recipe)
-    budget = Budget.of(source.tiles, known.recipe, options.memory, options.threads)
+    budget = Budget.of(source.counted, known.recipe, options.memory, options.threads)
     budget = replace(budget, dtype=known.units.dtype)
     sweeper = source.sweeper(client, progress)
     stored_bytes = sweeper.allowance.stored_bytes + request.label_bytes

@@ -10,7 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
+from .._evidence.measures import BlindSpot, Error, MissingEnergy, Uncertainty
 from .._matrix.preparation import Preparation
 from .._matrix.selection import Selection
 from .._planner.options import Options
@@ -52,8 +52,8 @@ def verified(result: Factorization, check: Verification) -> Factorization:
 
 def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[str, Any]) -> Factorization:
     """A result from bare factors, by one pass to measure their error. `record` is what made them."""
-    tiles, options = source.tiles, Options()
-    columns = source.preparation or Preparation(tiles.labels(1))
+    counted, options = source.counted, Options()
+    columns = source.preparation or Preparation(counted.labels(1))
     unknown = np.full(len(s), np.inf)
     bare = Factorization(
         U=U,
@@ -66,15 +66,15 @@ def measured_result(source: Source, U: Array, s: Array, Vt: Array, record: dict[
         stop_reason=Stop.TARGET_MISSED,
         norm=float(np.linalg.norm(s)),
         access=source.access,
-        stored_bytes=tiles.layout.stored_bytes,
-        provenance=provenance(tiles.origin, asdict(options) | record) | {"prepare": list(columns.asked)},
+        stored_bytes=counted.layout.stored_bytes,
+        provenance=provenance(counted.origin, asdict(options) | record) | {"prepare": list(columns.asked)},
         _recipe=replace(
             bare_recipe(source, options, columns.columns.labels, None), preparation=columns if columns.steps else None
         ),
-        _row_selection=source.rows or Selection(tiles.labels(0)),
+        _row_selection=source.rows or Selection(counted.labels(0)),
         _live_rows=len(U),
         _spare=Spare.none(U, Vt),
-        _lack=Lack(np.ones(len(s)), 1.0),
+        _missing_energy=MissingEnergy(np.ones(len(s)), 1.0),
         _excesses=unknown,
         _read_map=np.zeros((1, 1)),
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from storage_adapters import Access
 from storage_adapters._internal import Layout
 
-from .._driver.learning import Rehearsal
+from .._driver.learning import DryRun
 from .._execution.budget import Budget
 from .._matrix.selection import Selection
 from .._planner.goal import Goal
@@ -73,16 +73,16 @@ def plan(source: Any, rank: int | None = None, *, dataset: Any = None, **options
 def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
     if unknown := given.keys() - Options.__dataclass_fields__.keys():
         raise ValueError(f"plan has no option {min(unknown)!r}")
-    asked = Options.checked(source.tiles, **given)
-    rehearsal, columns = Rehearsal(asked.memory, asked.threads), Selection(source.tiles.origin.columns)
+    asked = Options.checked(source.counted, **given)
+    dry_run, columns = DryRun(asked.memory, asked.threads), Selection(source.counted.origin.columns)
     if not source.choice.is_empty or weights is not None:
-        source = prepared(source, *chosen_lines(source), rehearsal)
+        source = prepared(source, *chosen_lines(source), dry_run)
         columns = source.preparation.columns if source.preparation else columns
-    options = after_learning(Options.checked(source.tiles, **given), rehearsal.passes)
-    weights = None if weights is None else column_weights(weights, columns, source.tiles.origin.name)
+    options = after_learning(Options.checked(source.counted, **given), dry_run.passes)
+    weights = None if weights is None else column_weights(weights, columns, source.counted.origin.name)
     recipe = bare_recipe(source, options, columns.labels, weights)
-    budget = Budget.of(with_symmetry_of(source, recipe).tiles, recipe, options.memory, options.threads)
-    budget = replace(budget, dtype=first_working_type(source.tiles, options))
+    budget = Budget.of(with_symmetry_of(source, recipe).counted, recipe, options.memory, options.threads)
+    budget = replace(budget, dtype=first_working_type(source.counted, options))
     layout = budget.layout
     goal = Goal(options)
     strategy = first_strategy(budget, goal)
@@ -101,13 +101,13 @@ def plan_source(source: Source, weights: Any = None, **given: Any) -> Plan:
     return Plan(
         shape=layout.shape,
         layout=layout.description,
-        stored_bytes=max(layout.stored_bytes, rehearsal.bytes // max(1, len(rehearsal.passes))),
+        stored_bytes=max(layout.stored_bytes, dry_run.bytes // max(1, len(dry_run.passes))),
         method=outline.method,
-        bytes=rehearsal.bytes + round(outline.share * layout.stored_bytes),
-        bytes_if_hard=rehearsal.bytes
+        bytes=dry_run.bytes + round(outline.share * layout.stored_bytes),
+        bytes_if_hard=dry_run.bytes
         + round(min(outline.share_if_hard, options.max_read or math.inf) * layout.stored_bytes),
-        memory=max(memory, rehearsal.memory),
-        steps=(*(f"make a pass to find {what}" for what in rehearsal.passes), *outline.steps),
+        memory=max(memory, dry_run.memory),
+        steps=(*(f"make a pass to find {what}" for what in dry_run.passes), *outline.steps),
         advice=tuple(advice),
         access=source.access,
     )

@@ -9,17 +9,17 @@ import numpy as np
 
 from storage_adapters._internal import (
     Array,
+    ComparedNames,
+    CountedSource,
     Labels,
-    Meeting,
     Selected,
-    Tiles,
     alignment,
     check_quantity,
     positions_within,
 )
 
 from .._checks import parse_bytes
-from .._driver.learning import Learner, Rehearsal, applied, learnt
+from .._driver.learning import DryRun, Learner, applied, learnt
 from .._matrix.preparation import Preparation, parsed
 from .._matrix.selection import Selection
 from .._matrix.steps import Keep, View
@@ -30,17 +30,17 @@ from .sources import Source
 
 def chosen_lines(source: Source) -> tuple[View, Array | None]:
     """The rows that were chosen, and the positions of the chosen columns."""
-    tiles, choice = source.as_given, source.choice
-    rows, columns = tiles.labels(0), tiles.labels(1)
-    down, across = positions_of(choice.rows, tiles, rows, 0), positions_of(choice.columns, tiles, columns, 1)
-    return View(_selected(tiles, down, None), Selection(rows, down), Selection(columns)), across
+    counted, choice = source.as_given, source.choice
+    rows, columns = counted.labels(0), counted.labels(1)
+    down, across = positions_of(choice.rows, counted, rows, 0), positions_of(choice.columns, counted, columns, 1)
+    return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), across
 
 
-def prepared(source: Source, view: View, columns: Array | None, learner: Rehearsal) -> Source:
+def prepared(source: Source, view: View, columns: Array | None, learner: DryRun) -> Source:
     """From `chosen_lines`."""
     steps, names = parsed(source.choice.prepare)
     preparation, view = learnt(steps, columns, view, learner)
-    return replace(source, tiles=view.tiles, rows=view.rows, preparation=replace(preparation, asked=tuple(names)))
+    return replace(source, counted=view.counted, rows=view.rows, preparation=replace(preparation, asked=tuple(names)))
 
 
 def as_chosen(source: Source) -> Source:
@@ -50,10 +50,10 @@ def as_chosen(source: Source) -> Source:
     return prepared(source, *chosen_lines(source), Learner(source.sweeper(), None, None))
 
 
-def _selected(tiles: Tiles, rows: Array | None, columns: Array | None) -> Tiles:
+def _selected(counted: CountedSource, rows: Array | None, columns: Array | None) -> CountedSource:
     if rows is None and columns is None:
-        return tiles
-    return tiles.with_reader(lambda inner: Selected(inner, rows, columns))
+        return counted
+    return counted.with_reader(lambda inner: Selected(inner, rows, columns))
 
 
 def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: Any = None) -> Source:
@@ -61,48 +61,51 @@ def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: A
 
     Other rows are those that the caller chose.
     """
-    tiles, recipe, choice = source.as_given, result._recipe, source.choice
-    meeting, quantity = Meeting(tiles.origin.name, "the result"), tiles.origin.quantity
-    is_chosen = tiles.origin.choices.get("dataset") is not None
-    check_quantity(recipe.quantity, quantity._replace(name=None) if is_chosen else quantity, meeting)
+    counted, recipe, choice = source.as_given, result._recipe, source.choice
+    compared, quantity = ComparedNames(counted.origin.name, "the result"), counted.origin.quantity
+    is_chosen = counted.origin.choices.get("dataset") is not None
+    check_quantity(recipe.quantity, quantity._replace(name=None) if is_chosen else quantity, compared)
     factor = result._need("Vt") if result.U is None else result.U
-    if same_rows and factor.dtype.kind == "c" and tiles.dtype.kind != "c" and not recipe.preparation:
+    if same_rows and factor.dtype.kind == "c" and counted.dtype.kind != "c" and not recipe.preparation:
         raise ValueError("the result is complex, but the source is real; check that they belong together")
     preparation = (recipe.preparation or Preparation(recipe.labels)).given_again(choice.prepare)
     steps, needed = list(preparation.steps), Selection(preparation.source)
     if steps and isinstance(steps[0], Keep):
         needed, steps = needed.narrowed(steps[0].positions), steps[1:]
-    all_rows, all_columns = tiles.labels(0), tiles.labels(1)
-    across = _located(needed, all_columns, 1, meeting)
-    chosen = positions_of(choice.rows, tiles, all_rows, 0)
-    down = _located(result._row_selection, all_rows, 0, meeting) if same_rows else chosen
+    all_rows, all_columns = counted.labels(0), counted.labels(1)
+    across = _located(needed, all_columns, 1, compared)
+    chosen = positions_of(choice.rows, counted, all_rows, 0)
+    down = _located(result._row_selection, all_rows, 0, compared) if same_rows else chosen
     if same_rows and choice.rows is not None:
         _refuse_other("rows", Selection(all_rows, chosen), Selection(all_rows, down))
     if choice.columns is not None:
-        wanted = Selection(all_columns, positions_of(choice.columns, tiles, all_columns, 1))
-        kept = _located(preparation.columns, all_columns, 1, meeting)
+        wanted = Selection(all_columns, positions_of(choice.columns, counted, all_columns, 1))
+        kept = _located(preparation.columns, all_columns, 1, compared)
         _refuse_other("columns", wanted, Selection(all_columns, kept), may_have_more=bool(preparation.asked))
     rows = Selection(all_rows, down)
-    if not steps and (rows.labels.size, needed.labels.size) == tiles.layout.shape:
+    if not steps and (rows.labels.size, needed.labels.size) == counted.layout.shape:
         return replace(
-            source, tiles=tiles.with_layout(tiles.layout.renumbered(down, across)), rows=rows, preparation=preparation
+            source,
+            counted=counted.with_layout(counted.layout.renumbered(down, across)),
+            rows=rows,
+            preparation=preparation,
         )
     recorded = result.provenance["options"]
     limit = recorded.get("memory") if memory is None else parse_bytes(memory)
-    view = View(_selected(tiles, down, across), rows, needed)
+    view = View(_selected(counted, down, across), rows, needed)
     view = applied(steps, view, Learner(source.sweeper(), limit, recorded.get("threads")))
-    return replace(source, tiles=view.tiles, rows=rows, preparation=preparation)
+    return replace(source, counted=view.counted, rows=rows, preparation=preparation)
 
 
-def _located(kept: Selection, found: Labels, side: int, meeting: Meeting) -> Array | None:
+def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames) -> Array | None:
     """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
     if kept.positions is not None:
         is_other = found.size != kept.source.size
         if kept.is_grid and _names_each(kept.labels if is_other else kept.source) and _names_each(found):
-            return positions_within(kept.labels, found, side, meeting)
+            return positions_within(kept.labels, found, side, compared)
         if is_other and found.size == kept.labels.size:  # it has been selected already
-            return alignment(kept.labels, found, side, meeting)
-    order = alignment(kept.source, found, side, meeting)
+            return alignment(kept.labels, found, side, compared)
+    order = alignment(kept.source, found, side, compared)
     return order if kept.positions is None else kept.positions if order is None else order[kept.positions]
 
 

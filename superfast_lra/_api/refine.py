@@ -30,7 +30,7 @@ STARTS = ("range", "cross", "columns")
 
 
 @dataclass(frozen=True)
-class Step:
+class RefinementStep:
     """One iteration: what it read, how long it took, and the principal-angle distance by which A moved."""
 
     number: int
@@ -41,12 +41,12 @@ class Step:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refinement:
-    """source ≈ A B. `history` has a `Step` for each iteration, and `samples` is the l that was used."""
+    """source ≈ A B. `history` has a `RefinementStep` for each iteration, and `samples` is the l that was used."""
 
     A: Array
     B: Array
     access: Access
-    history: tuple[Step, ...]
+    history: tuple[RefinementStep, ...]
     samples: int
     _rows: paper.Lines | None = None
     _columns: paper.Lines | None = None
@@ -114,18 +114,18 @@ def refine(
         one_of("sampling", sampling, ("exactly", "expected")),
     )
     if solver == "leverage" and steps:
-        _warn_if_scattered(source.tiles.layout, method.samples)
-    reading = paper.Reading(source.sweeper(), Budget.of(source.tiles, Recipe(source.tiles.origin.columns)))
-    history: list[Step] = []
+        _warn_if_scattered(source.counted.layout, method.samples)
+    reading = paper.LineSource(source.sweeper(), Budget.of(source.counted, Recipe(source.counted.origin.columns)))
+    history: list[RefinementStep] = []
 
-    def refinement(state: paper.Factors) -> Refinement:
+    def refinement(state: paper.Iterate) -> Refinement:
         assert state.right is not None
         return Refinement(
             state.left, state.right.T, source.access, tuple(history), method.samples, state.rows, state.columns
         )
 
     with thread_pool(reading.budget.threads):
-        state = paper.start(start, rank, reading, rng) if isinstance(start, str) else paper.Factors(start)
+        state = paper.start(start, rank, reading, rng) if isinstance(start, str) else paper.Iterate(start)
         if not steps:
             latest = refinement(
                 state if state.right is not None else paper.with_best_right(state, reading, method, rng)
@@ -134,7 +134,7 @@ def refine(
             began, before, left = time.perf_counter(), source.access, state.left
             state = paper.step(state, reading, method, rng)
             seconds = time.perf_counter() - began
-            history.append(Step(number, source.access - before, seconds, subspace_distance(left, state.left)))
+            history.append(RefinementStep(number, source.access - before, seconds, subspace_distance(left, state.left)))
             latest = refinement(state)
             if callback:
                 callback(latest)
@@ -159,11 +159,11 @@ def with_start(source: Source, start: Any) -> tuple[Source, Any]:
         raise ValueError("the start has missing rows or columns, which refine cannot mask; use run --start instead")
     if start._recipe.preparation or start._row_selection.positions is not None:
         return seen, left
-    return source, source.tiles.layout.rows.restore(seen.tiles.layout.rows.arrange(left))
+    return source, source.counted.layout.rows.restore(seen.counted.layout.rows.arrange(left))
 
 
 def _checked_start(given: Any, rank: int | None, source: Source) -> tuple[Any, int]:
-    shape = source.tiles.layout.shape
+    shape = source.counted.layout.shape
     if isinstance(given, str):
         if rank is None:
             raise ValueError(f"the start {given!r} needs a rank (--rank)")

@@ -14,8 +14,8 @@ from .._checks import parse_bytes
 from .._execution.budget import Budget
 from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
 from .._execution.sweeper import Sweeper
-from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe
+from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
 from .sources import Source, in_storage_order, start_of
 
@@ -24,7 +24,7 @@ def inherited_budget(result: Factorization, source: Source, recipe: Recipe, memo
     """The memory and the threads that the result was made with, unless `memory` is given."""
     recorded = result.provenance["options"]
     limit = recorded.get("memory") if memory is None else parse_bytes(memory)
-    return Budget.of(source.tiles, recipe, limit, recorded.get("threads"))
+    return Budget.of(source.counted, recipe, limit, recorded.get("threads"))
 
 
 def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
@@ -39,10 +39,10 @@ def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
 
 
 def score_bands(
-    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, shape: ProductShape
+    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
 ) -> Iterator[ProductBand]:
     """The rows of M on the recipe's components if it imputes, and else on the result's, in the blocks' units."""
-    recipe, layout = known.recipe, source.tiles.layout
+    recipe, layout = known.recipe, source.counted.layout
     right = result._need("Vt").T if recipe.components is None else recipe.components
     if recipe.missing == "mean":
         known = known.filled_by_means(np.ones(layout.rows.length, bool), layout.columns)
@@ -51,10 +51,10 @@ def score_bands(
 
 
 def with_filling(
-    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, budget: Budget
-) -> Knowledge:
+    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, budget: Budget
+) -> MatrixStatistics:
     """Gaps hold what they held for the result. Where it lacks the facts about its rows for that, a pass finds them."""
-    recipe, layout, dtype = known.recipe, source.tiles.layout, known.units.dtype
+    recipe, layout, dtype = known.recipe, source.counted.layout, known.units.dtype
     if not recipe.fills_gaps:
         return known
     live = _live_rows(result, source)
@@ -67,22 +67,22 @@ def with_filling(
     return _filled_by_pass(result, source, sweeper, known, budget)
 
 
-def filled_for_new_rows(result: Factorization, source: Source, sweeper: Sweeper, budget: Budget) -> Knowledge:
-    known = Knowledge.before_reading(result._recipe.counted_as(exact=True), source.tiles)
+def filled_for_new_rows(result: Factorization, source: Source, sweeper: Sweeper, budget: Budget) -> MatrixStatistics:
+    known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
     return _filled_by_pass(result, source, sweeper, known, budget) if known.recipe.fills_gaps else known
 
 
 def _filled_by_pass(
-    result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, budget: Budget
-) -> Knowledge:
-    layout, components, shape = source.tiles.layout, known.recipe.components, scores_shape(result, budget)
+    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, budget: Budget
+) -> MatrixStatistics:
+    layout, components, shape = source.counted.layout, known.recipe.components, scores_shape(result, budget)
     if not budget.fits(shape):
         raise ValueError(budget.shortage("filling the gaps", shape.memory))
     size = result.norm * known.factor or 1  # so that neither factor can overflow
     left = np.empty((layout.rows.length, shape.width), known.units.dtype)
     for band in score_bands(result, source, sweeper, known, shape):
         left[band.lines] = band.values / size
-    live = band.knowledge.gaps.live[0]
+    live = band.statistics.gaps.live[0]
     if components is None:
         return known.filled_by_means(live, layout.columns)
     right = in_storage_order(components, source, 1, np.result_type(left, "f8")) * size
@@ -91,25 +91,27 @@ def _filled_by_pass(
 
 def _live_rows(result: Factorization, source: Source) -> Array | None:
     if result.U is not None:
-        return source.tiles.layout.rows.arrange(~np.isnan(result.U[:, 0]))
+        return source.counted.layout.rows.arrange(~np.isnan(result.U[:, 0]))
     return np.ones(result.shape[0], bool) if result._live_rows == result.shape[0] else None
 
 
-def known_for(result: Factorization, source: Source, *, exact: bool) -> Knowledge:
+def known_for(result: Factorization, source: Source, *, exact: bool) -> MatrixStatistics:
     """For the rows that the result was made from. With `exact`, estimated moments are used as they stand.
 
     A mask that a sample found is dropped, so that values in those columns show as the gaps that they imply.
     """
     recipe = result._recipe.counted_as(exact=True) if exact else result._recipe
-    return Knowledge.before_reading(recipe if result.error.measured else replace(recipe, live=None), source.tiles)
+    return MatrixStatistics.before_reading(
+        recipe if result.error.measured else replace(recipe, live=None), source.counted
+    )
 
 
-def refuse_lacking_columns(result: Factorization, source: Source, known: Knowledge) -> None:
+def refuse_lacking_columns(result: Factorization, source: Source, known: MatrixStatistics) -> None:
     """After a pass: a column that the components need must have values, unless the recipe fills it."""
     recipe, (live_rows, live_columns) = result._recipe, known.gaps.live
     if recipe.fills_gaps or result.Vt is None or not live_rows.any():
         return
-    needed = source.tiles.layout.columns.arrange(~np.isnan(result.Vt[0]))
+    needed = source.counted.layout.columns.arrange(~np.isnan(result.Vt[0]))
     for column in source.numbers(1, np.flatnonzero(needed & ~live_columns))[:1]:
         raise ValueError(
             f"column {column} is missing (NaN) here, but the components need it; fit with missing='mean' to fill it"

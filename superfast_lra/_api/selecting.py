@@ -13,8 +13,8 @@ from storage_adapters._internal import (
     SIDES,
     Array,
     Coordinate,
+    CountedSource,
     Labels,
-    Tiles,
     calendar_fields,
     is_time,
     library_of,
@@ -29,29 +29,29 @@ _DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\
 _RADICES = (1, 13, 32, 24, 60, 60)  # of the fields of a date, so that one number orders them in any calendar
 
 
-def positions_of(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array | None:
+def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array | None:
     """None where all lines are kept as they come."""
     if given is None:
         return None
-    name, lines = f"{SIDES[side]}s", _lines(given, tiles, labels, side)
+    name, lines = f"{SIDES[side]}s", _lines(given, counted, labels, side)
     if not len(lines):
-        raise ValueError(f"{name}={shown(given)} selects none of the {labels.size} {name} of {tiles.origin.name}")
+        raise ValueError(f"{name}={shown(given)} selects none of the {labels.size} {name} of {counted.origin.name}")
     distinct, counts = np.unique(lines, return_counts=True)
     for line in distinct[counts > 1][:1]:
         raise ValueError(f"{name} selects {SIDES[side]} {line} more than once; list each once, or give a boolean mask")
     return None if np.array_equal(lines, np.arange(labels.size)) else lines
 
 
-def _lines(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array:
+def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array:
     if isinstance(given, Mapping):
         return _by_dimension(given, labels, side)
     if isinstance(given, str):
-        if (side, given) in tiles.origin.flags:
-            return np.flatnonzero(tiles.flag(side, given))
+        if (side, given) in counted.origin.flags:
+            return np.flatnonzero(counted.flag(side, given))
         if not any(given in found.values.astype(str) or is_time(found) for found in labels.coordinates.values()):
-            flags = ", ".join(name for own, name in tiles.origin.flags if own == side) or "none"
+            flags = ", ".join(name for own, name in counted.origin.flags if own == side) or "none"
             raise ValueError(
-                f"{tiles.origin.name} has no boolean annotation or label {given!r} for its {SIDES[side]}s; "
+                f"{counted.origin.name} has no boolean annotation or label {given!r} for its {SIDES[side]}s; "
                 f"its boolean annotations are: {flags}"
             )
     elif isinstance(given, slice):
@@ -60,7 +60,7 @@ def _lines(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array:
     else:
         values = np.asarray(sorted(given) if isinstance(given, set | frozenset) else given)
         if values.dtype == bool or str(getattr(given, "dtype", "")) == "boolean":
-            return _by_mask(given, tiles, labels, side)
+            return _by_mask(given, counted, labels, side)
         if values.dtype.kind in "iu" or not values.size:
             return line_numbers(values, labels.size, side)
         if values.dtype.kind == "U" and not labels.coordinates and np.char.isdecimal(values).all():
@@ -76,11 +76,11 @@ def _lines(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array:
     return _by_dimension({labels.titles(side)[longer[0]]: given}, labels, side)
 
 
-def _by_mask(given: Any, tiles: Tiles, labels: Labels, side: int) -> Array:
+def _by_mask(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array:
     mask = given if library_of(given) in ("xarray", "pandas") else np.asarray(given)
     if isinstance(mask, np.ndarray) and mask.ndim == 1 and len(mask) != labels.size:
-        raise ValueError(f"the mask has {len(mask)} values, but {tiles.origin.name} has {labels.size} {SIDES[side]}s")
-    return np.flatnonzero(one_for_each_line(mask, labels, tiles.origin.name, "marks") > 0)
+        raise ValueError(f"the mask has {len(mask)} values, but {counted.origin.name} has {labels.size} {SIDES[side]}s")
+    return np.flatnonzero(one_for_each_line(mask, labels, counted.origin.name, "marks") > 0)
 
 
 def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Array:

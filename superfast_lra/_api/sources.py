@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import Access, Matrix
-from storage_adapters._internal import Array, Index, Precedent, Tiles, open_like, tiles_of
+from storage_adapters._internal import Array, CountedSource, Index, Precedent, counted_source_of, open_like
 
 from .._driver.start import Start
 from .._execution.allowance import Allowance
@@ -35,13 +35,13 @@ class Choice:
 
 @dataclass(frozen=True)
 class Source:
-    """`tiles` may be selected, prepared, and numbered as a result is; `as_given` never.
+    """`counted` may be selected, prepared, and numbered as a result is; `as_given` never.
 
     The call's counts start from `since`. `rows` and `preparation` are there once `choice` has been carried out.
     """
 
-    tiles: Tiles
-    as_given: Tiles
+    counted: CountedSource
+    as_given: CountedSource
     since: Access
     choice: Choice = Choice()
     rows: Selection | None = None
@@ -49,27 +49,27 @@ class Source:
 
     @property
     def access(self) -> Access:
-        return self.tiles.meter.access - self.since
+        return self.counted.meter.access - self.since
 
     def numbers(self, side: int, index: Index) -> Array:
-        """Where lines of `tiles`, at these storage positions, lie in the source as it was given."""
-        layout = self.as_given.layout if self.tiles.layout.numbers[side] is None else self.tiles.layout
+        """Where lines of `counted`, at these storage positions, lie in the source as it was given."""
+        layout = self.as_given.layout if self.counted.layout.numbers[side] is None else self.counted.layout
         return layout.source_lines(side, index)
 
     def from_now(self) -> Source:
         """For a further call, which counts its own reads."""
-        return replace(self, since=self.tiles.meter.access)
+        return replace(self, since=self.counted.meter.access)
 
     def sweeper(self, client: Any = None, progress: bool = False) -> Sweeper:
-        allowance = Allowance(self.tiles, self.since, self.tiles.layout.stored_bytes)
-        return Sweeper(self.tiles, allowance, executor_for(client), progress)
+        allowance = Allowance(self.counted, self.since, self.counted.layout.stored_bytes)
+        return Sweeper(self.counted, allowance, executor_for(client), progress)
 
 
 def opened(source: Any, dataset: Any, like: Factorization | None = None, **options: Any) -> Source:
     """Opening counts if this call does it. What `like` was opened with settles whatever is not given."""
     choice = Choice(**{name: options.pop(name) for name in ("rows", "columns", "prepare") if name in options})
-    tiles = tiles_of(open_like(_precedent(like) if like else None, source, dataset, **options))
-    return Source(tiles, tiles, tiles.meter.access if isinstance(source, Matrix) else Access(), choice)
+    counted = counted_source_of(open_like(_precedent(like) if like else None, source, dataset, **options))
+    return Source(counted, counted, counted.meter.access if isinstance(source, Matrix) else Access(), choice)
 
 
 def _precedent(result: Factorization) -> Precedent:
@@ -80,7 +80,7 @@ def _precedent(result: Factorization) -> Precedent:
 
 def in_storage_order(factor: Array, source: Source, side: int, dtype: Any) -> Array:
     """A factor as the solvers hold it, with 0 at masked lines."""
-    return source.tiles.layout.axis(side).arrange(np.nan_to_num(factor)).astype(dtype, copy=False)
+    return source.counted.layout.axis(side).arrange(np.nan_to_num(factor)).astype(dtype, copy=False)
 
 
 def start_of(result: Factorization, source: Source, dtype: Any) -> Start:
@@ -91,7 +91,7 @@ def start_of(result: Factorization, source: Source, dtype: Any) -> Start:
 
 def with_symmetry_of(source: Source, recipe: Recipe) -> Source:
     """M is not symmetric once its columns are treated otherwise than its rows."""
-    layout = source.tiles.layout
+    layout = source.counted.layout
     if not layout.is_symmetric or not (recipe.standardises or recipe.fills_gaps or recipe.weights is not None):
         return source
-    return replace(source, tiles=source.tiles.with_layout(replace(layout, is_symmetric=False)))
+    return replace(source, counted=source.counted.with_layout(replace(layout, is_symmetric=False)))

@@ -14,8 +14,8 @@ from .._execution.products import ProductShape
 from .._execution.sweeper import Sweeper
 from .._linalg.tall import inner
 from .._linalg.threads import thread_pool
-from .._matrix.knowledge import Knowledge
 from .._matrix.selection import Selection
+from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
 from .._results.store import SCORES_KEY, replacing
 from .._warnings import warn_of_absent_chunks
@@ -38,8 +38,8 @@ def transform(
     """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of."""
     components, source = result._need("Vt"), aligned(source, result, same_rows=False, memory=memory)
     assert source.rows is not None
-    known = Knowledge.before_reading(result._recipe.counted_as(exact=True), source.tiles)
-    dtype, size = np.result_type(known.units.dtype, components.dtype), (source.tiles.layout.rows.length, result.rank)
+    known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
+    dtype, size = np.result_type(known.units.dtype, components.dtype), (source.counted.layout.rows.length, result.rank)
     held = dtype.itemsize * (size[0] * size[1] if out is None else 4 * _CHUNK_ENTRIES)
     budget = replace(inherited_budget(result, source, known.recipe, memory), reserved=held, dtype=dtype)
     shape = scores_shape(result, budget)
@@ -61,9 +61,9 @@ def transform(
 
 
 def _filled(
-    scores: Any, result: Factorization, source: Source, sweeper: Sweeper, known: Knowledge, shape: ProductShape
+    scores: Any, result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
 ) -> Any:
-    rows, rotation = source.tiles.layout.rows, _rotation(result)
+    rows, rotation = source.counted.layout.rows, _rotation(result)
     for lines, values, seen in score_bands(result, source, sweeper, known, shape):
         values = (values if rotation is None else values @ rotation) / known.factor
         values[~seen.gaps.live[0][lines]] = np.nan

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels, Meeting, appended_labels, is_time, with_rows_below
+from storage_adapters._internal import Array, ComparedNames, Labels, appended_labels, is_time, with_rows_below
 
 from .._driver.moments import moments_of
 from .._execution.budget import Budget
@@ -20,9 +20,9 @@ from .._linalg.moments import Moments
 from .._linalg.tall import row_energies, wide
 from .._linalg.threads import thread_pool
 from .._matrix.gaps import Filling
-from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
+from .._matrix.statistics import MatrixStatistics
 from .._planner.options import Options
 from .._results.appended import joined
 from .._results.factorization import Factorization
@@ -47,7 +47,7 @@ def update(
     refuse_lacking_columns(result, source, known)
     recipe = _recipe_of_all(result, old, moments, source)
     stack, known_of_stack = _stacked(result, old, recipe, source, known)
-    options, unlabelled = _options(result, budget, memory), Selection(Labels((stack.tiles.layout.rows.length,)))
+    options, unlabelled = _options(result, budget, memory), Selection(Labels((stack.counted.layout.rows.length,)))
     solved = fit(Request(stack, options, known_of_stack, unlabelled, insists_on_pass=True), None, client, progress)
     recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
     return joined(result, old, solved, recipe, rows, int(known.gaps.live[0].sum()))
@@ -55,25 +55,25 @@ def update(
 
 def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
     """The source with its rows in line with the old ones, and the selection of both."""
-    new, tiles = source.rows, source.tiles
+    new, counted = source.rows, source.counted
     assert new is not None
-    labels, order = appended_labels(old.source, new.source, Meeting(tiles.origin.name, "the result"))
+    labels, order = appended_labels(old.source, new.source, ComparedNames(counted.origin.name, "the result"))
     lines = new.lines if order is None else np.argsort(order)[new.lines]
     if order is not None:
-        tiles, lines = tiles.with_layout(tiles.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
+        counted, lines = counted.with_layout(counted.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
     times = labels.coordinates.get(0)
     if times is not None and is_time(times):
         both = Selection(labels, np.r_[old.lines, old.source.size + lines]).along(0, times.values)
         if count := int(np.isin(both[len(old.lines) :], both[: len(old.lines)]).sum()):
             warn(f"{count} of the new rows have times that the result has already; select the new ones with rows")
     is_whole = old.positions is None and new.positions is None
-    return replace(source, tiles=tiles), Selection(
+    return replace(source, counted=counted), Selection(
         labels, None if is_whole else np.r_[old.lines, old.source.size + lines]
     )
 
 
 def _recipe_of_all(result: Factorization, old: Spare, new: Moments, source: Source) -> Recipe:
-    recipe, columns, count = result._recipe, source.tiles.layout.columns, result._live_rows
+    recipe, columns, count = result._recipe, source.counted.layout.columns, result._live_rows
     if recipe.mean is None:
         return recipe
     scatter = None
@@ -87,7 +87,7 @@ def _recipe_of_all(result: Factorization, old: Spare, new: Moments, source: Sour
     recipe = replace(recipe, mean=Statistic(columns.restore(both.mean), recipe.mean.exact))
     if scatter is None or recipe.spread is None:
         return recipe
-    spread = both.spread(source.tiles.dtype if source.tiles.dtype.kind in "fc" else "f8", 1.0)
+    spread = both.spread(source.counted.dtype if source.counted.dtype.kind in "fc" else "f8", 1.0)
     return replace(recipe, spread=Statistic(columns.restore(spread), recipe.spread.exact))
 
 
@@ -105,19 +105,21 @@ def _stand_ins(result: Factorization, old: Spare, recipe: Recipe) -> Array:
 
 
 def _stacked(
-    result: Factorization, old: Spare, recipe: Recipe, source: Source, known: Knowledge
-) -> tuple[Source, Knowledge]:
+    result: Factorization, old: Spare, recipe: Recipe, source: Source, known: MatrixStatistics
+) -> tuple[Source, MatrixStatistics]:
     dtype = np.result_type(known.units.dtype, result._need("Vt").dtype)
     stand_ins = _stand_ins(result, old, recipe)
-    tiles = with_rows_below(source.tiles, source.tiles.layout.columns.arrange(stand_ins.T).T.astype(dtype, order="C"))
+    counted = with_rows_below(
+        source.counted, source.counted.layout.columns.arrange(stand_ins.T).T.astype(dtype, order="C")
+    )
     # The gaps keep the filling that they have, so the stack is not imputed afresh.
     fixed = replace(recipe.counted_as(exact=True), missing="mean" if recipe.fills_gaps else "refuse", components=None)
     filling = known.filling
     if filling is not None:
         left = None if filling.left is None else np.pad(filling.left, ((0, len(stand_ins)), (0, 0)))
         filling = Filling(np.r_[known.gaps.live[0], np.ones(len(stand_ins), bool)], filling.base, left, filling.right)
-    return replace(source, tiles=tiles, as_given=tiles), replace(
-        Knowledge.before_reading(fixed, tiles), filling=filling
+    return replace(source, counted=counted, as_given=counted), replace(
+        MatrixStatistics.before_reading(fixed, counted), filling=filling
     )
 
 

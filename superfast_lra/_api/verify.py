@@ -123,16 +123,16 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
         if lacks_mean and shape.side == 0:
             known = replace(known, recipe=replace(known.recipe, mean=result._recipe.mean))
         found = measure(sweeper, shape, known, answer, result.norm, result.provenance["options"]["seed"])
-    refuse_lacking_columns(result, source, found.knowledge)
+    refuse_lacking_columns(result, source, found.statistics)
     warn_of_absent_chunks(source.access)
     return _summary(source, result, found)
 
 
 def _summary(source: Source, result: Factorization, found: Measurement) -> Verification:
-    cells, factor = found.cells, found.knowledge.factor
+    cells, factor = found.cells, found.statistics.factor
     squared, total = float(cells.sum()), found.better.energy
     relative = math.sqrt(squared / total) if total else float(squared > 0)
-    margin = rounding_margin(found.knowledge.units.dtype)
+    margin = rounding_margin(found.statistics.units.dtype)
     dtype = (result._need("Vt") if result.U is None else result.U).dtype
     at_least, likely = excess_against(found.better, result.rank, squared, dtype)
 

@@ -228,7 +228,7 @@ def refine(**flags: Any) -> None:
     options = arguments.refining_options(flags)
     earlier = earlier_result(options["A0"])
     source, options["A0"] = with_start(arguments.open_source(flags, earlier), earlier or options["A0"])
-    matrix = Matrix(source.tiles)
+    matrix = Matrix(source.counted)
     with _claimed(flags["out"], flags["overwrite"]) as out:
         steps = refine(matrix, **options)
         s, access, facts = steps.svd()[1], matrix.access, {}

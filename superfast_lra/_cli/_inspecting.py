@@ -145,7 +145,7 @@ def compare(**flags: Any) -> None:
     from .._sizes import readable
 
     require("dask.array", "dask", "compare")
-    whole_number("rank", flags["rank"], 1, min(arguments.open_source(flags).tiles.layout.shape))
+    whole_number("rank", flags["rank"], 1, min(arguments.open_source(flags).counted.layout.shape))
     rows = []
     for row in compare(
         arguments.source_paths(flags), arguments.opening_options(flags), flags["rank"], flags["center"], flags["seed"]

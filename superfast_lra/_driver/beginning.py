@@ -32,11 +32,11 @@ def first_pass(
     if start:
         return pass_from(problem, _filled_by(start, problem, state), start, known, outside_share)
     shape, rng = passes.iteration, Randomness.START.generator(problem.options.seed, state.coverage.passes)
-    dtype = state.knowledge.units.dtype
-    is_known = not (state.knowledge.recipe.lacks_moments or state.knowledge.imputes)
+    dtype = state.statistics.units.dtype
+    is_known = not (state.statistics.recipe.lacks_moments or state.statistics.imputes)
     if passes.takes_power_steps(problem.goal) and is_known and dtype.kind == "f":
         return state.doing(Filtering.at_random(problem.layout.axis(1 - shape.side).length, shape.width, dtype, rng))
-    plain = planned_pass(state.knowledge, problem.layout, shape, known, outside_share, rng)
+    plain = planned_pass(state.statistics, problem.layout, shape, known, outside_share, rng)
     if plain.forms_residual or shape.waves == 1 or shape.width == min(problem.layout.shape):
         return state.doing(plain)
     return state.doing(Updating.starting_from(plain.basis, problem.layout, shape))
@@ -48,19 +48,19 @@ def pass_from(
     """A pass of subspace iteration from the directions of an earlier answer, and then from others that are `known`."""
     shape = problem.passes(state.rank).iteration
     if shape.side not in start.sides and shape.width < problem.layout.axis(1 - shape.side).length:
-        start = with_both_factors(start, problem.sweeper, problem.budget, state.knowledge)
+        start = with_both_factors(start, problem.sweeper, problem.budget, state.statistics)
         state = replace(state, coverage=state.coverage.with_passes(1))
     if (earlier := start.factors[1 - shape.side]) is not None:
         known = earlier if known is None else np.hstack([earlier, known])
     rng = Randomness.START.generator(problem.options.seed, state.coverage.passes)
     share, keep = min(outside_share, start.error**2), min(len(start.s), state.rank)
-    return state.doing(planned_pass(state.knowledge, problem.layout, shape, known, share, rng, keep))
+    return state.doing(planned_pass(state.statistics, problem.layout, shape, known, share, rng, keep))
 
 
 def _filled_by(start: Start, problem: Problem, state: State[None]) -> State[None]:
     """Imputation goes on from an earlier answer of the same rank."""
-    knowledge, (left, right) = state.knowledge, start.factors
-    if not knowledge.imputes or problem.options.rank != len(start.s) or left is None or right is None:
+    statistics, (left, right) = state.statistics, start.factors
+    if not statistics.imputes or problem.options.rank != len(start.s) or left is None or right is None:
         return state
-    scaled = right * (start.s * knowledge.factor)
-    return state.knowing(knowledge.filled_by_model(knowledge.gaps.live[0], left, scaled, problem.layout.columns))
+    scaled = right * (start.s * statistics.factor)
+    return state.knowing(statistics.filled_by_model(statistics.gaps.live[0], left, scaled, problem.layout.columns))

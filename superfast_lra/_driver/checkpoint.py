@@ -131,7 +131,7 @@ class _FileCheckpoint(Checkpoint):
 
     def save(self) -> None:
         state = self._latest
-        if state is not None and state.knowledge.gaps.live[0].any():  # else nothing has been read yet
+        if state is not None and state.statistics.gaps.live[0].any():  # else nothing has been read yet
             header = {"identity": self._identity, "input": self._input, "memory": self.problem.budget.limit}
             header |= {"kernels": self._kernels, "spent": asdict(self.problem.sweeper.allowance.access)}
             write_state(self._path, header, state)

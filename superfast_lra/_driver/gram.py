@@ -67,7 +67,9 @@ def decide(problem: Problem, summed: State[Gram]) -> Decision:
         return state.doing(OtherFactor(ritz, rank, basis, product))
     stop = stop_reason(problem, verdict, Stop.MEMORY if is_good else Stop.MAX_READ)
     factors = (basis, None) if shape.side else (None, basis)
-    return Solution(factors, ritz.s[:count], ritz.energy, verdict, stop, state, int(state.knowledge.gaps.live[0].sum()))
+    return Solution(
+        factors, ritz.s[:count], ritz.energy, verdict, stop, state, int(state.statistics.gaps.live[0].sum())
+    )
 
 
 def _highest_that_fits(problem: Problem, room: int, rank: int) -> int:
@@ -95,4 +97,4 @@ def decide_with_other_factor(problem: Problem, multiplied: State[OtherFactor]) -
     state = problem.recorded(state, f"pass {len(state.solvers)}", verdict)
     stop = stop_reason(problem, verdict, Stop.MAX_READ if meets_tolerance(problem, verdict) else Stop.MEMORY)
     factors = (across, along) if side else (along, across)
-    return Solution(factors, s, ritz.energy, verdict, stop, state, int(state.knowledge.gaps.live[0].sum()))
+    return Solution(factors, s, ritz.energy, verdict, stop, state, int(state.statistics.gaps.live[0].sum()))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Rectangle, Tiles
+from storage_adapters._internal import Array, CountedSource, Rectangle
 
 from .._execution.budget import Budget
 from .._execution.executor import Sweep, Task
@@ -18,17 +18,17 @@ from .._kernels.entries import column_sums
 from .._kernels.learning import calls_and_copies, group_sums, totals_and_shares
 from .._linalg.dispersion import most_variable
 from .._linalg.threads import thread_pool
-from .._matrix.knowledge import Knowledge
 from .._matrix.mapped import in_whole_rows, strip_bytes
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe
-from .._matrix.steps import Anomalies, Genotype, Keep, Log1p, RowScale, Step, Variable, View
+from .._matrix.statistics import MatrixStatistics
+from .._matrix.steps import Anomalies, Genotype, Keep, Log1p, MostVariable, RowScale, Step, View
 from .._matrix.working import Purpose
 
 _LARGEST_STRIP = 2**27  # bytes of whole rows, above which their sums are found by a pass of their own
 
 
-class Rehearsal:
+class DryRun:
     """Notes what would be learnt, one pass each, and the memory for it. It reads nothing, and makes the answers up."""
 
     def __init__(self, memory: int | None, threads: int | None) -> None:
@@ -36,8 +36,8 @@ class Rehearsal:
         self.passes: list[str] = []
         self.bytes = self.memory = 0
 
-    def budget(self, tiles: Tiles, held: int = 0) -> Budget:
-        return replace(Budget.of(tiles, Recipe(tiles.origin.columns), *self._limits), reserved=held)
+    def budget(self, counted: CountedSource, held: int = 0) -> Budget:
+        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self._limits), reserved=held)
 
     def has_cheap_rows(self, view: View) -> bool:
         layout = view.layout
@@ -46,7 +46,7 @@ class Rehearsal:
         return layout.columns.count == 1 or (not is_by_column and strip_bytes(layout, view.float_type) <= most)
 
     def _note(self, what: str, view: View, held: int) -> None:
-        budget = self.budget(view.tiles, held)
+        budget = self.budget(view.counted, held)
         if not budget.fits(shape := product_shape(budget, 4)):
             raise ValueError(budget.shortage(f"finding {what}", shape.memory, "raise memory, or use smaller chunks"))
         self.passes.append(what)
@@ -56,12 +56,12 @@ class Rehearsal:
         self._note("the rows' sums", view, 0)
         return np.ones(view.layout.rows.length)
 
-    def variable(self, step: Variable, counts: View) -> Keep:
+    def variable(self, step: MostVariable, counts: View) -> Keep:
         self._note("the variable columns", counts, 64 * (n := counts.layout.columns.length))
         return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
 
-    def scale_and_variable(self, scale: RowScale, step: Variable, counts: View) -> tuple[RowScale, Keep]:
-        return replace(scale, total=scale.total or 1.0), Rehearsal.variable(self, step, counts)
+    def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
+        return replace(scale, total=scale.total or 1.0), DryRun.variable(self, step, counts)
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         """Of the counted allele, and of the rarer one."""
@@ -74,47 +74,49 @@ class Rehearsal:
         return replace(step, parts=parts, means=np.broadcast_to(0.0, (len(parts), n)))
 
 
-class Learner(Rehearsal):
+class Learner(DryRun):
     def __init__(self, sweeper: Sweeper, memory: int | None, threads: int | None) -> None:
         super().__init__(memory, threads)
         self._sweeper = sweeper
 
     def _gathered(
-        self, tiles: Tiles, gather: Callable[..., Any], by_row: Array | None = None
+        self, counted: CountedSource, gather: Callable[..., Any], by_row: Array | None = None
     ) -> Iterator[tuple[Rectangle, Any]]:
         """`gather` of each piece, and of its part of `by_row`."""
-        budget = self.budget(tiles)
+        budget = self.budget(counted)
         shape = product_shape(budget, 4)
         tasks = [Task([piece], () if by_row is None else (by_row[piece[0]],)) for piece in shape.pieces]
         sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
-        known = Knowledge.before_reading(budget.recipe, tiles)
+        known = MatrixStatistics.before_reading(budget.recipe, counted)
         with thread_pool(budget.threads):
-            outcomes = replace(self._sweeper, source=tiles).run(sweep, tasks, known, Purpose.AS_STORED)
+            outcomes = replace(self._sweeper, source=counted).run(sweep, tasks, known, Purpose.AS_STORED)
             for piece, progress in zip(shape.pieces, outcomes, strict=True):
                 yield piece, progress.value
 
     def _column_sums(self, view: View) -> Array:
         sums = np.zeros((4, view.layout.columns.length))
-        for (_, columns), part in self._gathered(view.tiles, column_sums):
+        for (_, columns), part in self._gathered(view.counted, column_sums):
             sums[:, columns] += part
         return sums
 
     def row_sums(self, step: RowScale, view: View) -> Array:
         sums = 0 * super().row_sums(step, view)
-        for (rows, _), part in self._gathered(step.checked(view).tiles, step.sums):
+        for (rows, _), part in self._gathered(step.checked(view).counted, step.sums):
             sums[rows] += part
         return sums
 
-    def variable(self, step: Variable, counts: View) -> Keep:
+    def variable(self, step: MostVariable, counts: View) -> Keep:
         super().variable(step, counts)
         return _most_variable(step, counts, self._column_sums(counts))
 
-    def scale_and_variable(self, scale: RowScale, step: Variable, counts: View) -> tuple[RowScale, Keep]:
+    def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
         """The columns' sums scale with the total, so that need not be known while they are gathered."""
         super().variable(step, counts)
-        layout, tiles = counts.layout, scale.checked(counts).tiles
+        layout, counted = counts.layout, scale.checked(counts).counted
         totals, sums = np.zeros(layout.rows.length), np.zeros((4, layout.columns.length), order="F")
-        for (rows, _), (own, part) in self._gathered(tiles.with_layout(in_whole_rows(tiles.layout)), totals_and_shares):
+        for (rows, _), (own, part) in self._gathered(
+            counted.with_layout(in_whole_rows(counted.layout)), totals_and_shares
+        ):
             totals[rows] = own
             sums += part
         scale = _with_total(scale, totals)
@@ -124,8 +126,8 @@ class Learner(Rehearsal):
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         super().frequencies(step, view)
-        counts, tiles = np.zeros((2, view.layout.columns.length)), view.densified().tiles
-        for piece, (own, faulty) in self._gathered(tiles, calls_and_copies):
+        counts, counted = np.zeros((2, view.layout.columns.length)), view.densified().counted
+        for piece, (own, faulty) in self._gathered(counted, calls_and_copies):
             if faulty is not None:
                 step.refuse(faulty, piece, view.layout)
             counts[:, piece[1]] += own
@@ -139,7 +141,7 @@ class Learner(Rehearsal):
         sums = np.zeros((len(parts), view.layout.columns.length), np.result_type(view.float_type, "f8"))
         counts, groups = np.zeros(sums.shape), parts.searchsorted(step.parts_of(view))
         finite = view if sums.dtype.kind == "c" else view.within(-1e300, 1e300, "which has no mean; replace it")
-        for (_, columns), (present, own, known) in self._gathered(finite.tiles, group_sums, groups):
+        for (_, columns), (present, own, known) in self._gathered(finite.counted, group_sums, groups):
             place = present[:, None], np.arange(sums.shape[1])[columns]
             sums[place] += own
             counts[place] += known
@@ -156,7 +158,7 @@ def _with_total(step: RowScale, sums: Array) -> RowScale:
     return step if step.total else replace(step, total=float(np.median(sums[sums > 0])) if sums.any() else 1.0)
 
 
-def _most_variable(step: Variable, view: View, sums: Array) -> Keep:
+def _most_variable(step: MostVariable, view: View, sums: Array) -> Keep:
     counts, totals, squares, nonzeros = view.layout.columns.restore(sums.T).T
     for column in view.columns.lines[~np.isfinite(squares)][:1]:
         raise ValueError(f"column {column} holds a value that is infinite, or too large to square; replace it")
@@ -166,7 +168,7 @@ def _most_variable(step: Variable, view: View, sums: Array) -> Keep:
     return Keep(kept, float(nonzeros[kept].mean()) / view.layout.rows.length)
 
 
-def applied(steps: Sequence[Step], view: View, learner: Rehearsal) -> View:
+def applied(steps: Sequence[Step], view: View, learner: DryRun) -> View:
     """Steps that are learnt. Where whole rows are dear, their sums still take a pass over each source."""
     for step in steps:
         if isinstance(step, RowScale) and not learner.has_cheap_rows(view):
@@ -176,9 +178,11 @@ def applied(steps: Sequence[Step], view: View, learner: Rehearsal) -> View:
     return view
 
 
-def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: Rehearsal) -> tuple[Preparation, View]:
+def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: DryRun) -> tuple[Preparation, View]:
     """`columns` are positions in the source. They are chosen as soon as no step is left that looks across columns."""
-    mixing = max((number + 1 for number, step in enumerate(steps) if isinstance(step, RowScale | Variable)), default=0)
+    mixing = max(
+        (number + 1 for number, step in enumerate(steps) if isinstance(step, RowScale | MostVariable)), default=0
+    )
     preparation, view = _learnt(list(steps[:mixing]), Preparation(view.columns.source), view, learner)
     chosen: list[Step] = []
     if columns is not None:
@@ -190,14 +194,16 @@ def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: Re
     return _learnt([*chosen, *steps[mixing:]], preparation, view, learner)
 
 
-def _learnt(todo: list[Step], done: Preparation, view: View, learner: Rehearsal) -> tuple[Preparation, View]:
+def _learnt(todo: list[Step], done: Preparation, view: View, learner: DryRun) -> tuple[Preparation, View]:
     while todo:
         match todo:
-            case [RowScale(by_length=False) as scale, Log1p(), Variable() as step, *_] if learner.has_cheap_rows(view):
+            case [RowScale(by_length=False) as scale, Log1p(), MostVariable() as step, *_] if learner.has_cheap_rows(
+                view
+            ):
                 todo[0], todo[2] = learner.scale_and_variable(scale, step, view)
-            case [Log1p() as logarithm, Variable() as step, *_]:
+            case [Log1p() as logarithm, MostVariable() as step, *_]:
                 todo[1] = learner.variable(step, logarithm.checked(view))
-            case [Variable() as step, *_]:
+            case [MostVariable() as step, *_]:
                 todo[0] = learner.variable(step, step.unlogged(view))
             case [Anomalies(means=None) as seasons, *_]:
                 todo[0] = learner.anomalies(seasons, view)

@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, Axis
 from .._execution.bands import PassShape
 from .._execution.sweeper import Sweeper
 from .._kernels.residuals import Finding, Residuals
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._solvers.projection import Ritz
 from .._solvers.state import Randomness, State
 from .._solvers.subspace import Pass, finish_pass, pass_steps, planned_pass
@@ -34,19 +34,19 @@ class Measurement:
     edges: tuple[Array, Array]
     peaks: list[tuple[float, int, int]]
     better: Ritz
-    knowledge: Knowledge
+    statistics: MatrixStatistics
 
 
 def measure(
-    sweeper: Sweeper, shape: PassShape, knowledge: Knowledge, answer: Start, norm: float, seed: int
+    sweeper: Sweeper, shape: PassShape, statistics: MatrixStatistics, answer: Start, norm: float, seed: int
 ) -> Measurement:
     """`norm` is about ‖M‖. A lone factor stands for the projection on it, and must lie across the pass."""
-    typical = norm / knowledge.recipe.largest_weight / math.sqrt(math.prod(sweeper.layout.shape))
+    typical = norm / statistics.recipe.largest_weight / math.sqrt(math.prod(sweeper.layout.shape))
     if typical and not 1e-4 < typical < 1e4:
-        knowledge = replace(knowledge, units=knowledge.units.suited_to(typical))
+        statistics = replace(statistics, units=statistics.units.suited_to(typical))
     edges = _edges(sweeper.layout.rows), _edges(sweeper.layout.columns)
-    while (state := _passed(sweeper, shape, knowledge, answer, edges, seed)).knowledge.units.are_unfit:
-        knowledge = replace(knowledge, units=state.knowledge.units.corrected())
+    while (state := _passed(sweeper, shape, statistics, answer, edges, seed)).statistics.units.are_unfit:
+        statistics = replace(statistics, units=state.statistics.units.corrected())
     assert state.work.sums is not None
     findings: list[Finding] = [finding for found in state.work.sums.findings for finding in found]
     cells = np.zeros((len(edges[shape.side]) - 1, len(edges[1 - shape.side]) - 1))
@@ -56,7 +56,7 @@ def measure(
     if shape.side == 1:
         cells, peaks = cells.T, [(square, row, column) for square, column, row in peaks]
     finished, better = finish_pass(state, sweeper.source, shape, seed)
-    return Measurement(cells, edges, peaks, better.ritz, finished.knowledge)
+    return Measurement(cells, edges, peaks, better.ritz, finished.statistics)
 
 
 def _edges(axis: Axis) -> Array:
@@ -66,21 +66,26 @@ def _edges(axis: Axis) -> Array:
 
 
 def _passed(
-    sweeper: Sweeper, shape: PassShape, knowledge: Knowledge, answer: Start, edges: tuple[Array, Array], seed: int
+    sweeper: Sweeper,
+    shape: PassShape,
+    statistics: MatrixStatistics,
+    answer: Start,
+    edges: tuple[Array, Array],
+    seed: int,
 ) -> State[Pass]:
-    side, rank, dtype = shape.side, len(answer.s), knowledge.units.dtype
+    side, rank, dtype = shape.side, len(answer.s), statistics.units.dtype
     along, across = answer.factors[side], answer.factors[1 - side]
     assert across is not None
     rng = Randomness.START.generator(seed, 0)
-    work = planned_pass(knowledge, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
+    work = planned_pass(statistics, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
     if along is None:  # the projection needs the basis to start with exactly these directions
         if shape.width == len(across):
             work = replace(work, basis=np.linalg.qr(across, "complete")[0].astype(dtype))
         across = work.basis[:, :rank].copy()
     else:
-        along = along * (answer.s * knowledge.factor).astype(np.finfo(dtype).dtype)
+        along = along * (answer.s * statistics.factor).astype(np.finfo(dtype).dtype)
     inspect = Residuals(along, across, (edges[side], edges[1 - side]))
-    state = State(knowledge, rank, work)
+    state = State(statistics, rank, work)
     for state in pass_steps(state, sweeper, shape, seed, "verify", inspect):  # noqa: B007, B020
         pass
     return state

@@ -7,18 +7,20 @@ from dataclasses import replace
 from .._execution.budget import Budget
 from .._execution.sweeper import Sweeper
 from .._linalg.moments import Moments
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._solvers.iteration_shape import iteration_shape
 from .._solvers.state import State
 from .._solvers.survey import Survey, survey_steps
 
 
-def moments_of(sweeper: Sweeper, budget: Budget, known: Knowledge, with_spread: bool) -> tuple[Moments, Knowledge]:
+def moments_of(
+    sweeper: Sweeper, budget: Budget, known: MatrixStatistics, with_spread: bool
+) -> tuple[Moments, MatrixStatistics]:
     """Of the values as stored and filled, in storage order; and what is then known of the gaps."""
     recipe = replace(known.recipe, scale=with_spread, spread=None)
     state = State(replace(known, recipe=recipe), 1, Survey())
     for state in survey_steps(state, sweeper, iteration_shape(budget, 1)):  # noqa: B007, B020
         pass
-    moments = state.knowledge.column_moments()
+    moments = state.statistics.column_moments()
     assert moments is not None
-    return moments, replace(known, gaps=state.knowledge.gaps)
+    return moments, replace(known, gaps=state.statistics.gaps)

@@ -16,8 +16,8 @@ from .._evidence.passes import (
     judge,
     may_do_with_less,
     needs_double,
+    record_of,
     smallest_rank,
-    standing_of,
 )
 from .._evidence.plateau import concealment
 from .._linalg.tall import orthonormalised
@@ -47,15 +47,15 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
     answer = symmetrised(found) if problem.layout.is_symmetric else found
     ritz, shape = answer.ritz, problem.passes(state.rank).iteration
     rank = _rank_judged(problem, state, ritz)
-    state = replace(state, history=(*state.history, standing_of(ritz, rank)))
+    state = replace(state, history=(*state.history, record_of(ritz, rank)))
     verdict = _verdict(problem, state, ritz, rank, shape.side)
     state = problem.recorded(state, f"pass {len(state.solvers)}", verdict)
     wanted, limit = _rank_wanted(problem, state, ritz, rank), _limit(problem, state, ritz, rank)
     precision = problem.options.precision or (_PLAIN_PRECISION if problem.goal.polishes else None)
-    is_rounded = not state.knowledge.imputes and needs_double(ritz, rank, precision)
+    is_rounded = not state.statistics.imputes and needs_double(ritz, rank, precision)
     if is_rounded and limit is None and (doubled := _in_double_precision(problem, state)):
         return doubled
-    is_crowded = wanted > _CROWDED * state.rank or not (meets_tolerance(problem, verdict) or state.knowledge.imputes)
+    is_crowded = wanted > _CROWDED * state.rank or not (meets_tolerance(problem, verdict) or state.statistics.imputes)
     is_narrow = shape.width < min(problem.layout.shape)
     if limit is None and is_crowded and is_narrow and (wider := problem.wider(state.rank)) and wider.passes:
         return _widened(problem, _refilled(problem, state, found, rank), found, wider.rank)
@@ -70,18 +70,18 @@ def decide(problem: Problem, state: State[None], found: Projection) -> Decision:
         and verdict.uncertainty.values.max() > (problem.options.precision or math.inf)
     ):
         stop = Stop.ROUNDING
-    count, live_rows = kept_count(state, ritz, rank), int(state.knowledge.gaps.live[0].sum())
+    count, live_rows = kept_count(state, ritz, rank), int(state.statistics.gaps.live[0].sum())
     return Solution(answer.factors(count, shape.side), ritz.s[:count], ritz.energy, verdict, stop, state, live_rows)
 
 
 def _in_double_precision(problem: Problem, state: State[None]) -> State[None] | None:
     """The solver starts again, with all that is known of the columns. None if memory or `max_read` forbids that."""
-    units = state.knowledge.units
+    units = state.statistics.units
     units = Units(np.result_type(units.dtype, "f8"), units.unit)
     strategy = problem.working_in(units.dtype).possible(state.rank)
     if not (strategy and strategy.passes and can_afford_pass(problem.sweeper, strategy.passes.iteration, times=4)):
         return None
-    return replace(state, knowledge=replace(state.knowledge, units=units), history=())
+    return replace(state, statistics=replace(state.statistics, units=units), history=())
 
 
 def meets_tolerance(problem: Problem, verdict: Verdict) -> bool:
@@ -96,7 +96,7 @@ def stop_reason(problem: Problem, verdict: Verdict, otherwise: Stop) -> Stop:
 def is_final(problem: Problem, state: State[None], ritz: Ritz, verdict: Verdict) -> bool:
     """Passes over a small copy in memory are nearly free, so some go to reaching what a dense SVD would give."""
     options = problem.options
-    if options.tolerance and not state.knowledge.imputes and may_do_with_less(ritz, verdict.rank, options.tolerance):
+    if options.tolerance and not state.statistics.imputes and may_do_with_less(ritz, verdict.rank, options.tolerance):
         return False
     return verdict.meets(options.excess, _precision_aimed_at(problem, state))
 
@@ -107,7 +107,7 @@ def _precision_aimed_at(problem: Problem, state: State[None]) -> float | None:
 
 
 def highest_rank(state: State[None], ritz: Ritz) -> int:
-    return max(1, min(len(ritz.residuals), *(int(live.sum()) for live in state.knowledge.gaps.live)))
+    return max(1, min(len(ritz.residuals), *(int(live.sum()) for live in state.statistics.gaps.live)))
 
 
 def kept_count(state: State[None], ritz: Ritz, rank: int) -> int:
@@ -115,27 +115,27 @@ def kept_count(state: State[None], ritz: Ritz, rank: int) -> int:
 
 
 def rank_for_tolerance(problem: Problem, state: State[None], ritz: Ritz, tolerance: float) -> int:
-    enough = smallest_rank(ritz, tolerance, can_form_residual(state.knowledge, problem.layout))
+    enough = smallest_rank(ritz, tolerance, can_form_residual(state.statistics, problem.layout))
     return min(enough or len(ritz.s), highest_rank(state, ritz))
 
 
 def _rank_judged(problem: Problem, state: State[None], ritz: Ritz) -> int:
-    filling, tolerance = state.knowledge.filling, problem.options.tolerance
+    filling, tolerance = state.statistics.filling, problem.options.tolerance
     if tolerance is None:
         return state.rank
-    if state.knowledge.imputes and filling:
+    if state.statistics.imputes and filling:
         return 1 if filling.left is None else filling.left.shape[1]
     return rank_for_tolerance(problem, state, ritz, tolerance)
 
 
 def _rank_wanted(problem: Problem, state: State[None], ritz: Ritz, rank: int) -> int:
-    if problem.options.tolerance is None or not state.knowledge.imputes:
+    if problem.options.tolerance is None or not state.statistics.imputes:
         return rank
-    return imputation.next_rank(ritz, rank, state.history, problem.options.tolerance, state.knowledge.known_share)
+    return imputation.next_rank(ritz, rank, state.history, problem.options.tolerance, state.statistics.known_share)
 
 
 def _verdict(problem: Problem, state: State[None], ritz: Ritz, rank: int, side: int) -> Verdict:
-    history, imputes, unsettled, drift = state.history, state.knowledge.imputes, 0.0, 0.0
+    history, imputes, unsettled, drift = state.history, state.statistics.imputes, 0.0, 0.0
     if imputes:
         unsettled, drift = (
             imputation.unsettled_loss(history, ritz.energy),
@@ -150,7 +150,7 @@ def _verdict(problem: Problem, state: State[None], ritz: Ritz, rank: int, side: 
 
 def _limit(problem: Problem, state: State[None], ritz: Ritz, rank: int) -> Stop | None:
     """What forbids another pass. An error that rounding hides gets one more than the others."""
-    most = MOST_IMPUTING_PASSES if state.knowledge.imputes else problem.most_passes
+    most = MOST_IMPUTING_PASSES if state.statistics.imputes else problem.most_passes
     most += 1 if ritz.can_resolve and is_lost_in_rounding(ritz, rank) else 0
     if len(state.history) >= most or state.coverage.passes >= _MOST_PASSES_IN_ALL:
         return Stop.PASS_LIMIT
@@ -158,11 +158,13 @@ def _limit(problem: Problem, state: State[None], ritz: Ritz, rank: int) -> Stop 
 
 
 def _refilled(problem: Problem, state: State[None], found: Projection, rank: int) -> State[None]:
-    knowledge = state.knowledge
-    if not knowledge.imputes:
+    statistics = state.statistics
+    if not statistics.imputes:
         return state
     left, right = found.factors(rank, problem.passes(state.rank).iteration.side)
-    model = knowledge.filled_by_model(knowledge.gaps.live[0], left, right * found.ritz.s[:rank], problem.layout.columns)
+    model = statistics.filled_by_model(
+        statistics.gaps.live[0], left, right * found.ritz.s[:rank], problem.layout.columns
+    )
     return state.knowing(model)
 
 
@@ -171,7 +173,7 @@ def outside_share(ritz: Ritz) -> float:
 
 
 def _next_pass(problem: Problem, state: State[None], found: Projection, rank: int) -> Decision:
-    ritz, knowledge = found.ritz, state.knowledge
+    ritz, statistics = found.ritz, state.statistics
     precision = _precision_aimed_at(problem, state) or math.sqrt(problem.options.excess) / 10
     needs_fresh_pass = is_noisy(ritz, rank, precision) or (ritz.can_resolve and is_lost_in_rounding(ritz, rank))
     if not needs_fresh_pass and _should_turn_to_gram(problem, state):
@@ -183,12 +185,12 @@ def _next_pass(problem: Problem, state: State[None], found: Projection, rank: in
         and is_stable(found, rank)
     ):
         return state.doing(Krylov(found))
-    if ritz.rounding > ritz.energy and not knowledge.imputes:
+    if ritz.rounding > ritz.energy and not statistics.imputes:
         # The exact mean or spread has changed the size of M beyond recognition.
-        knowledge = replace(knowledge, units=Units(knowledge.units.dtype))
-    forms_residual = needs_residual(knowledge, problem.layout, outside_share(ritz))
+        statistics = replace(statistics, units=Units(statistics.units.dtype))
+    forms_residual = needs_residual(statistics, problem.layout, outside_share(ritz))
     basis = orthonormalised(found.across[0])
-    return state.knowing(knowledge).doing(Pass(basis, forms_residual and basis.shape[1] < len(basis)))
+    return state.knowing(statistics).doing(Pass(basis, forms_residual and basis.shape[1] < len(basis)))
 
 
 def _should_turn_to_gram(problem: Problem, state: State[None]) -> bool:
@@ -209,7 +211,7 @@ def _widened(problem: Problem, state: State[None], found: Projection, room: int)
     side, count = problem.passes(state.rank).iteration.side, len(found.ritz.residuals)
     factors = (found.across[0], found.along[0]) if side else (found.along[0], found.across[0])
     start = Start(factors, found.ritz.s[:count], math.sqrt(outside_share(found.ritz)))
-    state = replace(state, rank=room, history=state.history if state.knowledge.imputes else ())
+    state = replace(state, rank=room, history=state.history if state.statistics.imputes else ())
     if problem.passes(room).gram_first and Solver.GRAM not in state.solvers and _affords_gram(problem, room):
         return state.doing(Gram())
     return pass_from(problem, state, start)

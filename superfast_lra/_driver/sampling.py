@@ -56,7 +56,7 @@ def decide(problem: Problem, state: State[Sample]) -> Decision:
         is_rough = not may_give_way and min(draws.count for draws in sample.draws.values()) < _FEW_STRIPS
         shortfall = max(shortfall, min(wide_by, 2) if is_rough else wide_by)
     if plan.is_guarded and len(plan.strips) == 1:
-        shortfall = max(shortfall, unevenness(verdict.error, state.knowledge.units.dtype))
+        shortfall = max(shortfall, unevenness(verdict.error, state.statistics.units.dtype))
     if sample.has_grown:
         state = problem.recorded(state, f"sample {sample.rounds + 1}", verdict)
     wanted: dict[int, int] | Stop = Stop.CONVERGED if shortfall <= 1 else Stop.MAX_READ
@@ -87,7 +87,7 @@ def _assessed(problem: Problem, state: State[Sample]) -> tuple[Fitter, Check, Ra
 def _spots_for(state: State[Sample], fitter: Fitter, model: Model) -> Spots:
     (left, right), basis = fitter.factors(model), fitter.sketches[0].basis
     assert left is not None
-    left = np.column_stack([left * model.s.astype(left.dtype), state.knowledge.gaps.live[0]])
+    left = np.column_stack([left * model.s.astype(left.dtype), state.statistics.gaps.live[0]])
     return Spots(state.work, left, np.column_stack([right, basis @ model.mean.astype(basis.dtype)]))
 
 
@@ -99,7 +99,7 @@ def decide_with_spots(problem: Problem, checked: State[Spots]) -> Decision:
     state, misfits, options = checked.doing(checked.work.sample), checked.work.misfits, problem.options
     assert misfits is not None
     fitter, check, _, verdict = _assessed(problem, state)
-    s, dtype = check.model.s[: verdict.rank], state.knowledge.units.dtype
+    s, dtype = check.model.s[: verdict.rank], state.statistics.units.dtype
     verdict = with_spots(verdict, misfits, s, check.energy, problem.layout, dtype)
     state = problem.recorded(state, "spot checks", verdict)
     if verdict.excess <= options.excess and verdict.error.high <= (options.tolerance or math.inf):
@@ -130,10 +130,15 @@ def _giving_way(problem: Problem, state: State[Sample]) -> Decision:
 def _solution(
     problem: Problem, state: State[Sample], fitter: Fitter, check: Check, verdict: Verdict, stop: Stop
 ) -> Solution:
-    model, sample, knowledge, layout = check.model.truncated(verdict.rank), state.work, state.knowledge, problem.layout
-    recipe, dtype, live = knowledge.recipe.counted_as(exact=False), knowledge.units.dtype, knowledge.gaps.live[0]
+    model, sample, statistics, layout = (
+        check.model.truncated(verdict.rank),
+        state.work,
+        state.statistics,
+        problem.layout,
+    )
+    recipe, dtype, live = statistics.recipe.counted_as(exact=False), statistics.units.dtype, statistics.gaps.live[0]
     if recipe.mean is not None:
-        correction = knowledge.in_stored_units(fitter.sketches[0].basis @ model.mean.astype(dtype), layout.columns)
+        correction = statistics.in_stored_units(fitter.sketches[0].basis @ model.mean.astype(dtype), layout.columns)
         mean = recipe.mean.values.astype(dtype) + layout.columns.restore(correction)
         recipe = replace(recipe, mean=Statistic(mean, exact=False))
     left, right = fitter.factors(model)
@@ -143,5 +148,5 @@ def _solution(
     factors = (left, right) if 0 in sample.sketches else (right, None)
     if verdict.excess > max(problem.options.excess, Options.excess):
         verdict = replace(verdict, error=replace(verdict.error, reliable=False))
-    final = state.knowing(replace(knowledge, recipe=recipe)).doing(None)
+    final = state.knowing(replace(statistics, recipe=recipe)).doing(None)
     return Solution(factors, model.s, check.energy, verdict, stop, final, live_rows)

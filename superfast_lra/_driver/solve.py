@@ -10,7 +10,7 @@ from storage_adapters._internal import copy_in_memory
 
 from .._linalg.tall import orthonormalised
 from .._linalg.threads import thread_pool
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._planner.first_sample import SURVEY_SHARE
 from .._planner.strategy import Loading
 from .._solvers.filtering import Filtering, after_step, filtering_steps
@@ -37,7 +37,7 @@ class _Phase(NamedTuple):
     uses_up_state: bool = True
 
 
-def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
+def solve(checkpoint: Checkpoint, known: MatrixStatistics) -> Solution:
     """The checkpoint's problem: from its saved state, or else from what is known before any reading."""
     problem = checkpoint.problem
     strategy = problem.first_strategy()
@@ -46,15 +46,15 @@ def solve(checkpoint: Checkpoint, known: Knowledge) -> Solution:
         if isinstance(strategy, Loading):
             problem = _loaded(problem, strategy)
         while True:
-            problem, phase = problem.working_in(state.knowledge.units.dtype), _PHASES[type(state.work)]
+            problem, phase = problem.working_in(state.statistics.units.dtype), _PHASES[type(state.work)]
             for state in phase.read(problem, state):  # noqa: B020
-                if state.knowledge.units.are_unfit:
+                if state.statistics.units.are_unfit:
                     break
                 checkpoint.offer(state)
             if phase.uses_up_state:
                 checkpoint.withdraw()
             decision = (
-                _in_better_units(known, state) if state.knowledge.units.are_unfit else phase.decide(problem, state)
+                _in_better_units(known, state) if state.statistics.units.are_unfit else phase.decide(problem, state)
             )
             if isinstance(decision, Solution):
                 return decision
@@ -74,15 +74,15 @@ def _loaded(problem: Problem, loading: Loading) -> Problem:
     return replace(problem, sweeper=sweeper, budget=loading.budget, goal=loading.goal)
 
 
-def _in_better_units(at_first: Knowledge, state: State[Any]) -> State[None]:
+def _in_better_units(at_first: MatrixStatistics, state: State[Any]) -> State[None]:
     """Start again. What a whole pass has found does not depend on the units, and is kept."""
-    kept = state.knowledge if state.knowledge.gaps.complete else at_first
-    return State(replace(kept, units=state.knowledge.units.corrected(), moments={}), state.rank, None, state.coverage)
+    kept = state.statistics if state.statistics.gaps.complete else at_first
+    return State(replace(kept, units=state.statistics.units.corrected(), moments={}), state.rank, None, state.coverage)
 
 
 def _choose_solver(problem: Problem, state: State[None]) -> Decision:
-    strategy, recipe = problem.strategy(state.rank), state.knowledge.recipe
-    if strategy.passes and not state.knowledge.gaps.complete:
+    strategy, recipe = problem.strategy(state.rank), state.statistics.recipe
+    if strategy.passes and not state.statistics.gaps.complete:
         # In memory the moments come cheap, and exact ones keep the first pass from rounding.
         is_cheap = problem.goal.is_loaded and recipe.lacks_moments and not strategy.passes.gram_first
         if strategy.passes.survey or is_cheap:

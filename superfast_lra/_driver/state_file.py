@@ -18,8 +18,8 @@ from .._linalg.drawing import Draws
 from .._linalg.moments import Moments
 from .._linalg.sketch import Sketch
 from .._matrix.gaps import Filling, Gaps
-from .._matrix.knowledge import Knowledge
 from .._matrix.recipe import Recipe, Statistic
+from .._matrix.statistics import MatrixStatistics
 from .._matrix.units import Magnitudes, Units
 from .._solvers.filtering import Filtering
 from .._solvers.gram import Gram, OtherFactor
@@ -27,7 +27,7 @@ from .._solvers.krylov import Krylov
 from .._solvers.projection import Projection, Ritz
 from .._solvers.sampled import Sample
 from .._solvers.spots import Spots
-from .._solvers.state import Coverage, Stage, Standing, State
+from .._solvers.state import Coverage, PassRecord, Stage, State
 from .._solvers.subspace import Pass
 from .._solvers.sums import Sums
 from .._solvers.survey import Survey
@@ -40,8 +40,8 @@ _CLASSES = {
     kind.__name__: kind
     for kinds in (
         (Access, Coordinate, Labels, Quantity),
-        (Filling, Gaps, Knowledge, Magnitudes, Moments, Recipe, Statistic, Units),
-        (Coverage, Stage, Standing, State, Draws, Sample, Sketch, Spots, Survey),
+        (Filling, Gaps, MatrixStatistics, Magnitudes, Moments, Recipe, Statistic, Units),
+        (Coverage, Stage, PassRecord, State, Draws, Sample, Sketch, Spots, Survey),
         (Filtering, Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
     )
     for kind in kinds

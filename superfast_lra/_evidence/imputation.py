@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solvers.projection import Ritz
-from .._solvers.state import Standing
+from .._solvers.state import PassRecord
 from . import constants
 from .measures import Error
 from .passes import smallest_rank
@@ -16,18 +16,18 @@ from .passes import smallest_rank
 _FEWEST_PASSES = 3  # to see a rate
 
 
-def _rate(history: Sequence[Standing]) -> float:
-    first, second, third = (standing.squared_error for standing in history[-3:])
+def _rate(history: Sequence[PassRecord]) -> float:
+    first, second, third = (record.squared_error for record in history[-3:])
     rate = (second - third) / (first - second) if first > second else 1
     return min(max(rate, 0.0), constants.SLOWEST_SETTLING)
 
 
-def _still_to_gain(history: Sequence[Standing]) -> float:
+def _still_to_gain(history: Sequence[PassRecord]) -> float:
     """Imputation lowers the squared error geometrically."""
     return max(0.0, history[-2].squared_error - history[-1].squared_error) / (1 - _rate(history))
 
 
-def unsettled_loss(history: Sequence[Standing], total: float) -> float:
+def unsettled_loss(history: Sequence[PassRecord], total: float) -> float:
     """The filled values settle much later than the error does, hence the caution."""
     if len(history) < _FEWEST_PASSES:
         return total
@@ -36,7 +36,7 @@ def unsettled_loss(history: Sequence[Standing], total: float) -> float:
     return constants.SETTLING_CAUTION * _still_to_gain(history)
 
 
-def drift_of_values(history: Sequence[Standing], total: float) -> float:
+def drift_of_values(history: Sequence[PassRecord], total: float) -> float:
     """The filled values still move by about the root of what they will gain, and no singular value moves more.
 
     Once that gain is lost in rounding, the values' own last step still shows.
@@ -49,11 +49,11 @@ def drift_of_values(history: Sequence[Standing], total: float) -> float:
     return float(max(by_gain, 2 * abs(_norm_of_values(history[-1]) - _norm_of_values(history[-2]))))
 
 
-def _norm_of_values(standing: Standing) -> float:
-    return float(np.sqrt(standing.squared_error * max(0.0, 1 - standing.relative_error**2)) / standing.relative_error)
+def _norm_of_values(record: PassRecord) -> float:
+    return float(np.sqrt(record.squared_error * max(0.0, 1 - record.relative_error**2)) / record.relative_error)
 
 
-def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
+def allowing_for_settling(error: Error, history: Sequence[PassRecord]) -> Error:
     """The error was measured with the gaps as the model before had filled them."""
     if len(history) < _FEWEST_PASSES:
         return replace(error, low=0.0)
@@ -61,7 +61,7 @@ def allowing_for_settling(error: Error, history: Sequence[Standing]) -> Error:
     return replace(error, low=max(0.0, error.low - drift), high=error.high + drift)
 
 
-def next_rank(ritz: Ritz, rank: int, history: Sequence[Standing], tolerance: float, known_share: float) -> int:
+def next_rank(ritz: Ritz, rank: int, history: Sequence[PassRecord], tolerance: float, known_share: float) -> int:
     """The rank to impute with next. It starts at 1, since a higher one would fit the gaps' first values for good.
 
     A component of energy e shows as e p² while a share p of the entries is known, and fitting it will remove e p.

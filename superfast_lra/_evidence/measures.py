@@ -68,7 +68,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
-class Lack:
+class MissingEnergy:
     """For each direction that is kept, the share of ‖M‖² that it may lack; and the most that any other may hold."""
 
     shares: Array
@@ -87,7 +87,7 @@ class Verdict:
     excesses: Array
     uncertainty: Uncertainty
     precision: float
-    lack: Lack
+    lack: MissingEnergy
 
     @property
     def excess(self) -> float:

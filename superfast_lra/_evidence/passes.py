@@ -11,16 +11,16 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._solvers.projection import Ritz
-from .._solvers.state import Standing
+from .._solvers.state import PassRecord
 from . import constants
 from .bars import lack_from_residuals, rounding_floor, uncertainty_of, with_overtaking
-from .measures import Error, Lack, Verdict, excess_of, rounding_margin
+from .measures import Error, MissingEnergy, Verdict, excess_of, rounding_margin
 from .plateau import hidden_lack
 
 
-def standing_of(ritz: Ritz, rank: int) -> Standing:
+def record_of(ritz: Ritz, rank: int) -> PassRecord:
     squared = ritz.squared_error(rank)
-    return Standing(squared, math.sqrt(squared / ritz.energy) if ritz.energy else 0.0)
+    return PassRecord(squared, math.sqrt(squared / ritz.energy) if ritz.energy else 0.0)
 
 
 def _squared_errors(ritz: Ritz) -> Array:
@@ -120,7 +120,7 @@ def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0, con
         precision = (
             uncertainty_of(ritz.s[:width], lack, ceiling, noise, ritz.arithmetic, resolved)[1] if resolved else 0.0
         )
-    shares = Lack(lack / (total or 1), ceiling / (total or 1))
+    shares = MissingEnergy(lack / (total or 1), ceiling / (total or 1))
     return Verdict(rank, _measured_error(ritz, rank), np.array(excesses), uncertainty, precision, shares)
 
 

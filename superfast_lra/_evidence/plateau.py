@@ -15,7 +15,7 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._solvers.projection import Ritz
-from .._solvers.state import Solver, Standing
+from .._solvers.state import PassRecord, Solver
 from . import constants
 
 
@@ -24,7 +24,7 @@ def _plateau(ritz: Ritz, rank: int) -> Array:
     return np.asarray(abs(squares - squares[rank - 1]) <= constants.PLATEAU_SLOPE * squares[rank - 1])
 
 
-def concealment(ritz: Ritz, rank: int, length: int, history: Sequence[Standing], solvers: Sequence[str]) -> float:
+def concealment(ritz: Ritz, rank: int, length: int, history: Sequence[PassRecord], solvers: Sequence[str]) -> float:
     """By how many residuals a hidden squared value may stand out, among vectors of this length.
 
     A random vector holds 1/√length of its direction. Each Krylov step on the plateau multiplies that by about its

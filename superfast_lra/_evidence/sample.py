@@ -15,7 +15,7 @@ from storage_adapters._internal import Array
 from .._linalg.drawing import Weights
 from .._linalg.fit import Fitter, Model, OneSided, TwoSided
 from . import constants
-from .measures import Error, Lack, Verdict, excess_of, rounding_margin
+from .measures import Error, MissingEnergy, Verdict, excess_of, rounding_margin
 from .sample_bars import one_sided_bars, student_quantile, two_sided_bars
 
 
@@ -154,7 +154,7 @@ class Check:
             excess_of(loss, max(squared - loss, squared / 2), captured, total, dtype) if total else math.inf
             for loss, squared, captured in zip(losses, errors, np.cumsum(squares), strict=True)
         ]
-        lack = Lack(
+        lack = MissingEnergy(
             squares * np.minimum(2 * uncertainty.values, 1) / (total or 1),
             min(squares[-1] / (total or 1), error.high**2),
         )

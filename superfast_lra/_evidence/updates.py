@@ -11,12 +11,12 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .bars import lack_from_residuals, uncertainty_of, with_overtaking
-from .measures import Error, Lack, Uncertainty, Verdict, excess_of, rounding_margin
+from .measures import Error, MissingEnergy, Uncertainty, Verdict, excess_of, rounding_margin
 
 _BIAS_OF_OLD_SAMPLES = 0.4  # the sampled values of release 1.0 were up to this much too low
 
 
-def from_excess(shares: Array, error: Error, excess: float, dtype: Any) -> tuple[Uncertainty, Lack, Array]:
+def from_excess(shares: Array, error: Error, excess: float, dtype: Any) -> tuple[Uncertainty, MissingEnergy, Array]:
     """Bars, lack and the excess at each rank, if all that is known is each value's share of ‖M‖² and the excess."""
     loss = min(excess * min(error.relative**2, float(shares.sum())), error.high**2) if math.isfinite(excess) else 1.0
     s, ceiling = np.sqrt(shares), min(float(shares[-1]) + loss, error.high**2)
@@ -24,7 +24,7 @@ def from_excess(shares: Array, error: Error, excess: float, dtype: Any) -> tuple
     lack = np.full(len(s), loss)
     uncertainty = uncertainty_of(s, lack, ceiling, noise, dtype, len(s))[0]
     excesses = _excesses(shares, lack, error.relative**2, dtype)
-    return uncertainty, Lack(lack + 2 * noise * s, ceiling), np.r_[excesses[:-1], excess]
+    return uncertainty, MissingEnergy(lack + 2 * noise * s, ceiling), np.r_[excesses[:-1], excess]
 
 
 def _excesses(shares: Array, losses: Array, squared_error: float, dtype: Any) -> Array:
@@ -43,7 +43,7 @@ def with_rest_of_old_rows(
     shares: Array,
     overlaps: Array,
     old_shares: Array,
-    old: Lack,
+    old: MissingEnergy,
     rest: Error,
     weight: float,
     dtype: Any,
@@ -83,5 +83,5 @@ def with_rest_of_old_rows(
         excesses=_excesses(shares[:rank], losses, relative**2, dtype),
         uncertainty=uncertainty,
         precision=max(precision, verdict.precision),
-        lack=Lack(lack, ceiling),
+        lack=MissingEnergy(lack, ceiling),
     )

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from storage_adapters import Access
-from storage_adapters._internal import Rectangle, Tiles
+from storage_adapters._internal import CountedSource, Rectangle
 
 
 @dataclass(frozen=True)
 class Allowance:
     """The call's counts are those of the source less `since`."""
 
-    source: Tiles
+    source: CountedSource
     since: Access
     stored_bytes: int
     max_read: float | None = None

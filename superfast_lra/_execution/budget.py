@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from storage_adapters._internal import Layout, Tiles, usable_cores
+from storage_adapters._internal import CountedSource, Layout, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
 from .._sizes import readable
@@ -60,7 +60,7 @@ Shape = TypeVar("Shape", bound=Footprint)
 class Budget:
     """`reserved` bytes of the `limit` are spoken for, by a loaded store for one."""
 
-    source: Tiles
+    source: CountedSource
     recipe: Recipe
     limit: int
     threads: int
@@ -68,7 +68,7 @@ class Budget:
     reserved: int = 0
 
     @classmethod
-    def of(cls, source: Tiles, recipe: Recipe, memory: int | None = None, threads: int | None = None) -> Budget:
+    def of(cls, source: CountedSource, recipe: Recipe, memory: int | None = None, threads: int | None = None) -> Budget:
         return cls(
             source, recipe, memory_limit(memory), thread_count(threads), working_type(source.dtype, source.layout)
         )

@@ -11,7 +11,7 @@ from storage_adapters._internal import Rectangle
 
 from .._linalg.blocks import Block
 from .._linalg.threads import each
-from .._matrix.knowledge import Observations
+from .._matrix.statistics import Observations
 from .._matrix.working import WorkingMatrix
 
 Kernel = Callable[[Iterator[Block], Any, Any], Any]  # (the task's blocks, its argument, what all tasks share)

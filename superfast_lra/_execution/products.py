@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, Rectangle, size_of
 
 from .._kernels.products import product, product_and_gaps, scores_from_known_entries
 from .._linalg.tall import inner
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose
 from .bands import PIECE_BYTES
 from .budget import Budget, Footprint
@@ -36,7 +36,7 @@ class ProductShape(Footprint):
 class ProductBand(NamedTuple):
     lines: slice
     values: Array
-    knowledge: Knowledge
+    statistics: MatrixStatistics
 
 
 def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False) -> ProductShape:
@@ -59,7 +59,7 @@ def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool 
 
 
 def product_bands(
-    sweeper: Sweeper, knowledge: Knowledge, name: str, thin: Array, shape: ProductShape, skip: int = 0
+    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Array, shape: ProductShape, skip: int = 0
 ) -> Iterator[ProductBand]:
     """The rows of M thin (or of Mᵀ thin, for side 1), a band at a time after the first `skip`, in storage order."""
     bands = [list(pieces) for _, pieces in itertools.groupby(shape.pieces, lambda piece: piece[0])][skip:]
@@ -67,25 +67,25 @@ def product_bands(
     tasks = [Task(pieces, [span for _, span in pieces]) for share in shares for pieces in share]
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)
     sweep = Sweep(name, kernel, thin, shape.side, shape.workers, scanning=True)
-    outcomes = sweeper.run(sweep, tasks, knowledge, Purpose.MULTIPLY)
+    outcomes = sweeper.run(sweep, tasks, statistics, Purpose.MULTIPLY)
     for band, share in zip(bands, shares, strict=True):
-        total, knowledge, _ = next(outcomes)
-        for value, knowledge, _ in itertools.islice(outcomes, len(share) - 1):  # noqa: B007
+        total, statistics, _ = next(outcomes)
+        for value, statistics, _ in itertools.islice(outcomes, len(share) - 1):  # noqa: B007
             total += value
         lines = band[0][0]
         assert isinstance(lines, slice)
         values = total if gram is None else scores_from_known_entries(total, gram)
-        yield ProductBand(lines, values, knowledge)
+        yield ProductBand(lines, values, statistics)
     next(outcomes, None)
 
 
 def multiply(
-    sweeper: Sweeper, knowledge: Knowledge, name: str, thin: Array, shape: ProductShape
-) -> tuple[Array, Knowledge]:
+    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Array, shape: ProductShape
+) -> tuple[Array, MatrixStatistics]:
     """The whole product, in M's own units and not in those of the blocks."""
     whole = np.empty(
-        (sweeper.layout.axis(shape.side).length, thin.shape[1]), np.result_type(thin, knowledge.units.dtype)
+        (sweeper.layout.axis(shape.side).length, thin.shape[1]), np.result_type(thin, statistics.units.dtype)
     )
-    for band in product_bands(sweeper, knowledge, name, thin, shape):
-        whole[band.lines] = band.values / knowledge.factor
-    return whole, band.knowledge
+    for band in product_bands(sweeper, statistics, name, thin, shape):
+        whole[band.lines] = band.values / statistics.factor
+    return whole, band.statistics

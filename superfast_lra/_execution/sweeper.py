@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Layout, Tiles
+from storage_adapters._internal import Array, CountedSource, Layout
 
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose, WorkingMatrix
 from .allowance import Allowance
 from .cluster import Cluster
@@ -23,7 +23,7 @@ class Progress(NamedTuple):
     """The value of the next `tasks` tasks, and all that is known after them."""
 
     value: Any
-    knowledge: Knowledge
+    statistics: MatrixStatistics
     tasks: int
 
 
@@ -35,7 +35,7 @@ def executor_for(client: Any) -> Executor:
 class Sweeper:
     """`source` is what is read, which may be a copy in memory of the one that `allowance` counts."""
 
-    source: Tiles
+    source: CountedSource
     allowance: Allowance
     executor: Executor = field(default_factory=Threads)
     shows_progress: bool = False
@@ -44,29 +44,31 @@ class Sweeper:
     def layout(self) -> Layout:
         return self.source.layout
 
-    def run(self, sweep: Sweep, tasks: Sequence[Task], knowledge: Knowledge, purpose: Purpose) -> Iterator[Progress]:
-        """Every task sees M as `knowledge` defines it at the start. Once the units prove unfit, the sweep ends."""
-        matrix, weights = WorkingMatrix(self.source, knowledge, purpose, sweep.takes_bytes), knowledge.recipe.weights
+    def run(
+        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose
+    ) -> Iterator[Progress]:
+        """Every task sees M as `statistics` defines it at the start. Once the units prove unfit, the sweep ends."""
+        matrix, weights = WorkingMatrix(self.source, statistics, purpose, sweep.takes_bytes), statistics.recipe.weights
         unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
         executor: Any = Threads() if self.layout.medium == "memory" else self.executor
         self.source.meter.phase(sweep.name)
         with closing(executor.run(sweep, matrix, tasks)) as outcomes, self._bar(sweep.name, len(tasks)) as advance:
             for done in outcomes:
-                knowledge = knowledge.after(done.observations)
-                self._refuse_unweighted(unweighted, knowledge)
+                statistics = statistics.after(done.observations)
+                self._refuse_unweighted(unweighted, statistics)
                 advance(done.tasks)
-                yield Progress(done.value, knowledge, done.tasks)
-                if knowledge.units.are_unfit:
+                yield Progress(done.value, statistics, done.tasks)
+                if statistics.units.are_unfit:
                     return
                 del done
-        if not knowledge.recipe.fills_gaps:
-            knowledge.gaps.refuse_scattered(self.layout)
+        if not statistics.recipe.fills_gaps:
+            statistics.gaps.refuse_scattered(self.layout)
 
-    def _refuse_unweighted(self, columns: Array, knowledge: Knowledge) -> None:
+    def _refuse_unweighted(self, columns: Array, statistics: MatrixStatistics) -> None:
         if not len(columns):
             return
         stored = self.layout.columns.locate(columns)
-        if (live := knowledge.gaps.live[1][stored]).any():
+        if (live := statistics.gaps.live[1][stored]).any():
             column = self.layout.source_lines(1, stored[live])[0]
             raise ValueError(
                 f"the weight of column {column} is NaN, but that column has values; "

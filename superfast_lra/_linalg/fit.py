@@ -12,10 +12,10 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .gram import symmetric_svd
 from .least_squares import sampled_solver
 from .sketch import Sketch
 from .tall import energy, epsilon, qr, right_svd, row_energies, svd, transform
+from .whitening import symmetric_svd
 
 _RIDGE = 0.3
 _EXTRAPOLATION = 0.5  # the halves also fall short by the turning of their vectors, so not the whole step

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from storage_adapters._internal import Errand
+from storage_adapters._internal import CancellationScope
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -60,7 +60,7 @@ def thread_pool(threads: int) -> Iterator[None]:
     before = getattr(_current, "pool", None)
     with single_threaded_blas, ThreadPoolExecutor(threads, thread_name_prefix="lra") as pool:
         try:
-            with Errand() as job:
+            with CancellationScope() as job:
                 _current.pool = (pool, threads, job)
                 yield
         finally:
@@ -84,9 +84,9 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
     window = workers + (workers == threads)
     running: deque[Future[Value]] = deque()
     try:
-        with Errand(job) as errand:
+        with CancellationScope(job) as scope:
             for item in items:
-                running.append(pool.submit(errand.run, function, item))
+                running.append(pool.submit(scope.run, function, item))
                 if len(running) == window:
                     yield running.popleft().result()
             while running:

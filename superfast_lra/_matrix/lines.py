@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Tiles, read_block
+from storage_adapters._internal import Array, CountedSource, read_block
 
 
-def read_lines(tiles: Tiles, side: int, indices: Array, *, masked: bool = False, threads: int | None = None) -> Any:
+def read_lines(
+    counted: CountedSource, side: int, indices: Array, *, masked: bool = False, threads: int | None = None
+) -> Any:
     """Rows (side 0) or columns (side 1), one line to a row. They stay sparse if the source is.
 
     Values must be finite; `masked` lets NaN through.
     """
-    everything = np.arange(tiles.layout.shape[1 - side])
+    everything = np.arange(counted.layout.shape[1 - side])
     lines = (
-        read_block(tiles, everything, indices, threads).T if side else read_block(tiles, indices, everything, threads)
+        read_block(counted, everything, indices, threads).T
+        if side
+        else read_block(counted, indices, everything, threads)
     )
     values = lines if isinstance(lines, np.ndarray) else lines.tocoo().data
     bad = np.isinf(values) if masked else ~np.isfinite(values)

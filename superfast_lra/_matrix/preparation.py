@@ -14,7 +14,7 @@ from storage_adapters._internal import Array, Labels
 
 from .._checks import shown
 from .selection import Selection
-from .steps import PROBE, Anomalies, CosLat, Function, Genotype, Keep, Log1p, RowScale, Step, Variable
+from .steps import PROBE, Anomalies, CosLat, Function, Genotype, Keep, Log1p, MostVariable, RowScale, Step
 
 _CHOICES = "normalize[:TOTAL], log1p, variable:COUNT, genotype[:RAREST], anomalies:month or :dayofyear, coslat, unit"
 
@@ -105,7 +105,7 @@ def _named(text: str) -> Step:
     if name == "normalize" and 0 < number < math.inf:
         return RowScale(number)
     if name == "variable" and number >= 1 and number.is_integer():
-        return Variable(int(number))
+        return MostVariable(int(number))
     if name == "genotype" and 0 <= number <= 0.5:
         return Genotype(number)
     hint = {"normalize": "a total above 0", "variable": "a whole count", "genotype": "a frequency from 0 to 0.5"}.get(

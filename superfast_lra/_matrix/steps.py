@@ -12,10 +12,10 @@ import numpy as np
 
 from storage_adapters._internal import (
     Array,
+    CountedSource,
     Layout,
     Rectangle,
     Selected,
-    Tiles,
     calendar_fields,
     digest,
     is_time,
@@ -34,32 +34,32 @@ _LARGEST_LOGARITHM = 40
 class View(NamedTuple):
     """A source after some steps, and which of its lines are left."""
 
-    tiles: Tiles
+    counted: CountedSource
     rows: Selection
     columns: Selection
 
     @property
     def layout(self) -> Layout:
-        return self.tiles.layout
+        return self.counted.layout
 
     @property
     def float_type(self) -> np.dtype[Any]:
-        return np.result_type(self.tiles.dtype, "f4")
+        return np.result_type(self.counted.dtype, "f4")
 
     def mapped(self, title: str, change: Change, dtype: Any = None, *, densifies: bool = False) -> View:
         dtype = self.float_type if dtype is None else dtype
         return self._replace(
-            tiles=self.tiles.with_reader(lambda inner: Mapped(inner, title, change, dtype, densifies=densifies))
+            counted=self.counted.with_reader(lambda inner: Mapped(inner, title, change, dtype, densifies=densifies))
         )
 
     def densified(self) -> View:
-        return self.mapped("", _as_it_is, self.tiles.dtype, densifies=True)
+        return self.mapped("", _as_it_is, self.counted.dtype, densifies=True)
 
     def within(self, low: float, high: float, problem: str) -> View:
         """The same values, of which any outside this range is refused."""
-        if self.tiles.dtype.kind == "c":
+        if self.counted.dtype.kind == "c":
             raise ValueError(f"the values are complex, {problem}")
-        return self.mapped("", partial(_within, low, high, self.layout, problem), self.tiles.dtype)
+        return self.mapped("", partial(_within, low, high, self.layout, problem), self.counted.dtype)
 
 
 def _as_it_is(block: Any, rectangle: Rectangle) -> Any:
@@ -91,8 +91,8 @@ class Keep(Step):
     density: float | None = None
 
     def applied(self, view: View) -> View:
-        tiles = view.tiles.with_reader(lambda inner: Selected(inner, None, self.positions, self.density))
-        return View(tiles, view.rows, view.columns.narrowed(self.positions))
+        counted = view.counted.with_reader(lambda inner: Selected(inner, None, self.positions, self.density))
+        return View(counted, view.rows, view.columns.narrowed(self.positions))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ class RowScale(Step):
     def applied(self, view: View) -> View:
         change = partial(self._scaled_alone, view.layout, view.float_type)
         whole_rows = partial(WholeRows, title=repr(self), change=change, dtype=view.float_type)
-        return view._replace(tiles=self.checked(view).tiles.with_reader(whole_rows))
+        return view._replace(counted=self.checked(view).counted.with_reader(whole_rows))
 
     def _scaled_alone(self, layout: Layout, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
         if not (self.by_length or isinstance(block, np.ndarray)):
@@ -151,7 +151,7 @@ def _logarithm(dtype: Any, block: Any, rectangle: Rectangle) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Variable(Step):
+class MostVariable(Step):
     """Once learnt, it is a `Keep`."""
 
     count: int
@@ -208,12 +208,12 @@ class Anomalies(Step):
         times = [(axis, found) for axis, found in view.rows.source.coordinates.items() if is_time(found)]
         if not times:
             raise ValueError(
-                f"anomalies needs dates along the rows, but {view.tiles.origin.name} has no time axis there; "
+                f"anomalies needs dates along the rows, but {view.counted.origin.name} has no time axis there; "
                 "check row_axes, and that the times have units such as 'days since 2000-01-01'"
             )
         axis, found = times[0]
         if not np.isfinite(found.values).all():
-            raise ValueError(f"{view.tiles.origin.name} has a time that is missing; select the others with rows")
+            raise ValueError(f"{view.counted.origin.name} has a time that is missing; select the others with rows")
         return view.layout.rows.arrange(
             view.rows.along(axis, calendar_fields(found)[:, 1 if self.period == "month" else 6])
         )
@@ -256,7 +256,7 @@ class CosLat(Step):
                     "coslat", partial(_scaled, view.layout.axis(side).arrange(weights), side, view.float_type)
                 )
         raise ValueError(
-            f"coslat needs a dimension of latitudes, but {view.tiles.origin.name} has none that is called lat or "
+            f"coslat needs a dimension of latitudes, but {view.counted.origin.name} has none that is called lat or "
             "latitude, or is in degrees_north; for a curved grid, pass weights instead"
         )
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Rectangle, Tiles, positions, size_of
+from storage_adapters._internal import Array, CountedSource, Index, Rectangle, positions, size_of
 
 from .._kernels.entries import line_sums, scaled, spread_over, with_values
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
@@ -19,7 +19,7 @@ from .._linalg.moments import Moments
 from .._linalg.tall import energy, wide
 from .._linalg.threads import each
 from .gaps import Sighting, first_in, scattered
-from .knowledge import Knowledge, Observations
+from .statistics import MatrixStatistics, Observations
 from .units import Magnitudes
 
 _LARGEST_DENSIFIED = 2**22  # entries
@@ -42,13 +42,15 @@ class Purpose(Enum):
 class WorkingMatrix:
     """A source seen through a recipe. Blocks are (stored − shift) × gain × unit, by column, in storage order."""
 
-    def __init__(self, source: Tiles, knowledge: Knowledge, purpose: Purpose, keeps_bytes: bool = False) -> None:
-        recipe, columns, self.keeps_bytes = knowledge.recipe, source.layout.columns, keeps_bytes
-        self.source, self.units, self.dtype = source, knowledge.units, knowledge.units.dtype
-        self._purpose, self._filling, self._refuses_gaps = purpose, knowledge.filling, not recipe.fills_gaps
-        gaps = knowledge.gaps
-        self._is_finite = gaps.complete and not knowledge.filling and gaps.live[0].all() and gaps.live[1].all()
-        self._has_gaps = bool(knowledge.filling or gaps.holed or (gaps.complete and not self._is_finite))
+    def __init__(
+        self, source: CountedSource, statistics: MatrixStatistics, purpose: Purpose, keeps_bytes: bool = False
+    ) -> None:
+        recipe, columns, self.keeps_bytes = statistics.recipe, source.layout.columns, keeps_bytes
+        self.source, self.units, self.dtype = source, statistics.units, statistics.units.dtype
+        self._purpose, self._filling, self._refuses_gaps = purpose, statistics.filling, not recipe.fills_gaps
+        gaps = statistics.gaps
+        self._is_finite = gaps.complete and not statistics.filling and gaps.live[0].all() and gaps.live[1].all()
+        self._has_gaps = bool(statistics.filling or gaps.holed or (gaps.complete and not self._is_finite))
         self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
         locally = purpose in (Purpose.SOLVE_LOCALLY, Purpose.CENTER_LOCALLY)
         learns = (locally or purpose is Purpose.SOLVE_AND_LEARN) and recipe.lacks_moments

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Tiles
+from storage_adapters._internal import CountedSource
 
 from .._checks import flag, one_of, parse_bytes, positive, whole_number
 from .._linalg.tall import epsilon
@@ -36,7 +36,7 @@ class Options:
     precision: float | None = None
 
     @classmethod
-    def checked(cls, source: Tiles, **given: Any) -> Options:
+    def checked(cls, source: CountedSource, **given: Any) -> Options:
         raw, (m, n) = cls(**given), source.layout.shape
         if (raw.rank is None) == (raw.tolerance is None):
             raise ValueError("give exactly one of rank and tolerance (--rank, --tolerance)")
@@ -59,7 +59,7 @@ class Options:
         )
 
 
-def _tolerance(value: Any, source: Tiles) -> float:
+def _tolerance(value: Any, source: CountedSource) -> float:
     dtype = working_type(source.dtype, source.layout)
     floor = 16 * epsilon(dtype) if source.layout.nonzeros is None else 1e-7
     if positive("tolerance", value, 1) < floor:
@@ -67,7 +67,7 @@ def _tolerance(value: Any, source: Tiles) -> float:
     return float(value)
 
 
-def first_working_type(source: Tiles, options: Options) -> np.dtype[Any]:
+def first_working_type(source: CountedSource, options: Options) -> np.dtype[Any]:
     """Sparse data that is not centred needs no spare digits. Where its factors are large, it starts without them."""
     layout = source.layout
     is_large = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._evidence.measures import Lack, Verdict
+from .._evidence.measures import MissingEnergy, Verdict
 from .._evidence.updates import with_rest_of_old_rows
 from .._linalg.tall import inner, orthonormalised, row_energies, wide
 from .._matrix.recipe import Recipe
@@ -53,7 +53,7 @@ def joined(
         _row_selection=rows,
         _live_rows=result._live_rows + new_live,
         _spare=every.part(slice(result.rank, None)),
-        _lack=verdict.lack,
+        _missing_energy=verdict.lack,
         _excesses=verdict.excesses,
         _stages=(
             *result._stages,
@@ -107,14 +107,14 @@ def _verdict(
     scale = stretch * (result.norm / unit) ** 2 / total
     # No direction that was not kept is stronger than the last that was, or than all that is left.
     last = (old.s[-1] / (result.norm or 1)) ** 2
-    ceiling = max(result._lack.ceiling, min(last, max(0.0, before.high**2 - spare_share)))
-    own = Verdict(result.rank, stack.error, stack._excesses, stack.uncertainty, 0.0, stack._lack)
+    ceiling = max(result._missing_energy.ceiling, min(last, max(0.0, before.high**2 - spare_share)))
+    own = Verdict(result.rank, stack.error, stack._excesses, stack.uncertainty, 0.0, stack._missing_energy)
     verdict = with_rest_of_old_rows(
         own,
         (new.s / unit) ** 2 / total,
         abs(inner(right.T, np.nan_to_num(new.Vt).T)) ** 2,
         stretch * (old.s / unit) ** 2 / total,
-        Lack(scale * (result._lack.shares + min(twist, 1) * ceiling), scale * ceiling),
+        MissingEnergy(scale * (result._missing_energy.shares + min(twist, 1) * ceiling), scale * ceiling),
         rest,
         (stack.norm / unit) ** 2 / total,
         new.Vt.dtype,

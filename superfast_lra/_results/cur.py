@@ -12,7 +12,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Array
 
 from .._checks import local_path
-from .store import Contents, Variable, replacing, write_group
+from .store import Contents, SavedArray, replacing, write_group
 
 _DIMENSIONS = {
     "C": ("row", "chosen_column"),
@@ -50,11 +50,11 @@ def contents_of_cur(cur: CUR) -> Contents:
     for name, dimensions in _DIMENSIONS.items():
         values = getattr(cur, name)
         if isinstance(values, np.ndarray):
-            variables[name] = Variable(values, dimensions)
+            variables[name] = SavedArray(values, dimensions)
             continue
         sparse[name] = {"shape": list(values.shape), "nonzeros": int(values.nnz)}
         for part, dimension in _SPARSE_PARTS.items() if values.nnz else ():
-            variables[f"{name}_{part}"] = Variable(getattr(values.tocsr(), part), (f"{name}_{dimension}",))
+            variables[f"{name}_{part}"] = SavedArray(getattr(values.tocsr(), part), (f"{name}_{dimension}",))
     facts = {"kind": "cur", "access": asdict(cur.access), "sparse": sparse, "dtype": cur.C.dtype.str}
     return Contents(facts, variables, version=1)  # format 2 changed nothing in a CUR
 

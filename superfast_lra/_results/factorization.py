@@ -12,7 +12,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, line_numbers, unmasked
 
 from .._checks import whole_number
-from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty, after_truncation
+from .._evidence.measures import BlindSpot, Error, MissingEnergy, Uncertainty, after_truncation
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
 from .._planner.stop import Stop
@@ -42,7 +42,7 @@ class Factorization:
     _row_selection: Selection
     _live_rows: int
     _spare: Spare
-    _lack: Lack
+    _missing_energy: MissingEnergy
     _excesses: Array  # at each rank up to this one
     _stages: tuple[Stage, ...] = ()
     _read_map: Array
@@ -138,7 +138,10 @@ class Factorization:
             uncertainty=uncertainty,
             stop_reason=Stop.CONVERGED if is_met else Stop.TARGET_MISSED if self.converged else self.stop_reason,
             _spare=spare,
-            _lack=Lack(self._lack.shares[: rank + len(spare.s)], self._lack.ceiling + float(dropped.max(initial=0))),
+            _missing_energy=MissingEnergy(
+                self._missing_energy.shares[: rank + len(spare.s)],
+                self._missing_energy.ceiling + float(dropped.max(initial=0)),
+            ),
             _excesses=self._excesses[:rank],
         )
 

@@ -25,22 +25,22 @@ from .spare import Spare
 
 def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorization:
     """It works in the solution's arrays."""
-    options, layout, knowledge = problem.options, problem.layout, solution.state.knowledge
-    live = [layout.axis(side).restore(marks) for side, marks in enumerate(knowledge.gaps.live)]
-    wanted = options.factors != "right", options.factors != "left" or knowledge.recipe.missing == "impute"
+    options, layout, statistics = problem.options, problem.layout, solution.state.statistics
+    live = [layout.axis(side).restore(marks) for side, marks in enumerate(statistics.gaps.live)]
+    wanted = options.factors != "right", options.factors != "left" or statistics.recipe.missing == "impute"
     left, right = (
         _arranged(factor, layout.axis(side), live[side]) if wanted[side] else None
         for side, factor in enumerate(solution.factors)
     )
     verdict, saw_columns = solution.verdict, solution.verdict.error.measured or solution.factors[1] is not None
-    recipe = replace(knowledge.recipe, live=live[1] if saw_columns and 0 < live[1].sum() < len(live[1]) else None)
+    recipe = replace(statistics.recipe, live=live[1] if saw_columns and 0 < live[1].sum() < len(live[1]) else None)
     if recipe.missing == "impute" and right is not None:
         recipe = replace(recipe, components=right[:, : verdict.rank].copy())
     left, right = fix_signs(left, None if options.factors == "left" else right)
     for factor, marks in ((left, live[0]), (right, live[1])):
         if factor is not None:
             factor[~marks] = np.nan
-    every = Spare(left, solution.s / knowledge.factor, None if right is None else right.T)
+    every = Spare(left, solution.s / statistics.factor, None if right is None else right.T)
     own = every if len(every.s) == verdict.rank else every.part(slice(verdict.rank))
     allowance, was_loaded = problem.sweeper.allowance, isinstance(problem.first_strategy(), Loading)
     return Factorization(
@@ -52,7 +52,7 @@ def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorizati
         uncertainty=verdict.uncertainty,
         blind_spot=blind_spot_of(layout, solution.state.coverage),
         stop_reason=solution.stop,
-        norm=math.sqrt(solution.energy) / knowledge.factor,
+        norm=math.sqrt(solution.energy) / statistics.factor,
         access=allowance.access,
         stored_bytes=allowance.stored_bytes,
         provenance=provenance(allowance.source.origin, asdict(options)) | {"solvers": list(solution.state.solvers)},
@@ -60,7 +60,7 @@ def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorizati
         _row_selection=rows,
         _live_rows=solution.live_rows,
         _spare=every.part(slice(verdict.rank, None)),
-        _lack=replace(verdict.lack, shares=verdict.lack.shares[: len(every.s)]),
+        _missing_energy=replace(verdict.lack, shares=verdict.lack.shares[: len(every.s)]),
         _excesses=verdict.excesses,
         _stages=solution.state.stages,
         _read_map=coverage_map(layout, Coverage(passes=1) if was_loaded else solution.state.coverage),

@@ -12,7 +12,7 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantity
 
-from .._evidence.measures import BlindSpot, Error, Lack, Uncertainty
+from .._evidence.measures import BlindSpot, Error, MissingEnergy, Uncertainty
 from .._evidence.updates import from_excess
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe, Statistic
@@ -23,7 +23,7 @@ from .factorization import Factorization
 from .labelled import titles_of
 from .saved_steps import contents_of_selection, selection_in
 from .spare import Spare
-from .store import Contents, Variable
+from .store import Contents, SavedArray
 
 _RESERVED = {"u", "s", "vt", "cur", "component", "row", "column", "read_map", "map_row", "map_column", "imputed"}
 _RESERVED |= {"mean", "scale", "weights", "fill", "imputation", "value_bars", "angles", "excesses", "lack", "kept"}
@@ -49,18 +49,18 @@ def contents_of(result: Factorization) -> Contents:
         "value_bars": (result.uncertainty.values, ("component",)),
         "angles": (result.uncertainty.angles, ("component",)),
         "excesses": (result._excesses, ("component",)),
-        "lack": (result._lack.shares, ("kept",)),
+        "lack": (result._missing_energy.shares, ("kept",)),
         "spare_U": (result._spare.U, (row, "spare")),
         "spare_s": (result._spare.s, ("spare",)),
         "spare_Vt": (result._spare.Vt, ("spare", column)),
     }
     variables = {
-        name: Variable(values, dims) for name, (values, dims) in arrays.items() if values is not None and values.size
+        name: SavedArray(values, dims) for name, (values, dims) in arrays.items() if values is not None and values.size
     }
     labelled = {titles[side][axis]: c for side in (0, 1) for axis, c in sides[side].coordinates.items()}
     for title, (values, attributes, _) in labelled.items():
         plain = {key: value for key, value in attributes.items() if key not in _DECODING}
-        variables[stored[title]] = Variable(values, (stored[title],), plain)
+        variables[stored[title]] = SavedArray(values, (stored[title],), plain)
     facts = {
         "kind": "svd",
         "error": asdict(result.error),
@@ -77,7 +77,7 @@ def contents_of(result: Factorization) -> Contents:
         "coordinates": {title: stored[title] for title in labelled},
         "quantity": recipe.quantity._asdict(),
         "exact": {"mean": not recipe.lacks_mean, "scale": not recipe.lacks_spread},
-        "ceiling": result._lack.ceiling,
+        "ceiling": result._missing_energy.ceiling,
         "live_rows": result._live_rows,
         "stages": [asdict(stage) for stage in result._stages],
     }
@@ -117,7 +117,7 @@ def factorization_in(contents: Contents) -> Factorization:
         values, angles, shares, excesses = (
             contents.variables[name].values for name in ("value_bars", "angles", "lack", "excesses")
         )
-        uncertainty, lack = Uncertainty(values, angles), Lack(shares, facts["ceiling"])
+        uncertainty, lack = Uncertainty(values, angles), MissingEnergy(shares, facts["ceiling"])
     spare_values = contents.values("spare_s")
     spare = (
         Spare.none(U, Vt)
@@ -145,7 +145,7 @@ def factorization_in(contents: Contents) -> Factorization:
         _row_selection=selection,
         _live_rows=facts["live_rows"],
         _spare=spare,
-        _lack=lack,
+        _missing_energy=lack,
         _excesses=excesses,
         _stages=tuple(Stage(**stage) for stage in facts["stages"]),
         _read_map=contents.variables["read_map"].values,

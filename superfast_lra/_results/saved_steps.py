@@ -11,7 +11,7 @@ from storage_adapters._internal import SIDES, Array, Coordinate, Labels
 from .._matrix.preparation import Preparation
 from .._matrix.selection import Selection
 from .._matrix.steps import PROBE, Anomalies, CosLat, Function, Genotype, Keep, Log1p, RowScale, Step
-from .store import Contents, Variable
+from .store import Contents, SavedArray
 
 # Only these are ever built from a file.
 _STEPS: dict[str, type[Step]] = {
@@ -25,9 +25,9 @@ _STEPS: dict[str, type[Step]] = {
 }
 
 
-def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[dict[str, Any], dict[str, Variable]]:
+def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[dict[str, Any], dict[str, SavedArray]]:
     """Empty if version 2 holds all that there is."""
-    variables: dict[str, Variable] = {}
+    variables: dict[str, SavedArray] = {}
     sources = rows.source, preparation.source
     has_marks = any(found.marks is not None for labels in sources for found in labels.coordinates.values())
     if rows.positions is None and not preparation.steps and not has_marks:
@@ -37,7 +37,7 @@ def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[di
         if not isinstance(value, np.ndarray):
             return None if callable(value) else value
         name = f"_recipe{len(variables)}"
-        variables[name] = Variable(value, tuple(f"{name}_{axis}" for axis in range(value.ndim)))
+        variables[name] = SavedArray(value, tuple(f"{name}_{axis}" for axis in range(value.ndim)))
         return {"array": name}
 
     def described(labels: Labels) -> dict[str, Any]:

@@ -26,7 +26,7 @@ _CHUNK_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class SavedArray:
     values: Array
     dimensions: tuple[str, ...]
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Contents:
     """`facts` go into the group's attributes."""
 
     facts: dict[str, Any]
-    variables: dict[str, Variable]
+    variables: dict[str, SavedArray]
     version: int = FORMAT_VERSION
 
     def values(self, name: str) -> Array | None:
@@ -129,13 +129,13 @@ def read_group(path: Path) -> Iterator[Contents]:
         raise DamageError(path, f"a part of this saved result is missing or malformed ({error})") from error
 
 
-def _variable(folder: Path, name: str) -> Variable:
+def _variable(folder: Path, name: str) -> SavedArray:
     metadata, attributes = json.loads((folder / name / ".zarray").read_bytes()), _attributes(folder / name)
     dimensions, shape = tuple(attributes.pop(_DIMENSIONS_KEY, ())), metadata["shape"]
     if np.dtype(metadata["dtype"]).kind == "U" and not metadata["compressor"] and not metadata["filters"]:
         chunks = [(folder / name / str(number)).read_bytes() for number in range(-(-shape[0] // metadata["chunks"][0]))]
         if any(len(chunk) != metadata["chunks"][0] * np.dtype(metadata["dtype"]).itemsize for chunk in chunks):
             raise DamageError(folder / name, "these labels are cut short")
-        return Variable(np.frombuffer(b"".join(chunks), metadata["dtype"])[: shape[0]], dimensions, attributes)
+        return SavedArray(np.frombuffer(b"".join(chunks), metadata["dtype"])[: shape[0]], dimensions, attributes)
     matrix = open_matrix(folder / name, row_axes=() if len(shape) == 1 else 0, strict=True)
-    return Variable(matrix[:, :].reshape(shape), dimensions, attributes)
+    return SavedArray(matrix[:, :].reshape(shape), dimensions, attributes)

@@ -17,8 +17,8 @@ from storage_adapters._internal import Array
 from .._execution.bands import band_tasks
 from .._execution.sweeper import Sweeper
 from .._kernels.products import Iteration
-from .._linalg.gram import gram_svd
 from .._linalg.tall import aligned_zeros, epsilon, for_blocks, inner, transform
+from .._linalg.whitening import gram_svd
 from .._matrix.working import Purpose
 from .iteration_shape import IterationShape
 from .state import Solver, State
@@ -58,10 +58,10 @@ def filtering_steps(state: State[Filtering], sweeper: Sweeper, shape: IterationS
         state.work.sums or Sums.empty(sweeper.layout, shape, work.basis.dtype),
         band_tasks(sweeper.layout, shape),
     )
-    steps = summed(sums, state.knowledge, sweeper, state.next_pass, shape, iteration, tasks, Purpose.SOLVE)
+    steps = summed(sums, state.statistics, sweeper, state.next_pass, shape, iteration, tasks, Purpose.SOLVE)
     state = state.doing(work)
-    for sums, knowledge in steps:
-        yield replace(state, knowledge=knowledge, work=replace(work, sums=sums))
+    for sums, statistics in steps:
+        yield replace(state, statistics=statistics, work=replace(work, sums=sums))
 
 
 def after_step(state: State[Filtering], rank: int) -> State[Filtering]:
@@ -84,7 +84,7 @@ def after_step(state: State[Filtering], rank: int) -> State[Filtering]:
     if squares is None or _needs_orthonormalising(squares, work.steps):
         s, rotation = gram_svd(inner(back, back, rough=True))
         back = transform(back, rotation / np.maximum(s, epsilon(basis.dtype) * s[0] or 1), overwrite=True)
-    return state.after_pass(Solver.FILTERING, state.knowledge).doing(Filtering(back, work.steps + 1, squares, change))
+    return state.after_pass(Solver.FILTERING, state.statistics).doing(Filtering(back, work.steps + 1, squares, change))
 
 
 def _needs_orthonormalising(squares: Array, step: int) -> bool:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Layout, Rectangle, Tiles
+from storage_adapters._internal import Array, CountedSource, Layout, Rectangle
 
 from .._execution.bands import PassShape, band_heights, bands_of, sides_by_merit
 from .._execution.budget import Budget
@@ -132,7 +132,7 @@ def can_afford_gram(sweeper: Sweeper, shape: GramShape, times: int = 1) -> bool:
 
 
 def gram_steps(state: State[Gram], sweeper: Sweeper, shape: GramShape) -> Iterator[State[Gram]]:
-    layout, recipe = sweeper.layout, state.knowledge.recipe
+    layout, recipe = sweeper.layout, state.statistics.recipe
     tasks = gram_tasks(layout, shape)
     sweep = Sweep(
         state.next_pass, gram_of, None, shape.side, shape.workers, _added, scanning=True, takes_bytes=has_byte_gram()
@@ -140,15 +140,15 @@ def gram_steps(state: State[Gram], sweeper: Sweeper, shape: GramShape) -> Iterat
     if shape.side == 0 and recipe.center and recipe.mean is None and layout.nonzeros is None:
         # The first band's own mean serves all of them, so that a large mean cancels before it is squared.
         first = tasks[0]._replace(pieces=tasks[0].fetched, wholes=())
-        for total, knowledge, _ in sweeper.run(sweep, [first], state.knowledge, Purpose.CENTER_LOCALLY):
-            state = state.knowing(knowledge.with_provisional_mean(layout.columns)).doing(Gram(wide(total), 1))
+        for total, statistics, _ in sweeper.run(sweep, [first], state.statistics, Purpose.CENTER_LOCALLY):
+            state = state.knowing(statistics.with_provisional_mean(layout.columns)).doing(Gram(wide(total), 1))
             yield state
     purpose = learning_purpose(layout, shape)
-    for part, knowledge, count in sweeper.run(sweep, tasks[state.work.tasks :], state.knowledge, purpose):
+    for part, statistics, count in sweeper.run(sweep, tasks[state.work.tasks :], state.statistics, purpose):
         total = wide(part)
         if state.work.total is not None:
             total += state.work.total
-        state = state.knowing(knowledge).doing(Gram(total, state.work.tasks + count))
+        state = state.knowing(statistics).doing(Gram(total, state.work.tasks + count))
         del part, total
         yield state
 
@@ -157,15 +157,17 @@ def _added(first: Array, second: Array) -> Array:
     return wide(first) + second
 
 
-def finish_gram(state: State[Gram], source: Tiles, side: int, count: int, rank: int) -> tuple[State[None], Ritz, Array]:
+def finish_gram(
+    state: State[Gram], source: CountedSource, side: int, count: int, rank: int
+) -> tuple[State[None], Ritz, Array]:
     """The leading `count` values, and their vectors across the pass. It works in the state's array.
 
     Those up to `rank` are as accurate as the data. The others are only a start, for further passes or further rows.
     """
-    gram, dtype = state.work.total, state.knowledge.units.dtype
+    gram, dtype = state.work.total, state.statistics.units.dtype
     assert gram is not None
     seen = gram.diagonal().real.copy()
-    correction = correction_after(state.knowledge, source, side, float(seen.sum()))
+    correction = correction_after(state.statistics, source, side, float(seen.sum()))
     if correction.offset is not None:
         add_product(gram, correction.offset[:, None], -int(correction.live.sum()) * correction.offset[None].conj())
     if correction.ratio is not None:
@@ -192,14 +194,14 @@ def finish_gram(state: State[Gram], source: Tiles, side: int, count: int, rank: 
         dtype=stated_type(source, dtype),
         arithmetic=dtype,
     )
-    return state.after_pass(Solver.GRAM, correction.knowledge), ritz, vectors.astype(dtype)
+    return state.after_pass(Solver.GRAM, correction.statistics), ritz, vectors.astype(dtype)
 
 
 def other_factor_steps(
     state: State[OtherFactor], sweeper: Sweeper, shape: ProductShape
 ) -> Iterator[State[OtherFactor]]:
     work = state.work
-    bands = product_bands(sweeper, state.knowledge, state.next_pass, work.basis.conj(), shape, work.bands)
+    bands = product_bands(sweeper, state.statistics, state.next_pass, work.basis.conj(), shape, work.bands)
     for count, band in enumerate(bands, work.bands + 1):
         work.product[band.lines] = band.values
         yield state.doing(replace(work, bands=count))
@@ -212,7 +214,7 @@ def other_factor_from_runs(
     work = state.work
     tasks = gram_tasks(sweeper.layout, shape)[work.bands :]
     sweep = Sweep(state.next_pass, band_products, work.basis.conj(), shape.side, shape.workers, scanning=True)
-    outcomes = zip(tasks, sweeper.run(sweep, tasks, state.knowledge, Purpose.MULTIPLY), strict=True)
+    outcomes = zip(tasks, sweeper.run(sweep, tasks, state.statistics, Purpose.MULTIPLY), strict=True)
     for count, (task, progress) in enumerate(outcomes, work.bands + 1):
         for lines, values in zip(task.argument, progress.value, strict=True):
             work.product[lines] = values
@@ -223,4 +225,4 @@ def finish_other_factor(state: State[OtherFactor]) -> tuple[State[None], Array, 
     """The SVD of the projection on the vectors, as (along, s, across). It works in the state's arrays."""
     along, s, turn = tall_svd(state.work.product)
     across = transform(state.work.basis, turn, overwrite=True)
-    return state.after_pass(Solver.OTHER_FACTOR, state.knowledge), along, s, across
+    return state.after_pass(Solver.OTHER_FACTOR, state.statistics), along, s, across

@@ -16,8 +16,8 @@ from storage_adapters._internal import Array
 from .._execution.bands import band_tasks
 from .._execution.sweeper import Sweeper
 from .._kernels.products import Iteration
-from .._linalg.gram import Whitening, recombine, rough_whitening_of, whitening, whitening_of
 from .._linalg.tall import epsilon, inner
+from .._linalg.whitening import Whitening, recombine, rough_whitening_of, whitening, whitening_of
 from .._matrix.working import Purpose
 from .iteration_shape import IterationShape
 from .projection import SUM_ROUNDINGS, Projection, direction_cutoff, extended, probe_residuals, product_noise
@@ -46,7 +46,7 @@ def krylov_steps(state: State[Krylov], sweeper: Sweeper, shape: IterationShape) 
     iteration = Iteration(basis, band_memory(shape), scales=space.ritz.s[: shape.width].astype(basis.dtype))
     tasks = band_tasks(layout, shape, twice=not shape.holds, known=space.along[0])
     sums = state.work.sums or Sums.empty(layout, shape, basis.dtype)
-    steps = summed(sums, state.knowledge, sweeper, state.next_pass, shape, iteration, tasks, Purpose.MULTIPLY)
+    steps = summed(sums, state.statistics, sweeper, state.next_pass, shape, iteration, tasks, Purpose.MULTIPLY)
     state = state.doing(Krylov(space))
     for sums, _ in steps:
         yield state.doing(Krylov(space, sums))
@@ -77,7 +77,7 @@ def finish_krylov(state: State[Krylov], shape: IterationShape, seed: int) -> tup
         residuals=probe_residuals(space.probe, seed, lefts[0], mixing.s, rights[0]),
         noise=noise,
     )
-    finished = state.after_pass(Solver.KRYLOV, state.knowledge, 1 if shape.holds else 2)
+    finished = state.after_pass(Solver.KRYLOV, state.statistics, 1 if shape.holds else 2)
     return finished, Projection(lefts[:blocks], rights[:blocks], ritz, space.probe)
 
 

@@ -16,8 +16,8 @@ from .._linalg.drawing import draw_lines
 from .._linalg.least_squares import sampled_solver
 from .._linalg.leverage import leverage, pivots, probabilities
 from .._linalg.tall import column_space, completed, gaussian, wide
-from .._matrix.knowledge import Knowledge
 from .._matrix.lines import not_finite, read_lines
+from .._matrix.statistics import MatrixStatistics
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Lines:
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
+class Iterate:
     """M ≈ left rightᵀ after `steps` iterations, in the matrix's own order. A start may come without `right`."""
 
     left: Array
@@ -51,7 +51,7 @@ class Factors:
 
 
 @dataclass(frozen=True)
-class Reading:
+class LineSource:
     sweeper: Sweeper
     budget: Budget
 
@@ -62,33 +62,33 @@ class Reading:
     def product(self, name: str, thin: Array, side: int) -> Array:
         """M thin, or Mᵀ thin for side 1, by a pass."""
         layout, shape = self.sweeper.layout, product_shape(self.budget, thin.shape[1], side)
-        knowledge = Knowledge.before_reading(self.budget.recipe, self.sweeper.source)
-        result, knowledge = multiply(self.sweeper, knowledge, name, layout.axis(1 - side).arrange(thin), shape)
-        rows, columns = (layout.axis(own).restore(live) for own, live in enumerate(knowledge.gaps.live))
+        statistics = MatrixStatistics.before_reading(self.budget.recipe, self.sweeper.source)
+        result, statistics = multiply(self.sweeper, statistics, name, layout.axis(1 - side).arrange(thin), shape)
+        rows, columns = (layout.axis(own).restore(live) for own, live in enumerate(statistics.gaps.live))
         if not (rows.all() and columns.all()):
             raise not_finite(int(rows.argmin()), int(columns.argmin()), np.nan)
         return layout.axis(side).restore(result)
 
 
-def start(kind: str, rank: int, reading: Reading, rng: np.random.Generator) -> Factors:
+def start(kind: str, rank: int, reading: LineSource, rng: np.random.Generator) -> Iterate:
     """A₀ by Section 6.3, and B₀ᵀ where it comes at no cost."""
     n = reading.sweeper.layout.columns.length
     if kind == "range":
-        return Factors(np.linalg.qr(reading.product("start", gaussian(rng, (n, rank), "f8"), 0))[0])
+        return Iterate(np.linalg.qr(reading.product("start", gaussian(rng, (n, rank), "f8"), 0))[0])
     columns = wide(dense(reading.lines("start", 1, rng.choice(n, rank, replace=False)))).T
     if kind == "columns":
-        return Factors(columns)
+        return Iterate(columns)
     rows = wide(dense(reading.lines("start", 0, pivots(columns, rank)))).T
     chosen = pivots(rows, rank)
-    return Factors(wide(dense(reading.lines("start", 1, chosen))).T, rows @ np.linalg.pinv(rows[chosen]))
+    return Iterate(wide(dense(reading.lines("start", 1, chosen))).T, rows @ np.linalg.pinv(rows[chosen]))
 
 
-def with_best_right(state: Factors, reading: Reading, method: Method, rng: np.random.Generator) -> Factors:
+def with_best_right(state: Iterate, reading: LineSource, method: Method, rng: np.random.Generator) -> Iterate:
     left, basis = _of_full_rank(state.left, rng)
-    return Factors(left, _half_step("start", left, basis, 0, reading, replace(method, solver="exact"), rng)[0])
+    return Iterate(left, _half_step("start", left, basis, 0, reading, replace(method, solver="exact"), rng)[0])
 
 
-def step(state: Factors, reading: Reading, method: Method, rng: np.random.Generator) -> Factors:
+def step(state: Iterate, reading: LineSource, method: Method, rng: np.random.Generator) -> Iterate:
     """B = (S A)⁺ S M, then A = M Sᵀ (B Sᵀ)⁺."""
     name = f"step {state.steps + 1}"
     right, rows = _half_step(f"{name}, rows", *_of_full_rank(state.left, rng), 0, reading, method, rng)
@@ -98,7 +98,7 @@ def step(state: Factors, reading: Reading, method: Method, rng: np.random.Genera
         # Directions were added to B that the sampled rows do not span. Keep A B's part within those that they do.
         back = np.linalg.pinv(right, rtol=1e-13) @ used
         left, columns = left @ back.T, columns and replace(columns, mixing=back @ columns.mixing)
-    return Factors(left, right, state.steps + 1, rows, columns)
+    return Iterate(left, right, state.steps + 1, rows, columns)
 
 
 def _of_full_rank(factor: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def _of_full_rank(factor: Array, rng: np.random.Generator) -> tuple[Array, Array
 
 
 def _half_step(
-    name: str, factor: Array, basis: Array, side: int, reading: Reading, method: Method, rng: np.random.Generator
+    name: str, factor: Array, basis: Array, side: int, reading: LineSource, method: Method, rng: np.random.Generator
 ) -> tuple[Array, Lines | None]:
     """Xᵀ. Side 1 is the same problem on the transpose."""
     if method.solver == "exact":

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Tiles
+from storage_adapters._internal import Array, CountedSource
 
-from .._linalg.gram import Whitening, gram_svd
 from .._linalg.probe import probed
 from .._linalg.tall import copied, epsilon, inner, orthonormalised, row_blocks, wide
 from .._linalg.threads import each_small
+from .._linalg.whitening import Whitening, gram_svd
 
 SUM_ROUNDINGS = 16  # what a sum of squares may be off by, in roundings of itself
 _STEEP = 20
@@ -145,7 +145,7 @@ def probe_residuals(probe: Array | None, seed: int, along: Array, s: Array, acro
     return np.asarray((abs(sketch) ** 2).mean(axis=0))
 
 
-def stated_type(source: Tiles, dtype: np.dtype[np.generic]) -> np.dtype[np.generic]:
+def stated_type(source: CountedSource, dtype: np.dtype[np.generic]) -> np.dtype[np.generic]:
     """Data of single precision may be worked on in double, but has no digits beyond single to be found."""
     return source.dtype if source.dtype in ("f4", "c8") else dtype
 

@@ -71,9 +71,9 @@ def _mirrored(state: State[Sample]) -> State[Sample]:
     sample = state.work
     draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
     work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
-    gaps, coverage = state.knowledge.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
-    knowledge = replace(state.knowledge, gaps=replace(gaps, marked=(gaps.live[1], gaps.live[1]), unmarked=()))
-    return replace(state, knowledge=knowledge, work=work, coverage=coverage)
+    gaps, coverage = state.statistics.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
+    statistics = replace(state.statistics, gaps=replace(gaps, marked=(gaps.live[1], gaps.live[1]), unmarked=()))
+    return replace(state, statistics=statistics, work=work, coverage=coverage)
 
 
 def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
@@ -112,8 +112,8 @@ def _batches(layout: Layout, plan: Sampling, side: int, halves: Array) -> list[_
 
 
 def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn, seed: int) -> State[Sample]:
-    (side, draws, batches), sample, knowledge = drawn, state.work, state.knowledge
-    axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, knowledge.recipe
+    (side, draws, batches), sample, statistics = drawn, state.work, state.statistics
+    axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, statistics.recipe
     name = f"sample {sample.rounds + 1}, {SIDES[side]}s" if plan.can_finish else "warm start"
     sweep = Sweep(name, sketch_of, width, side, plan.shape.workers)
 
@@ -127,7 +127,7 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     probe = None
     if plan.can_finish and len(plan.strips) == 1:
         length = sweeper.layout.axis(1 - side).length
-        probe = np.zeros((length, PROBES), knowledge.units.dtype) if sample.probe is None else sample.probe.copy()
+        probe = np.zeros((length, PROBES), statistics.units.dtype) if sample.probe is None else sample.probe.copy()
     for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
         owners = [(number, place) for number in numbers for place in range(len(batches[number].pieces))]
         signs = {
@@ -139,10 +139,10 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         ]
         purpose = Purpose.SOLVE_LOCALLY if numbers is pilots or plan.shape.whole_lines else Purpose.SOLVE
         parts = []
-        for (number, place), progress in zip(owners, sweeper.run(sweep, tasks, knowledge, purpose), strict=True):
-            knowledge, (half, pieces) = progress.knowledge, batches[number]
-            if knowledge.units.are_unfit:
-                return state.knowing(knowledge)
+        for (number, place), progress in zip(owners, sweeper.run(sweep, tasks, statistics, purpose), strict=True):
+            statistics, (half, pieces) = progress.statistics, batches[number]
+            if statistics.units.are_unfit:
+                return state.knowing(statistics)
             parts.append(progress.value[0])
             if probe is not None:
                 probe[pieces[place][1]] += progress.value[1]
@@ -151,8 +151,8 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
                 rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
                 stack.append(join_pieces(pieces[0][0], half, parts, width, rng))
                 combine_last(stack, weigh, width)
-        moments = knowledge.column_moments() if numbers is pilots else None
-        knowledge = knowledge.learning(moments, sweeper.layout.columns, exact=False)
+        moments = statistics.column_moments() if numbers is pilots else None
+        statistics = statistics.learning(moments, sweeper.layout.columns, exact=False)
     sketch = combine(stack, weigh, width) if len(stack) > 1 else stack[0]
     grown = Sample(
         sample.draws | {side: draws},
@@ -163,12 +163,12 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         probe=probe,
     )
     lines = np.concatenate([positions(batch.pieces[0][0]) for batch in batches])
-    return replace(state, knowledge=knowledge, work=grown, coverage=state.coverage.with_lines(side, lines))
+    return replace(state, statistics=statistics, work=grown, coverage=state.coverage.with_lines(side, lines))
 
 
 def fitter_of(state: State[Sample], plan: Sampling, layout: Layout, seed: int) -> Fitter:
     sketches = state.work.sketches
-    live = state.knowledge.gaps.live[0] if state.knowledge.recipe.center else None
+    live = state.statistics.gaps.live[0] if state.statistics.recipe.center else None
     if len(sketches) == 2:
         return TwoSided(sketches[0], sketches[1], live, plan.shape.width, layout.is_symmetric)
     [sketch], probe = sketches.values(), state.work.probe

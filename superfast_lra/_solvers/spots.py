@@ -44,17 +44,17 @@ def can_afford_spots(sweeper: Sweeper, sample: Sample, seed: int) -> bool:
 
 
 def spot_steps(state: State[Spots], sweeper: Sweeper, plan: Sampling, seed: int) -> Iterator[State[Spots]]:
-    work, knowledge = state.work, state.knowledge
+    work, statistics = state.work, state.statistics
     if work.misfits is not None:
         return
     rows, columns = _lattice(sweeper.layout, work.sample, seed)
     rights, found = [work.right[across] for across in columns], [np.zeros((0, 4))]
     tasks = [Task([(down, across) for across in columns], (work.left[down], rights)) for down in rows if columns]
     sweep = Sweep("spot checks", misfits, None, 0, plan.shape.workers)
-    for value, knowledge, _ in sweeper.run(sweep, tasks, knowledge, Purpose.SOLVE):  # noqa: B007, B020
+    for value, statistics, _ in sweeper.run(sweep, tasks, statistics, Purpose.SOLVE):  # noqa: B007, B020
         found.append(value)
     coverage = state.coverage
     if tasks:
         down, across = (np.concatenate([positions(lines) for lines in side]) for side in (rows, columns))
         coverage = replace(coverage, spots=(down, across))
-    yield replace(state, knowledge=knowledge, work=replace(work, misfits=np.vstack(found)), coverage=coverage)
+    yield replace(state, statistics=statistics, work=replace(work, misfits=np.vstack(found)), coverage=coverage)

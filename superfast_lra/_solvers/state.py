@@ -10,7 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 
 Work = TypeVar("Work")
 NextWork = TypeVar("NextWork")
@@ -47,7 +47,7 @@ class Solver(StrEnum):
 
 
 @dataclass(frozen=True)
-class Standing:
+class PassRecord:
     """The errors after a pass."""
 
     squared_error: float
@@ -76,23 +76,23 @@ class State(Generic[Work]):
     `solvers` names what each pass so far was, and `history` is of the latest passes at one rank.
     """
 
-    knowledge: Knowledge
+    statistics: MatrixStatistics
     rank: int
     work: Work
     coverage: Coverage = field(default_factory=Coverage)
     stages: tuple[Stage, ...] = ()
     solvers: tuple[str, ...] = ()
-    history: tuple[Standing, ...] = ()
+    history: tuple[PassRecord, ...] = ()
 
     def doing(self, work: NextWork) -> State[NextWork]:
-        return State(self.knowledge, self.rank, work, self.coverage, self.stages, self.solvers, self.history)
+        return State(self.statistics, self.rank, work, self.coverage, self.stages, self.solvers, self.history)
 
-    def knowing(self, knowledge: Knowledge) -> State[Work]:
-        return replace(self, knowledge=knowledge)
+    def knowing(self, statistics: MatrixStatistics) -> State[Work]:
+        return replace(self, statistics=statistics)
 
-    def after_pass(self, solver: Solver, knowledge: Knowledge, reads: int = 1) -> State[None]:
+    def after_pass(self, solver: Solver, statistics: MatrixStatistics, reads: int = 1) -> State[None]:
         coverage, solvers = self.coverage.with_passes(reads), (*self.solvers, str(solver))
-        return State(knowledge, self.rank, None, coverage, self.stages, solvers, self.history)
+        return State(statistics, self.rank, None, coverage, self.stages, solvers, self.history)
 
     @property
     def next_pass(self) -> str:

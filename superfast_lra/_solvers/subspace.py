@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Layout, Tiles
+from storage_adapters._internal import Array, CountedSource, Layout
 
 from .._execution.bands import PassShape, band_tasks
 from .._execution.sweeper import Sweeper
 from .._kernels.products import Inspector, Iteration
 from .._linalg.probe import probed
 from .._linalg.tall import add_product, completed, energy, epsilon, inner, qr, row_energies, svd, transform
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .projection import SUM_ROUNDINGS, Projection, Ritz, direction_cutoff, probe_residuals, product_noise, stated_type
 from .state import Solver, State
 from .sums import Correction, Sums, band_memory, correction_after, learning_purpose, summed
@@ -43,7 +43,7 @@ def random_columns(width: int) -> int:
 
 
 def planned_pass(
-    knowledge: Knowledge,
+    statistics: MatrixStatistics,
     layout: Layout,
     shape: PassShape,
     known: Array | None,
@@ -55,21 +55,21 @@ def planned_pass(
 
     The last few give way to random ones, but never the first `keep`.
     """
-    length, dtype = layout.axis(1 - shape.side).length, knowledge.units.dtype
+    length, dtype = layout.axis(1 - shape.side).length, statistics.units.dtype
     if shape.width == length:
         return Pass(np.eye(length, dtype=dtype), forms_residual=False)
     known = None if known is None else known[:, : max(keep, shape.width - random_columns(shape.width))]
-    return Pass(completed(known, (length, shape.width), dtype, rng), needs_residual(knowledge, layout, outside_share))
+    return Pass(completed(known, (length, shape.width), dtype, rng), needs_residual(statistics, layout, outside_share))
 
 
-def can_form_residual(knowledge: Knowledge, layout: Layout) -> bool:
+def can_form_residual(statistics: MatrixStatistics, layout: Layout) -> bool:
     """The residual of sparse data is dense, and one that is about to be rescaled is of no use."""
-    return layout.nonzeros is None and not knowledge.recipe.lacks_spread
+    return layout.nonzeros is None and not statistics.recipe.lacks_spread
 
 
-def needs_residual(knowledge: Knowledge, layout: Layout, outside_share: float) -> bool:
-    is_tiny = outside_share < _FORM_RESIDUAL_BELOW * epsilon(knowledge.units.dtype)
-    return is_tiny and can_form_residual(knowledge, layout)
+def needs_residual(statistics: MatrixStatistics, layout: Layout, outside_share: float) -> bool:
+    is_tiny = outside_share < _FORM_RESIDUAL_BELOW * epsilon(statistics.units.dtype)
+    return is_tiny and can_form_residual(statistics, layout)
 
 
 def pass_steps(
@@ -88,17 +88,19 @@ def pass_steps(
         work.sums or Sums.empty(layout, shape, work.basis.dtype),
         band_tasks(layout, shape, twice=not shape.holds),
     )
-    steps = summed(sums, state.knowledge, sweeper, name, shape, iteration, tasks, learning_purpose(layout, shape))
+    steps = summed(sums, state.statistics, sweeper, name, shape, iteration, tasks, learning_purpose(layout, shape))
     work, state = replace(work, sums=None), replace(state, work=replace(work, sums=None))
-    for sums, knowledge in steps:
-        yield replace(state, knowledge=knowledge, work=replace(work, sums=sums))
+    for sums, statistics in steps:
+        yield replace(state, statistics=statistics, work=replace(work, sums=sums))
 
 
-def finish_pass(state: State[Pass], source: Tiles, shape: PassShape, seed: int) -> tuple[State[None], Projection]:
+def finish_pass(
+    state: State[Pass], source: CountedSource, shape: PassShape, seed: int
+) -> tuple[State[None], Projection]:
     """Turn the sums into an SVD. To save memory it works in their arrays, so `state` is used up."""
     work, sums, basis = state.work, state.work.sums, state.work.basis
     assert sums is not None
-    correction, dtype = correction_after(state.knowledge, source, shape.side, sums.energy), basis.dtype
+    correction, dtype = correction_after(state.statistics, source, shape.side, sums.energy), basis.dtype
     product, back, probe = sums.product, np.zeros_like(basis), None
     if sums.back is not None:
         back[...], probe = sums.back[:, : shape.width], sums.back[:, shape.width :].copy()
@@ -140,7 +142,7 @@ def finish_pass(state: State[Pass], source: Tiles, shape: PassShape, seed: int) 
         dtype=stated_type(source, dtype),
         arithmetic=dtype,
     )
-    finished = state.after_pass(Solver.SUBSPACE, correction.knowledge, 1 if shape.holds else 2)
+    finished = state.after_pass(Solver.SUBSPACE, correction.statistics, 1 if shape.holds else 2)
     return finished, Projection((along,), (across,), ritz, probe, is_exact=condition * direction_cutoff(dtype) < 1)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Layout, Tiles
+from storage_adapters._internal import Array, CountedSource, Layout
 
 from .._execution.bands import PassShape, band_tasks
 from .._execution.executor import Sweep, Task
@@ -17,7 +17,7 @@ from .._execution.sweeper import Sweeper
 from .._kernels.products import BandMemory, Iteration, both_products
 from .._linalg.probe import probed
 from .._linalg.tall import add_product, energy
-from .._matrix.knowledge import Knowledge
+from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose, WorkingMatrix
 from .iteration_shape import has_heavy_basis
 
@@ -59,19 +59,19 @@ def can_afford_pass(sweeper: Sweeper, shape: PassShape, times: int = 1) -> bool:
 
 def summed(
     sums: Sums,
-    knowledge: Knowledge,
+    statistics: MatrixStatistics,
     sweeper: Sweeper,
     name: str,
     shape: PassShape,
     iteration: Iteration,
     tasks: Sequence[Task],
     purpose: Purpose,
-) -> Iterator[tuple[Sums, Knowledge]]:
+) -> Iterator[tuple[Sums, MatrixStatistics]]:
     """The sums after each of the tasks that they do not hold yet."""
     iteration = iteration._replace(is_sparse=sweeper.layout.nonzeros is not None)
     workers = 1 if has_heavy_basis(sweeper.layout, shape.width) else shape.workers
     sweep = Sweep(name, both_products, iteration, shape.side, workers, operator.add, scanning=True)
-    for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], knowledge, purpose):
+    for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], statistics, purpose):
         for lines, rows in share.bands:
             if len(rows) == len(sums.product):
                 sums = replace(sums, product=rows)
@@ -92,7 +92,7 @@ class Correction:
     `energy` is that of the true blocks, and `removed` what centring took from those seen.
     """
 
-    knowledge: Knowledge
+    statistics: MatrixStatistics
     energy: float
     removed: float = 0.0
     offset: Array | None = None
@@ -100,7 +100,7 @@ class Correction:
 
     @property
     def live(self) -> Array:
-        return self.knowledge.gaps.live[0]
+        return self.statistics.gaps.live[0]
 
     @property
     def has_cancelled(self) -> bool:
@@ -118,18 +118,18 @@ class Correction:
             probe *= self.ratio[:, None]
 
 
-def correction_after(before: Knowledge, source: Tiles, side: int, seen_energy: float) -> Correction:
+def correction_after(before: MatrixStatistics, source: CountedSource, side: int, seen_energy: float) -> Correction:
     """At the end of a pass, which has made the mean and the spread exact."""
     moments = before.column_moments()
-    knowledge = replace(before, gaps=before.gaps.completed()).learning(moments, source.layout.columns, exact=True)
+    statistics = replace(before, gaps=before.gaps.completed()).learning(moments, source.layout.columns, exact=True)
     if moments is None or side == 1:
-        return Correction(knowledge, seen_energy)
-    used, exact = (WorkingMatrix(source, known, Purpose.SOLVE) for known in (before, knowledge))
-    correction = Correction(knowledge, seen_energy)
+        return Correction(statistics, seen_energy)
+    used, exact = (WorkingMatrix(source, known, Purpose.SOLVE) for known in (before, statistics))
+    correction = Correction(statistics, seen_energy)
     if before.recipe.lacks_mean:
         offset = (moments.mean - (0 if used.shift is None else used.shift)) * used.full_gain() * (moments.count > 0)
         removed = int(correction.live.sum()) * energy(offset[None])
-        correction = Correction(knowledge, max(0.0, seen_energy - removed), removed, offset)
+        correction = Correction(statistics, max(0.0, seen_energy - removed), removed, offset)
     if before.recipe.lacks_spread:
         assert moments.scatter is not None
         gain = np.asarray(exact.full_gain())

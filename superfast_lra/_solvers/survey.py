@@ -34,25 +34,25 @@ def _nothing(*_: Any) -> None:
 def survey_steps(state: State[Survey], sweeper: Sweeper, shape: PassShape) -> Iterator[State[Survey]]:
     sweep = Sweep("moments", _nothing, None, shape.side, shape.workers, merge=_nothing, scanning=True)
     tasks = band_tasks(sweeper.layout, shape)[state.work.tasks :]
-    for _, knowledge, count in sweeper.run(sweep, tasks, state.knowledge, Purpose.LEARN):
-        state = state.knowing(knowledge).doing(Survey(state.work.tasks + count))
+    for _, statistics, count in sweeper.run(sweep, tasks, state.statistics, Purpose.LEARN):
+        state = state.knowing(statistics).doing(Survey(state.work.tasks + count))
         yield state
 
 
 def finish_survey(state: State[Survey], sweeper: Sweeper) -> State[None]:
-    knowledge, columns = replace(state.knowledge, gaps=state.knowledge.gaps.completed()), sweeper.layout.columns
-    moments, (live_rows, live_columns) = knowledge.column_moments(), knowledge.gaps.live
-    if moments and knowledge.recipe.lacks_fill:
-        knowledge = replace(knowledge, recipe=replace(knowledge.recipe, fill=columns.restore(moments.mean)))
+    statistics, columns = replace(state.statistics, gaps=state.statistics.gaps.completed()), sweeper.layout.columns
+    moments, (live_rows, live_columns) = statistics.column_moments(), statistics.gaps.live
+    if moments and statistics.recipe.lacks_fill:
+        statistics = replace(statistics, recipe=replace(statistics.recipe, fill=columns.restore(moments.mean)))
         if (known := moments.count.sum() / live_rows.sum() / live_columns.sum()) < 1:
-            knowledge = replace(knowledge.filled_by_means(live_rows, columns), known_share=float(known))
-    knowledge = knowledge.learning(moments, columns, exact=True)
-    return replace(state.knowing(knowledge).doing(None), coverage=state.coverage.with_passes(1))
+            statistics = replace(statistics.filled_by_means(live_rows, columns), known_share=float(known))
+    statistics = statistics.learning(moments, columns, exact=True)
+    return replace(state.knowing(statistics).doing(None), coverage=state.coverage.with_passes(1))
 
 
 def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int, seed: int) -> State[None]:
     """Estimated moments, from a uniform sample of rows, which then stand as exact."""
-    layout, knowledge = sweeper.layout, state.knowledge
+    layout, statistics = sweeper.layout, state.statistics
     ample = max(_SURVEYED_STRIPS, _SURVEYED_ROWS // layout.rows.widest)
     count = max(1, min(int(share / layout.strip_share(0)), ample))
     draws = Draws.none(layout.rows).extended(layout.rows, None, count, 1, Randomness.SURVEY.generator(seed))
@@ -63,7 +63,7 @@ def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int
             f"max_read={sweeper.allowance.max_read:g} is too little to estimate the columns' spreads; raise it"
         )
     sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing)
-    for progress in sweeper.run(sweep, [Task([piece]) for piece in pieces], knowledge, Purpose.LEARN):
-        knowledge = progress.knowledge
-    knowledge = knowledge.learning(knowledge.column_moments(), layout.columns, exact=True)
-    return replace(state, knowledge=knowledge, coverage=state.coverage.with_lines(0, positions(rows)))
+    for progress in sweeper.run(sweep, [Task([piece]) for piece in pieces], statistics, Purpose.LEARN):
+        statistics = progress.statistics
+    statistics = statistics.learning(statistics.column_moments(), layout.columns, exact=True)
+    return replace(state, statistics=statistics, coverage=state.coverage.with_lines(0, positions(rows)))

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.gram import symmetric_svd
 from .._linalg.tall import add_product, inner, transform
+from .._linalg.whitening import symmetric_svd
 from .projection import Projection
 
 _RESIDUAL_GROWTH = (

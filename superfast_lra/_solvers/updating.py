@@ -13,14 +13,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from storage_adapters._internal import Array, Layout, Tiles
+from storage_adapters._internal import Array, CountedSource, Layout
 
 from .._execution.bands import bands_of, bands_per_task, task_of
 from .._execution.executor import Task
 from .._execution.sweeper import Sweeper
 from .._kernels.products import Iteration
-from .._linalg.gram import recombine, whitening, whitening_of
 from .._linalg.tall import add_product, epsilon, inner, random_orthogonal_columns, transform
+from .._linalg.whitening import recombine, whitening, whitening_of
 from .iteration_shape import IterationShape
 from .projection import (
     SUM_ROUNDINGS,
@@ -83,9 +83,9 @@ def wave_steps(state: State[Updating], sweeper: Sweeper, shape: IterationShape, 
     work, purpose = state.work, learning_purpose(sweeper.layout, shape)
     wave = waves_of(sweeper.layout, shape, seed)[len(work.rotations)]
     iteration = Iteration(work.basis, band_memory(shape), probe_seed=seed)
-    steps = summed(work.sums, state.knowledge, sweeper, state.next_pass, shape, iteration, wave, purpose)
-    for sums, knowledge in steps:
-        yield replace(state, knowledge=knowledge, work=replace(work, sums=sums))
+    steps = summed(work.sums, state.statistics, sweeper, state.next_pass, shape, iteration, wave, purpose)
+    for sums, statistics in steps:
+        yield replace(state, statistics=statistics, work=replace(work, sums=sums))
 
 
 def merged(state: State[Updating], layout: Layout, shape: IterationShape, seed: int) -> tuple[State[Updating], bool]:
@@ -119,7 +119,7 @@ def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updat
 
 
 def finish_updating(
-    state: State[Updating], source: Tiles, shape: IterationShape, seed: int
+    state: State[Updating], source: CountedSource, shape: IterationShape, seed: int
 ) -> tuple[State[None], Projection]:
     """It works in the arrays of `state`, which is used up."""
     work, dtype = state.work, state.work.basis.dtype
@@ -128,7 +128,7 @@ def finish_updating(
     for wave, rotation in zip(waves_of(source.layout, shape, seed), work.rotations, strict=True):
         for band in (band for task in wave for band in task.argument):
             transform(along[band.lines], rotation, overwrite=True, precise=work.condition > 4)
-    correction = correction_after(state.knowledge, source, shape.side, work.sums.energy)
+    correction = correction_after(state.statistics, source, shape.side, work.sums.energy)
     correction.apply_to_probe(probe, seed)
     s, seen, magnified = work.s, work.s[0], 1.0
     if correction.offset is not None or correction.ratio is not None:
@@ -149,7 +149,7 @@ def finish_updating(
         dtype=stated_type(source, dtype),
         arithmetic=dtype,
     )
-    finished = state.after_pass(Solver.UPDATING, correction.knowledge, 1 if shape.holds else 2)
+    finished = state.after_pass(Solver.UPDATING, correction.statistics, 1 if shape.holds else 2)
     return finished, Projection((along,), (across,), ritz, probe)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from .access import Meter, Tally
 from .axis import Array, Index, Rectangle, size_of
-from .errands import stop_if_called_off
+from .cancellation import stop_if_cancelled
 from .labels import Labels
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
@@ -21,14 +21,14 @@ class _Counted(Wrapper):
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         for rectangle, block in zip(rectangles, self.inner.read(rectangles, tally), strict=True):
-            stop_if_called_off()
+            stop_if_cancelled()
             tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
             if tally.detailed:
                 tally.rectangles.append(rectangle)
             yield block
 
 
-class Tiles:
+class CountedSource:
     def __init__(self, reader: Reader, origin: Origin, meter: Meter) -> None:
         self._reader: Reader = _Counted(reader)
         self.origin, self.meter, self.dtype = origin, meter, reader.dtype
@@ -62,18 +62,18 @@ class Tiles:
         with self.meter.tally() as tally:
             return self.origin.flags[side, name](tally).values
 
-    def with_layout(self, layout: Layout) -> Tiles:
+    def with_layout(self, layout: Layout) -> CountedSource:
         """The same reader and counter, under a layout that numbers the lines differently."""
         other = copy.copy(self)
         other.layout = layout
         return other
 
-    def with_origin(self, origin: Origin) -> Tiles:
+    def with_origin(self, origin: Origin) -> CountedSource:
         other = copy.copy(self)
         other.origin = origin
         return other
 
-    def with_reader(self, wrap: Callable[[Reader], Reader]) -> Tiles:
+    def with_reader(self, wrap: Callable[[Reader], Reader]) -> CountedSource:
         """The same counter and origin, on a reader made from this one."""
         own = Wrapper(self._reader)
         own.layout = self.layout

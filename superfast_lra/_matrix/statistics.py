@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Tiles
+from storage_adapters._internal import Array, Axis, CountedSource
 
 from .._linalg.moments import Moments
 from .gaps import Filling, Gaps, Sighting
@@ -35,7 +35,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class MatrixStatistics:
     """The recipe as far as it is learnt, and what holds for one source only.
 
     `moments` are still being collected. `known_share` is the share of the entries on live lines that have a value.
@@ -49,7 +49,7 @@ class Knowledge:
     moments: MomentsByRun = field(default_factory=dict)
 
     @classmethod
-    def before_reading(cls, recipe: Recipe, source: Tiles) -> Knowledge:
+    def before_reading(cls, recipe: Recipe, source: CountedSource) -> MatrixStatistics:
         dtype = working_type(source.dtype, source.layout)
         if recipe.mean is not None and recipe.mean.values.dtype.kind == "c":
             dtype = np.result_type(dtype, "c8")
@@ -64,7 +64,7 @@ class Knowledge:
     def imputes(self) -> bool:
         return self.recipe.missing == "impute" and self.filling is not None
 
-    def after(self, observations: Observations) -> Knowledge:
+    def after(self, observations: Observations) -> MatrixStatistics:
         return replace(
             self,
             units=replace(self.units, seen=self.units.seen + observations.magnitudes),
@@ -76,7 +76,7 @@ class Knowledge:
         """In storage order."""
         return Moments.side_by_side(self.moments, len(self.gaps.live[1])) if self.moments else None
 
-    def learning(self, moments: Moments | None, columns: Axis, *, exact: bool) -> Knowledge:
+    def learning(self, moments: Moments | None, columns: Axis, *, exact: bool) -> MatrixStatistics:
         """With whichever of mean and spread the recipe lacks taken from these moments."""
         recipe = self.recipe
         if moments and recipe.lacks_mean:
@@ -89,17 +89,17 @@ class Knowledge:
             recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
         return replace(self, recipe=recipe, moments={})
 
-    def with_provisional_mean(self, columns: Axis) -> Knowledge:
+    def with_provisional_mean(self, columns: Axis) -> MatrixStatistics:
         """From the moments so far, which go on being collected."""
         moments = self.column_moments()
         assert moments is not None
         return replace(self, recipe=replace(self.recipe, mean=Statistic(columns.restore(moments.mean), exact=False)))
 
-    def filled_by_means(self, live_rows: Array, columns: Axis) -> Knowledge:
+    def filled_by_means(self, live_rows: Array, columns: Axis) -> MatrixStatistics:
         assert self.recipe.fill is not None
         return replace(self, filling=Filling(live_rows, columns.arrange(self.recipe.fill).astype(self.units.dtype)))
 
-    def filled_by_model(self, live_rows: Array, left: Array, right: Array, columns: Axis) -> Knowledge:
+    def filled_by_model(self, live_rows: Array, left: Array, right: Array, columns: Axis) -> MatrixStatistics:
         """Gaps get the values of left rightᵀ, a model of the blocks in storage order."""
         dtype, recipe = self.units.dtype, self.recipe
         base = np.zeros(len(right)) if recipe.mean is None else columns.arrange(recipe.mean.values)

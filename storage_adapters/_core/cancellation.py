@@ -11,32 +11,32 @@ Value = TypeVar("Value")
 _current = threading.local()
 
 
-class Errand:
-    """Called off when it is left as a context, or when the errand that it is `part_of` is."""
+class CancellationScope:
+    """Cancelled when it is left as a context, or when the scope that it is `part_of` is."""
 
-    def __init__(self, part_of: Errand | None = None) -> None:
-        self._part_of, self._is_off = part_of, False
+    def __init__(self, part_of: CancellationScope | None = None) -> None:
+        self._part_of, self._is_cancelled = part_of, False
 
     @property
-    def is_off(self) -> bool:
-        return self._is_off or (self._part_of is not None and self._part_of.is_off)
+    def is_cancelled(self) -> bool:
+        return self._is_cancelled or (self._part_of is not None and self._part_of.is_cancelled)
 
-    def __enter__(self) -> Errand:
+    def __enter__(self) -> CancellationScope:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._is_off = True
+        self._is_cancelled = True
 
     def run(self, function: Callable[[Any], Value], item: Any) -> Value:
         """On the thread that does the work."""
-        _current.errand = self
+        _current.scope = self
         try:
             return function(item)
         finally:
-            _current.errand = None
+            _current.scope = None
 
 
-def stop_if_called_off() -> None:
+def stop_if_cancelled() -> None:
     """For the loops of readers."""
-    if (errand := getattr(_current, "errand", None)) is not None and errand.is_off:
+    if (scope := getattr(_current, "scope", None)) is not None and scope.is_cancelled:
         raise CancelledError
