@@ -13,8 +13,7 @@ from scipy.sparse.linalg import svds
 
 from storage_adapters._internal import Array
 from superfast_lra import Result, approximate
-from superfast_lra._driver import solve
-from superfast_lra._planner import strategy
+from superfast_lra._planner import loading, policy
 
 from .common import Mode
 from .real_matrices import real_matrices
@@ -124,9 +123,8 @@ def row_of(found: list[Accepted], runs: int) -> list[Any]:
 def main(mode: Mode, runs: int = 42) -> None:
     rows, every, runs = [], [], 3 if mode.quick else runs
     with (
-        mock.patch.multiple(strategy, SMALL_STORE_BYTES=0, KEPT_STORE_BYTES=0),  # or these stores would be loaded
-        mock.patch.object(solve, "first_pass", side_effect=GaveWay),
-        mock.patch.object(solve.sampling, "first_pass", side_effect=GaveWay),
+        mock.patch.multiple(loading, SMALL_STORE_BYTES=0, KEPT_STORE_BYTES=0),  # or these stores would be loaded
+        mock.patch.object(policy, "_first_pass", side_effect=GaveWay),
     ):
         for name, values, chunks, factors in jobs(mode.quick):
             found = list(accepted_samples(values, chunks, factors, runs))

@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 from storage_adapters._internal import evict, usable_cores
 from superfast_lra._linalg.sparse import add_products, add_upper_gram
 from superfast_lra._linalg.tiles import add_upper_byte_gram, has_byte_gram, thin_product
-from superfast_lra._solvers.state import Solver
+from superfast_lra._solvers.gram.solver import GramSolver
+from superfast_lra._solvers.other_factor import OtherFactorSolver
 
 from .race import median_run
 
@@ -76,13 +77,13 @@ def arithmetic_seconds(matrix: Any, rank: int, solvers: Sequence[str]) -> float:
     """The products with M alone. Of a dense `matrix` only the shape and type matter."""
     is_sparse, seconds = scipy.sparse.issparse(matrix), 0.0
     for solver in set(solvers):
-        if solver == Solver.GRAM:
+        if solver == GramSolver.name:
             once = (
                 _sparse_gram_seconds(matrix) if is_sparse else _dense_gram_seconds(matrix.shape, matrix.dtype == "u1")
             )
         elif is_sparse:
-            once = _sparse_product_seconds(matrix, rank if solver == Solver.OTHER_FACTOR else 3 * rank + 20)
-        elif solver == Solver.OTHER_FACTOR:
+            once = _sparse_product_seconds(matrix, rank if solver == OtherFactorSolver.name else 3 * rank + 20)
+        elif solver == OtherFactorSolver.name:
             once = dense_product_seconds(matrix.size, rank)
         else:
             once = 2 * dense_product_seconds(matrix.size, 2 * rank + 12)

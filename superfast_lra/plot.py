@@ -53,7 +53,7 @@ def convergence(result: Result, ax: Any = None) -> Any:
     ax.plot(shares, values, "o-", color=_INK)
     for stage, x, y in list(zip(result._stages, shares, values, strict=True))[:: -(-len(shares) // 8) or 1]:
         ax.annotate(stage.name, (x, y), xytext=(6, 3), textcoords="offset points", fontsize=8, parse_math=False)
-    ax.axhline(result.provenance["options"]["excess"], color=_ACCENT, linestyle="--", label="target")
+    ax.axhline(result._request.excess, color=_ACCENT, linestyle="--", label="target")
     ax.set_xlim(0, 1.25 * max(shares, default=1) or 1)
     ax.margins(y=0.12)
     ax.legend(frameon=False)

@@ -14,7 +14,6 @@ from storage_adapters import Matrix
 from storage_adapters._internal import Array, is_anndata, library_of, require, unmasked, with_labels_of_table
 
 from ._api.approximate import pca
-from ._api.fitting import warn_unless_converged
 from ._api.preparing import aligned, as_chosen
 from ._api.result import Result, as_result
 from ._api.sources import Choice, opened
@@ -23,6 +22,7 @@ from ._checks import one_of
 from ._linalg.likelihood import covariance, log_likelihoods
 from ._linalg.tall import epsilon
 from ._matrix.recipe import Statistic
+from ._results.shortfall import warn_unless_converged
 
 require("sklearn", "sklearn", "superfast_lra.sklearn")
 
@@ -36,7 +36,7 @@ __all__ = ["PCA", "TruncatedSVD"]
 _PRECISION, _EXACT_PRECISION = 1e-3, 1e-4
 _ANY_PRECISION, _ANY_EXCESS = 0.5, 1.0
 _EXACT_SOLVERS = ("full", "covariance_eigh", "arpack")
-_NULL_ROUNDINGS = 2  # of the data's norm: a singular value below this is rounding error
+_NULL_ROUNDINGS = 2  # of the entries that make up a component: a singular value below this is rounding error
 
 
 def _is_stored(X: Any) -> bool:
@@ -264,7 +264,7 @@ class PCA(_Decomposition):
         matrix = self._open(X, reset=False)
         result = as_result(update(self.result_, opened(matrix, None), self.memory))
         # The precision of a fit to all the rows is not to be expected.
-        if result.excess > self.excess or result.error.relative > (result.provenance["options"]["tolerance"] or 1):
+        if result.excess > self.excess or not result._request.accepts_error(result.error.relative):
             warn_unless_converged(result)
         return self._describe(self._adopt(result, matrix))
 
@@ -281,8 +281,11 @@ class PCA(_Decomposition):
     def _whitening(self) -> Array:
         """0 for a component that holds nothing but rounding error, which whitening would blow up."""
         deviations, values = np.sqrt(self.explained_variance_), self.singular_values_
-        norm = math.hypot(self.result_.norm, math.sqrt(self.n_samples_) * np.linalg.norm(np.nan_to_num(self.mean_)))
-        is_real = values > _NULL_ROUNDINGS * max(epsilon(self.components_.dtype), 8 * epsilon("f8")) * norm
+        rounding = _NULL_ROUNDINGS * max(epsilon(self.components_.dtype), 8 * epsilon("f8"))
+        # The solver, which does not count the mean, gives an infinite bar to a value that it cannot tell from 0.
+        is_unknown = np.isinf(self.result_.uncertainty.values) & (values <= 2 * rounding * self.result_.norm)
+        mean_along = np.linalg.norm(np.nan_to_num(self.result_._need("Vt") * self.mean_), axis=1)
+        is_real = ~is_unknown & (values > rounding * math.sqrt(self.n_samples_) * mean_along)
         return np.divide(1, deviations, out=np.zeros_like(deviations), where=is_real)
 
     def transform(self, X: Any) -> Array:

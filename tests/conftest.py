@@ -30,7 +30,7 @@ def tiled(tmp_path_factory):
 @pytest.fixture
 def no_loading(monkeypatch):
     """Makes `auto` treat small stores as it does large ones."""
-    monkeypatch.setattr("superfast_lra._planner.strategy.SMALL_STORE_BYTES", 0)
+    monkeypatch.setattr("superfast_lra._planner.loading.SMALL_STORE_BYTES", 0)
 
 
 @pytest.fixture

@@ -106,11 +106,11 @@ def python(code, *arguments):
 def force(patch, gram):
     """The Gram matrix first, or never. Bands are small, so that a pass has many."""
     patch.setattr("superfast_lra._execution.bands.PIECE_BYTES", 2**12)
-    patch.setattr("superfast_lra._planner.strategy.KEPT_STORE_BYTES", 0)
+    patch.setattr("superfast_lra._planner.loading.KEPT_STORE_BYTES", 0)
     if gram:
-        patch.setattr("superfast_lra._planner.passes._is_better", lambda *costs: True)
+        patch.setattr("superfast_lra._planner.policy._cheapest", lambda problem, offers: offers[0])
     else:
-        patch.setattr("superfast_lra._planner.passes.gram_shape", lambda *arguments, **options: None)
+        patch.setattr("superfast_lra._solvers.gram.solver.gram_side", lambda layout: None)
 
 
 def write_bed(path, calls, variants=None, alleles=("A", "G")):

@@ -64,7 +64,7 @@ def source_of(values, layout, folder):
 def test_passes_meet_the_target_and_measure_the_error(tmp_path_factory, problem, layout, loaded):
     values, options = problem
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("superfast_lra._planner.strategy.SMALL_STORE_BYTES", 10**9)
+        patch.setattr("superfast_lra._planner.loading.SMALL_STORE_BYTES", 10**9)
         result = approximate(
             source_of(values, layout, tmp_path_factory.mktemp("a")), method="auto" if loaded else "stream", **options
         )
@@ -218,7 +218,7 @@ def test_the_zero_matrix_gives_zeros_and_orthonormal_factors():
 @pytest.mark.parametrize("cap", [0.11, 0.15, 0.4, 1.0, 1.5])
 @pytest.mark.parametrize("method", ["auto", "sample"])
 def test_max_read_is_never_passed(tiled, cap, method, monkeypatch):
-    monkeypatch.setattr("superfast_lra._planner.strategy.KEPT_STORE_BYTES", 0)
+    monkeypatch.setattr("superfast_lra._planner.loading.KEPT_STORE_BYTES", 0)
     matrix = open_matrix(tiled[1])
     with pytest.warns(AccuracyWarning, match="max_read"):
         result = approximate(matrix, 5, excess=1e-9, max_read=cap + 0.01, method=method)

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("default::superfast_lra.AccuracyWarning"
 
 def test_run_prints_a_summary_and_saves(call):
     status, text, errors = call("run a.zarr --rank 3 --center --out out.zarr")
-    assert (status, errors) == (0, "") and "measured" in text and "100.00% of the entries" in text
+    assert (status, errors) == (0, "") and "measured" in text and "1 pass (" in text
     assert f"{load('out.zarr').s[0]:.6g}" in text
     assert call("run a.zarr --rank 2 --out out.zarr")[0] == 2 and load("out.zarr").rank == 3
 

@@ -213,9 +213,9 @@ def test_the_gram_matrix_across_long_stored_lines(tmp_path, monkeypatch, dtype, 
 def test_sparse_data_with_a_heavy_basis(monkeypatch, center, is_exact):
     """An error that single precision would hide is found in double."""
     force(monkeypatch, gram=False)
-    monkeypatch.setattr("superfast_lra._planner.options._LARGE_FACTORS", 0)
+    monkeypatch.setattr("superfast_lra._api.fitting._LARGE_FACTORS", 0)
     monkeypatch.setattr("superfast_lra._linalg.tall._LARGE_ENTRIES", 0)
-    monkeypatch.setattr("superfast_lra._solvers.iteration_shape._HEAVY_ENTRIES", 0)
+    monkeypatch.setattr("superfast_lra._solvers.iteration.shape._HEAVY_ENTRIES", 0)
     values = with_spectrum(900, 700, 1 / np.arange(1, 300) ** 0.5, dtype="f4") * (
         np.random.default_rng(0).random((900, 700)) < 0.05
     )

@@ -38,7 +38,7 @@ def test_a_scattered_gap_is_refused_with_a_position_in_it(tmp_path, gap, method,
     import re
 
     monkeypatch.setattr(
-        "superfast_lra._solvers.iteration_shape.piece_span", lambda *_: 1
+        "superfast_lra._solvers.iteration.shape.piece_span", lambda *_: 1
     )  # a chunk at a time, so that no block sees it all
     values = noisy(300, 200)
     values[gap] = np.nan

@@ -80,7 +80,7 @@ def test_block_krylov_takes_fewer_passes_than_subspace_iteration(monkeypatch):
     krylov = pca(values, 10, center=False, precision=1e-5)
     assert "block Krylov" in krylov.provenance["solvers"]
     assert_allclose(krylov.s, 1 / np.arange(1, 11) ** 0.1, rtol=1e-5)
-    monkeypatch.setattr("superfast_lra._driver.passes.is_noisy", lambda *arguments: True)
+    monkeypatch.setattr("superfast_lra._evidence.passes.is_noisy", lambda *arguments: True)
     plain = pca(values, 10, center=False, precision=1e-5)
     assert len(krylov.provenance["solvers"]) < len(plain.provenance["solvers"])
 
@@ -110,7 +110,7 @@ def test_a_tolerance_gets_the_smallest_rank_far_beyond_the_first_guess(monkeypat
 def test_very_long_lines_are_worked_on_in_pieces_and_read_once_a_pass(tmp_path, monkeypatch, turned, options):
     force(monkeypatch, gram=False)
     monkeypatch.setattr("superfast_lra._execution.bands.LONG_LINE", 1000)
-    monkeypatch.setattr("superfast_lra._solvers.iteration_shape.PIECE_BYTES", 2**12)
+    monkeypatch.setattr("superfast_lra._solvers.iteration.shape.PIECE_BYTES", 2**12)
     values = (noisy(300, 2000) * 20 + 100).clip(0, 255).astype("u1")
     values, chunks = (values.T, (2000, 1)) if turned else (values, (1, 2000))
     store = write_hdf5(tmp_path / "a.h5", values, chunks)

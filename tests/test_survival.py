@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from superfast_lra import approximate, load
-from superfast_lra._driver.checkpoint import Schedule, _FileCheckpoint
+from superfast_lra._driver.checkpoint import _FileCheckpoint
 from superfast_lra._driver.state_file import read_header, read_state
 from superfast_lra._linalg.loops import LOOPS
 
@@ -238,7 +238,7 @@ def test_a_checkpoint_that_cannot_be_written_leaves_the_last_good_one(tmp_path, 
         calls.append(savez(target, **arrays))
 
     monkeypatch.setattr(np, "savez", filling_up)
-    monkeypatch.setattr(Schedule, "discard", lambda self: None)
+    monkeypatch.setattr("superfast_lra._api.approximate.discard_checkpoint", lambda request: None)
     with pytest.warns(UserWarning, match="No space"):
         approximate(store, 3, method="stream", checkpoint=file, checkpoint_every=1e-9)
     # The three good ones: after the warm start, before the pass, and after its first task.

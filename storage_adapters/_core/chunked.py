@@ -16,7 +16,7 @@ from .array import Folding, check_chunk_size
 from .axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
 from .cancellation import stop_if_cancelled
 from .errors import DamageError
-from .reader import Layout, Reader
+from .reader import Container, Layout, Reader
 
 # A header may claim any shape while storing nothing; past both figures a pass would only ever read fill values.
 _LARGE_BYTES, _MAX_EXPANSION = 2**32, 10**5
@@ -29,6 +29,7 @@ class ChunkSource(ABC):
     """The chunks of an N-d array, numbered in C order of their grid."""
 
     format: str
+    container: Container = "other"
     medium: Literal["disk", "remote", "memory", "function"] = "disk"
     fill: Any = 0
     ahead_bytes = 0
@@ -82,6 +83,8 @@ class ChunkedReader(Reader):
             source.medium,
             exact,
             buffer_bytes=3 * source.chunk_bytes + source.ahead_bytes,
+            container=source.container,
+            is_chunked=True,
         )
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:

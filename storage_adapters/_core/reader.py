@@ -13,6 +13,8 @@ import numpy as np
 from .access import Tally
 from .axis import Array, Axis, Index, Rectangle, size_of
 
+Container = Literal["zarr", "hdf5", "temporary file", "other"]
+
 
 @dataclass(frozen=True, eq=False)  # hashed by identity, so that plans can be cached for it
 class Layout:
@@ -30,6 +32,9 @@ class Layout:
     long_run: int | None = None  # where lone strips have overhead: so many lines together have none
     nonzeros: int | None = None  # sparse matrices only
     is_symmetric: bool = False  # by the caller's word
+    container: Container = "other"
+    is_chunked: bool = False  # in chunks of one shape
+    is_plain_array: bool = False  # its blocks are views of one array in memory
     numbers: tuple[Array | None, Array | None] = (None, None)  # after a selection: each stored line's, in its source
 
     @property
@@ -138,6 +143,7 @@ class Decoded(Wrapper):
     def __init__(self, inner: Reader, decode: Callable[[Array], Array]) -> None:
         super().__init__(inner)
         self.decode = decode
+        self.layout = replace(inner.layout, is_plain_array=False)
         self.dtype = decode(np.zeros((0, 0), inner.dtype)).dtype
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:

@@ -43,6 +43,7 @@ class Selected(Wrapper):
             nonzeros=nonzeros,
             long_run=None,
             is_symmetric=False,
+            is_plain_array=False,
             numbers=(numbers[0], numbers[1]),
         )
 

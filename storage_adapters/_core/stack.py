@@ -40,6 +40,7 @@ class StackedReader(Reader):
             buffer_bytes=max(layout.buffer_bytes for layout in layouts),
             long_run=layouts[0].long_run if all(layout.long_run for layout in layouts) else None,
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
+            is_plain_array=False,
             numbers=(None, layouts[0].numbers[1] if self._alike else None),
         )
 

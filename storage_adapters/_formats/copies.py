@@ -19,15 +19,11 @@ from .memory import ArrayReader
 from .sparse import HeldBands, MemoryRows
 
 
-def _is_plain_array(counted: CountedSource) -> bool:
-    return counted.layout.description == ArrayReader.DESCRIPTION
-
-
 def copy_bytes(counted: CountedSource) -> int:
     """What `copy_in_memory` takes."""
     layout = counted.layout
     if layout.nonzeros is None:
-        return 0 if _is_plain_array(counted) else math.prod(layout.shape) * counted.dtype.itemsize
+        return 0 if counted.layout.is_plain_array else math.prod(layout.shape) * counted.dtype.itemsize
     held = int(1.1 * (max(4, counted.dtype.itemsize) + 4) * layout.nonzeros) + 8 * sum(layout.shape)
     return held if _is_by_row(layout) else 4 * held
 
@@ -64,7 +60,7 @@ def copy_in_memory(counted: CountedSource, threads: int) -> CountedSource:
         return CountedSource(
             HeldBands(_bands(counted, threads), layout_of_copy(counted.layout)), counted.origin, Meter()
         )
-    [values] = counted.read([whole]) if _is_plain_array(counted) else [assemble(counted, *whole, threads)]
+    [values] = counted.read([whole]) if counted.layout.is_plain_array else [assemble(counted, *whole, threads)]
     return CountedSource(_reader(values, layout_of_copy(counted.layout)), counted.origin, Meter())
 
 

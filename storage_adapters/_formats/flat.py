@@ -16,7 +16,7 @@ from .._core.array import Folding, numeric, slab_chunks
 from .._core.axis import Array, Index, Rectangle, c_steps, compact, positions, runs, size_of
 from .._core.chunked import ChunkedReader, Chunks, ChunkSource
 from .._core.errors import DamageError
-from .._core.reader import Layout, Reader, Transposed, digest
+from .._core.reader import Container, Layout, Reader, Transposed, digest
 from .._transport.files import PAGE, LocalFile
 
 _ROW_STRIP_BYTES = 8 * PAGE
@@ -35,6 +35,7 @@ class FlatArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     pitch: int | None = None
+    container: Container = "other"
 
     @property
     def nbytes(self) -> int:
@@ -57,7 +58,7 @@ class FlatArray:
 
 
 @lru_cache(8)  # the files of a stack are mostly alike
-def _layout(format: str, folding: Folding, side: int, itemsize: int) -> Layout:
+def _layout(format: str, container: Container, folding: Folding, side: int, itemsize: int) -> Layout:
     rows, columns = folding.axis(side, folding.shape), folding.axis(1 - side, folding.shape)
     row_bytes = columns.length * itemsize
     width = columns.length if row_bytes <= 4 * PAGE else _COLUMN_STRIP_BYTES // itemsize
@@ -69,6 +70,7 @@ def _layout(format: str, folding: Folding, side: int, itemsize: int) -> Layout:
         buffer_bytes=3 * _BATCH_BYTES + 2 * row_bytes,
         column_overhead=1 + PAGE / (width * itemsize),
         long_run=-(-_ROW_STRIP_BYTES // itemsize),
+        container=container,
     )
 
 
@@ -80,7 +82,7 @@ class _FlatReader(Reader):
         self.dtype = numeric(array.dtype, array.file.path)
         self._row_bytes = math.prod(folding.shape[axis] for axis in folding.sides[1 - side]) * self._itemsize
         self._pitch = array.pitch or self._row_bytes
-        self.layout = _layout(array.format, folding, side, self._itemsize)
+        self.layout = _layout(array.format, array.container, folding, side, self._itemsize)
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
         plans = [self._ranges(*rectangle) for rectangle in rectangles]
@@ -149,7 +151,7 @@ class _Slabs(ChunkSource):
         chunks = slab_chunks(array.shape, array.dtype.itemsize, 2**18)
         chunks = (1, *chunks[1:]) if array.pitch else chunks
         super().__init__(array.file.path, array.shape, chunks, numeric(array.dtype, array.file.path))
-        self.format, self._array = array.format, array
+        self.format, self.container, self._array = array.format, array.container, array
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
         array, boxes = self._array, [self.box(number) for number in numbers]

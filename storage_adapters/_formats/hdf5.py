@@ -222,19 +222,23 @@ class Hdf5Node(Node):
         if dataset.chunks:
             chunked = StoredChunks(dataset, self._file, self.place, folding.shape, self._netcdf_fill())
             if folding.leading_side is not None and (pieced := chunked.as_one_file()):
-                return FlatArray("HDF5 in plain chunks", pieced, 0, folding.shape, dtype).open(folding)
+                return FlatArray("HDF5 in plain chunks", pieced, 0, folding.shape, dtype, container="hdf5").open(
+                    folding
+                )
             source: LibraryChunks = chunked
         elif dataset.is_virtual:
             source = VirtualChunks(dataset, self._file, self.place, self._visit.strict)
         elif dataset.external:
             segments = segments_of(dataset, os.path.dirname(local.path) if local else os.getcwd(), self.place)
             if len(segments) == 1 and is_plain(dataset):
-                return FlatArray("HDF5", *segments[0][:2], dataset.shape, dtype).open(folding)
+                return FlatArray("HDF5", *segments[0][:2], dataset.shape, dtype, container="hdf5").open(folding)
             return ChunkedReader(ExternalChunks(dataset, segments, self.place), folding, tally=Tally())
         elif not dataset.id.get_storage_size():
             raise DamageError(self.place, "the dataset was created but never written", "write it first")
         elif local and is_plain(dataset) and dataset.id.get_offset() is not None:
-            return FlatArray("HDF5", local, dataset.id.get_offset(), dataset.shape, dtype).open(folding)
+            return FlatArray("HDF5", local, dataset.id.get_offset(), dataset.shape, dtype, container="hdf5").open(
+                folding
+            )
         else:
             chunks = slab_chunks(dataset.shape, dtype.itemsize)
             source = LibraryChunks(dataset, self._file, self.place, dataset.shape, chunks)

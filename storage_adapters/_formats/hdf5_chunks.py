@@ -86,7 +86,7 @@ class LibraryChunks(ChunkSource):
     A netCDF variable may have a larger `shape` than its dataset, and has `netcdf_fill` wherever nothing was written.
     """
 
-    format = "HDF5"
+    format, container = "HDF5", "hdf5"
 
     def __init__(
         self,

@@ -44,7 +44,7 @@ def segments_of(dataset: Any, folder: str, place: str) -> list[Segment]:
 
 
 class ExternalChunks(ChunkSource):
-    format = "HDF5"
+    format, container = "HDF5", "hdf5"
 
     def __init__(self, dataset: Any, segments: list[Segment], place: str) -> None:
         self._segments, self._stored_type, kind = segments, number_type(dataset), dataset.id.get_type()

@@ -21,11 +21,9 @@ from .._core.reader import Layout, Reader, Transposed, digest
 
 
 class ArrayReader(Reader):
-    DESCRIPTION = "array in memory"
-
     def __init__(self, values: Array, rows: Axis, columns: Axis) -> None:
         self._values, self.dtype = values, numeric(values.dtype, "the array")
-        self.layout = Layout(self.DESCRIPTION, rows, columns, values.nbytes, "memory")
+        self.layout = Layout("array in memory", rows, columns, values.nbytes, "memory", is_plain_array=True)
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Array]:
         for rows, columns in rectangles:

@@ -14,6 +14,7 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray, numeric
 from .._core.errors import DamageError
+from .._core.reader import Container
 from .._transport.files import LocalFile
 from .flat import FlatArray
 
@@ -79,8 +80,14 @@ def open_raw(file: LocalFile, shape: Any, dtype: Any, order: str, offset: int) -
 
 
 def flat_array(
-    format: str, file: LocalFile, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool
+    format: str,
+    file: LocalFile,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    fortran: bool,
+    container: Container = "other",
 ) -> StoredArray:
     numeric(dtype, file.path)
-    flat = FlatArray(format, file, offset, shape[::-1] if fortran else shape, dtype)
+    flat = FlatArray(format, file, offset, shape[::-1] if fortran else shape, dtype, container=container)
     return StoredArray(file.path, shape, flat.open, reversed=fortran)

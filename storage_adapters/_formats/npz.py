@@ -57,7 +57,7 @@ class _Member(Node):
             raise DamageError(self.place, f"it has {info.file_size} bytes, which do not fit its shape {header.shape}")
         if info.compress_type:
             spool = Spool(self._file, _unpacked(self._file, self._key, self._tally))
-            return flat_array(".npz, unpacked into a temporary file", spool, *header).open(folding)
+            return flat_array(".npz, unpacked into a temporary file", spool, *header, "temporary file").open(folding)
         start = self._store.data_offset(self._key, self._tally)
         return flat_array(".npz", self._file, *header._replace(offset=start + header.offset)).open(folding)
 

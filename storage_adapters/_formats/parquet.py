@@ -188,7 +188,7 @@ def parquet_array(file: LocalFile, wanted: Wanted, tally: Tally) -> StoredArray:
     if reader.group_bytes > LARGEST_GROUP_BYTES:
         spool = Spool(file, reader.batches(tally))
         array = flat_array(
-            "Parquet, unpacked into a temporary file", spool, 0, array.shape, reader.dtype, fortran=False
+            "Parquet, unpacked into a temporary file", spool, 0, array.shape, reader.dtype, False, "temporary file"
         )
     coordinates: dict[int, CoordinateReader] = {} if reader.holds_vectors else {1: known(np.array(titles))}
     others = [title for title in kinds if title not in titles]

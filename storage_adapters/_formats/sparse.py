@@ -107,6 +107,7 @@ class _StoredRows(SparseRows):
             all(layout.stored_is_exact for layout in layouts),
             buffer_bytes=sum(layout.buffer_bytes for layout in layouts) + 48 * step,
             row_overhead=1.25,
+            container=layouts[0].container if layouts else "other",
             nonzeros=int(pointers[-1]),
         )
 

@@ -84,7 +84,7 @@ def text_array(file: LocalFile, options: TextOptions, tally: Tally) -> StoredArr
         warnings.warn(f"{file.path}: these columns hold text or names, and are left out: {left_out}", stacklevel=2)
     labels = {0: names, 1: [table.titles[k] for k in table.numbers] if table.titles else []}
     coordinates = {axis: known(_decoded(texts, file.path)) for axis, texts in labels.items() if texts}
-    array = flat_array("text, parsed into a temporary file", spool, 0, shape, np.dtype("f8"), fortran=False)
+    array = flat_array("text, parsed into a temporary file", spool, 0, shape, np.dtype("f8"), False, "temporary file")
     return replace(array, place=file.path, coordinates=coordinates)
 
 

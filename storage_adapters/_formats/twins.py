@@ -44,7 +44,7 @@ class Twins:
                 return model.opened_as(file)
         opened = in_full()
         # A sparse matrix is no model, since some of its values are read on opening.
-        if all(reader.layout.description.startswith("HDF5") and reader.layout.nonzeros is None for reader, _ in opened):
+        if all(reader.layout.container == "hdf5" and reader.layout.nonzeros is None for reader, _ in opened):
             self._candidates[file.size] = file, opened
         return opened
 

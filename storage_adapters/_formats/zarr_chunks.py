@@ -40,7 +40,7 @@ class ZarrChunks(ChunkSource):
         super().__init__(store.place(prefix), metadata.shape, metadata.chunks, metadata.dtype.newbyteorder("="))
         self._store, self._prefix, self._metadata, self._document = store, prefix, metadata, document
         self._objects, self._encoding, self._is_checked = self.grid, metadata.encoding, False
-        self.format = f"Zarr v{document['zarr_format']}"
+        self.format, self.container = f"Zarr v{document['zarr_format']}", "zarr"
         self.fill, self.medium, self.ahead_bytes = metadata.fill, store.medium, store.ahead_bytes(self.chunk_bytes)
 
     def _key(self, number: int) -> str:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._evidence.measures import Uncertainty
+from .._evidence.measures import Stop, Uncertainty
 from .._linalg.threads import thread_pool
 from .._matrix.statistics import MatrixStatistics
-from .._planner.options import Options
-from .._planner.stop import Stop
 from .._results.factorization import Factorization
-from .fitting import Request, fit, warn_unless_converged
+from .._results.shortfall import warn_unless_converged
+from .fitting import Job, fit
 from .preparing import aligned
 from .reuse import inherited_budget, known_for, with_filling
 from .sources import Source
@@ -23,7 +22,7 @@ def complete(result: Factorization, source: Source, memory: Any) -> Factorizatio
     source = aligned(source, result, same_rows=True, memory=memory)
     if result.U is not None and result.Vt is not None:
         return result
-    recipe, recorded = result._recipe, result.provenance["options"]
+    recipe = result._recipe
     budget = inherited_budget(result, source, recipe, memory)
     if recipe.missing == "impute":  # the other factor is part of the filling, so imputation goes on
         afresh = replace(recipe.counted_as(exact=False), fill=None, components=None)
@@ -31,27 +30,18 @@ def complete(result: Factorization, source: Source, memory: Any) -> Factorizatio
     else:
         with thread_pool(budget.threads):
             known = with_filling(result, source, source.sweeper(), known_for(result, source, exact=False), budget)
-    options = Options(
-        rank=result.rank,
-        excess=recorded["excess"],
-        center=recipe.center,
-        scale=recipe.scale,
-        method="stream",
-        memory=recorded.get("memory") if memory is None else budget.limit,
-        seed=recorded["seed"],
-        missing=recipe.missing,
-        threads=recorded.get("threads"),
-        precision=recorded.get("precision"),
-    )
-    whole = fit(Request(source, options, known, result._row_selection, result, most_passes=1))
+    request = result._later_request(memory, method="stream", start=result)
+    whole = fit(Job(source, request, known, result._row_selection, most_passes=1))
     if result.error.measured and recipe.missing != "impute":
         whole = _no_worse_than(result, whole)
     warn_unless_converged(whole)
+    dataset = whole._opened_with.dataset or result._opened_with.dataset
     earlier_reads = result._read_map if result._read_map.shape == whole._read_map.shape else 0
     return replace(
         whole,
         access=whole.access + result.access,
-        provenance=whole.provenance | {"dataset": whole.provenance.get("dataset") or result.provenance.get("dataset")},
+        provenance=whole.provenance | {"dataset": dataset},
+        _opened_with=whole._opened_with._replace(dataset=dataset),
         _read_map=whole._read_map + earlier_reads,
     )
 

@@ -18,7 +18,6 @@ from storage_adapters._internal import (
     positions_within,
 )
 
-from .._checks import parse_bytes
 from .._driver.learning import DryRun, Learner, applied, learnt
 from .._matrix.preparation import Preparation, parsed
 from .._matrix.selection import Selection
@@ -28,10 +27,12 @@ from .selecting import positions_of
 from .sources import Source
 
 
-def chosen_lines(source: Source) -> tuple[View, Array | None]:
+def chosen_lines(source: Source, with_labels: bool = True) -> tuple[View, Array | None]:
     """The rows that were chosen, and the positions of the chosen columns."""
     counted, choice = source.as_given, source.choice
-    rows, columns = counted.labels(0), counted.labels(1)
+    rows, columns = counted.origin.rows, counted.origin.columns
+    if with_labels:
+        rows, columns = counted.labels(0), counted.labels(1)
     down, across = positions_of(choice.rows, counted, rows, 0), positions_of(choice.columns, counted, columns, 1)
     return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), across
 
@@ -56,7 +57,9 @@ def _selected(counted: CountedSource, rows: Array | None, columns: Array | None)
     return counted.with_reader(lambda inner: Selected(inner, rows, columns))
 
 
-def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: Any = None) -> Source:
+def aligned(
+    source: Source, result: Factorization, *, same_rows: bool, memory: Any = None, learner: DryRun | None = None
+) -> Source:
     """The source as the result saw its own: its columns, and its rows if they are to be the same, in the same order.
 
     Other rows are those that the caller chose.
@@ -90,10 +93,9 @@ def aligned(source: Source, result: Factorization, *, same_rows: bool, memory: A
             rows=rows,
             preparation=preparation,
         )
-    recorded = result.provenance["options"]
-    limit = recorded.get("memory") if memory is None else parse_bytes(memory)
+    learner = learner or Learner(source.sweeper(), result._memory(memory), result._request.threads)
     view = View(_selected(counted, down, across), rows, needed)
-    view = applied(steps, view, Learner(source.sweeper(), limit, recorded.get("threads")))
+    view = applied(steps, view, learner)
     return replace(source, counted=view.counted, rows=rows, preparation=preparation)
 
 

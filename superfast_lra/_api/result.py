@@ -11,10 +11,10 @@ from .._results.cur import CUR, cur_in
 from .._results.factorization import Factorization
 from .._results.labelled import dataset_of, scores_array
 from .._results.saved import contents_of, factorization_in
+from .._results.shortfall import warn_unless_converged
 from .._results.store import read_group, replacing, write_group
 from .complete import complete
 from .cur import cur_of_result
-from .fitting import warn_unless_converged
 from .sources import Source, opened
 from .transform import transform
 from .update import update

@@ -10,7 +10,6 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._checks import parse_bytes
 from .._execution.budget import Budget
 from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
 from .._execution.sweeper import Sweeper
@@ -22,9 +21,7 @@ from .sources import Source, in_storage_order, start_of
 
 def inherited_budget(result: Factorization, source: Source, recipe: Recipe, memory: Any) -> Budget:
     """The memory and the threads that the result was made with, unless `memory` is given."""
-    recorded = result.provenance["options"]
-    limit = recorded.get("memory") if memory is None else parse_bytes(memory)
-    return Budget.of(source.counted, recipe, limit, recorded.get("threads"))
+    return Budget.of(source.counted, recipe, result._memory(memory), result._request.threads)
 
 
 def scores_shape(result: Factorization, budget: Budget) -> ProductShape:

@@ -10,13 +10,15 @@ import numpy as np
 from storage_adapters import Access, Matrix
 from storage_adapters._internal import Array, CountedSource, Index, Precedent, counted_source_of, open_like
 
-from .._driver.start import Start
 from .._execution.allowance import Allowance
 from .._execution.sweeper import Sweeper, executor_for
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
 from .._results.factorization import Factorization
+from .._solvers.start import Start
+
+READING_KEYWORDS = ("rows", "columns", "prepare", "missing_value")  # of every call that takes a source
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,9 @@ def opened(source: Any, dataset: Any, like: Factorization | None = None, **optio
 
 
 def _precedent(result: Factorization) -> Precedent:
-    recipe, record = result._recipe, result.provenance
-    choices = record.get("dataset"), recipe.quantity.name, record.get("row_axes"), record.get("missing_value")
-    return Precedent(result._row_selection.source, recipe.columns.source, *choices)
+    recipe, (dataset, row_axes, missing_value) = result._recipe, result._opened_with
+    sides = result._row_selection.source, recipe.columns.source
+    return Precedent(*sides, dataset, recipe.quantity.name, row_axes, missing_value)
 
 
 def in_storage_order(factor: Array, source: Source, side: int, dtype: Any) -> Array:
@@ -86,7 +88,7 @@ def in_storage_order(factor: Array, source: Source, side: int, dtype: Any) -> Ar
 def start_of(result: Factorization, source: Source, dtype: Any) -> Start:
     left = None if result.U is None else in_storage_order(result.U, source, 0, dtype)
     right = None if result.Vt is None else in_storage_order(result.Vt.T, source, 1, dtype)
-    return Start((left, right), result.s, result.error.relative)
+    return Start((left, right), result.error.relative**2, result.rank, result.s)
 
 
 def with_symmetry_of(source: Source, recipe: Recipe) -> Source:

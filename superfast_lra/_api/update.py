@@ -15,7 +15,6 @@ import numpy as np
 from storage_adapters._internal import Array, ComparedNames, Labels, appended_labels, is_time, with_rows_below
 
 from .._driver.moments import moments_of
-from .._execution.budget import Budget
 from .._linalg.moments import Moments
 from .._linalg.tall import row_energies, wide
 from .._linalg.threads import thread_pool
@@ -23,12 +22,12 @@ from .._matrix.gaps import Filling
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
-from .._planner.options import Options
+from .._request import Request
 from .._results.appended import joined
 from .._results.factorization import Factorization
 from .._results.spare import Spare
 from .._warnings import warn
-from .fitting import Request, fit
+from .fitting import Job, fit
 from .preparing import aligned
 from .reuse import filled_for_new_rows, inherited_budget, refuse_lacking_columns
 from .sources import Source
@@ -47,8 +46,9 @@ def update(
     refuse_lacking_columns(result, source, known)
     recipe = _recipe_of_all(result, old, moments, source)
     stack, known_of_stack = _stacked(result, old, recipe, source, known)
-    options, unlabelled = _options(result, budget, memory), Selection(Labels((stack.counted.layout.rows.length,)))
-    solved = fit(Request(stack, options, known_of_stack, unlabelled, insists_on_pass=True), None, client, progress)
+    request = replace(_request(result, memory), client=client, progress=progress)
+    unlabelled = Selection(Labels((stack.counted.layout.rows.length,)))
+    solved = fit(Job(stack, request, known_of_stack, unlabelled))
     recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
     return joined(result, old, solved, recipe, rows, int(known.gaps.live[0].sum()))
 
@@ -123,17 +123,9 @@ def _stacked(
     )
 
 
-def _options(result: Factorization, budget: Budget, memory: Any) -> Options:
+def _request(result: Factorization, memory: Any) -> Request:
     """The stack is solved ten times more precisely than the result was asked to be, so that updates add little."""
-    recorded = result.provenance["options"]
-    return Options(
-        rank=result.rank,
-        excess=recorded["excess"] / 10,
-        precision=recorded["precision"] / 10 if recorded.get("precision") else None,
-        center=result._recipe.center,
-        scale=result._recipe.scale,
-        factors="right" if result.U is None else "both",
-        memory=recorded.get("memory") if memory is None else budget.limit,
-        seed=recorded["seed"],
-        threads=recorded.get("threads"),
-    )
+    request = result._later_request(memory, missing="refuse", insists_on_pass=True)
+    if result.U is None:
+        request = replace(request, factors="right")
+    return replace(request, excess=request.excess / 10, precision=request.precision and request.precision / 10)

@@ -11,14 +11,15 @@ import numpy as np
 from storage_adapters import Access
 
 from .._driver.measuring import WORST, Measurement, measure
-from .._driver.start import with_both_factors
-from .._evidence.measures import Error, rounding_margin
+from .._evidence.measures import Error
 from .._evidence.passes import excess_against
+from .._evidence.rounding import error_margin
 from .._linalg.threads import thread_pool
 from .._matrix.units import Units
 from .._results.factorization import Factorization
 from .._sizes import readable
-from .._solvers.iteration_shape import iteration_shape
+from .._solvers.iteration.shape import iteration_shape
+from .._solvers.start import with_both_factors
 from .._warnings import warn_of_absent_chunks
 from .preparing import aligned
 from .result import as_result
@@ -122,7 +123,7 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
             answer = with_both_factors(answer, sweeper, budget, known)
         if lacks_mean and shape.side == 0:
             known = replace(known, recipe=replace(known.recipe, mean=result._recipe.mean))
-        found = measure(sweeper, shape, known, answer, result.norm, result.provenance["options"]["seed"])
+        found = measure(sweeper, shape, known, answer, result.norm, result._request.seed)
     refuse_lacking_columns(result, source, found.statistics)
     warn_of_absent_chunks(source.access)
     return _summary(source, result, found)
@@ -132,7 +133,7 @@ def _summary(source: Source, result: Factorization, found: Measurement) -> Verif
     cells, factor = found.cells, found.statistics.factor
     squared, total = float(cells.sum()), found.better.energy
     relative = math.sqrt(squared / total) if total else float(squared > 0)
-    margin = rounding_margin(found.statistics.units.dtype)
+    margin = error_margin(found.statistics.units.dtype)
     dtype = (result._need("Vt") if result.U is None else result.U).dtype
     at_least, likely = excess_against(found.better, result.rank, squared, dtype)
 

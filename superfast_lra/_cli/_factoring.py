@@ -83,9 +83,10 @@ def pca(**flags: Any) -> None:
 
 
 def _factor(flags: Flags, insists_on_pass: bool) -> None:
-    from .._api.fitting import fit, request_for, warn_unless_converged
+    from .._api.fitting import fit, job_for
     from .._api.result import as_result
-    from .._driver.checkpoint import Schedule
+    from .._driver.checkpoint import discard_checkpoint
+    from .._results.shortfall import warn_unless_converged
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
@@ -98,16 +99,23 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
         arguments.scores_file(flags) as scores,
         arguments.cluster(flags["scheduler"]) as client,
     ):
-        schedule = Schedule.checked(flags["checkpoint"] or (out and f"{out}.checkpoint"), flags["checkpoint_every"])
-        source, options = arguments.open_source(flags, start), arguments.factoring_options(flags)
-        request = request_for(source, start, client=client, progress=on_terminal(), **options)
-        result = fit(replace(request, insists_on_pass=insists_on_pass), schedule, client, on_terminal())
+        source = arguments.open_source(flags, start)
+        job = job_for(
+            source,
+            **arguments.factoring_options(flags),
+            start=start,
+            checkpoint=flags["checkpoint"] or (out and f"{out}.checkpoint"),
+            checkpoint_every=flags["checkpoint_every"],
+            client=client,
+            progress=on_terminal(),
+            insists_on_pass=insists_on_pass,
+        )
+        result = fit(job)
         warn_unless_converged(result)
         result, cur, facts, lines = _follow_up(result, source, client, flags)
         _write(out, flags["overwrite"], result, cur)
         _write_scores(scores, result)
-        if schedule:
-            schedule.discard()
+        discard_checkpoint(job.request)
     show_with_outputs(flags, facts, lines)
 
 
@@ -165,9 +173,9 @@ def _summary(result: Any) -> tuple[Flags, list[str]]:
 @arguments.as_json
 def update(**flags: Any) -> None:
     """Append the rows of STORE to the result OLD.zarr. Its mean and error become those of all the rows."""
-    from .._api.fitting import warn_unless_converged
     from .._api.result import as_result
     from .._api.update import update
+    from .._results.shortfall import warn_unless_converged
     from .._sizes import readable
 
     old = as_result(flags["result"])
@@ -196,9 +204,10 @@ def update(**flags: Any) -> None:
 @arguments.as_json
 def plan(**flags: Any) -> None:
     """Say what `run` would read from STORE, with how much memory, and what would read less."""
-    from .._api.plan import plan_source
+    from .._api.fitting import job_for
+    from .._api.plan import plan_of
 
-    made = plan_source(arguments.open_source(flags), **arguments.factoring_options(flags))
+    made = plan_of(job_for(arguments.open_source(flags), only_to_plan=True, **arguments.factoring_options(flags)))
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
 

@@ -1,1 +1,1 @@
-"""Steps the solvers that the planner chose, weighs the evidence, saves checkpoints, and says why it stopped."""
+"""Steps the solvers that the planner chose, reviews their answers, saves checkpoints, and says why it stopped."""

@@ -7,40 +7,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import cached_property
-from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from storage_adapters import Access
 from storage_adapters._internal import digest
 
 from .._atomic import claim
-from .._checks import local_path
 from .._linalg.loops import LOOPS
 from .._linalg.tiles import instructions_for
+from .._request import Request
+from .._solvers.problem import Problem
 from .._solvers.state import State
 from .._warnings import warn
-from .problem import Problem
 from .state_file import FORMAT_VERSION, read_header, read_state, write_state
 
 _MANY_CHUNKS = 50_000
 
 
-class Schedule(NamedTuple):
-    """Where a run keeps its state, and how many seconds apart it saves it."""
-
-    path: Path
-    interval: float
-
-    @classmethod
-    def checked(cls, path: Any, interval: Any) -> Schedule | None:
-        if not isinstance(interval, Real) or not float(interval) >= 0:
-            raise ValueError(f"checkpoint_every must be a number of seconds, 0 or more, got {interval!r}")
-        return None if path is None else cls(local_path("checkpoint", path), float(interval))
-
-    def discard(self) -> None:
-        """Once the result is safe."""
-        self.path.unlink(missing_ok=True)
+def discard_checkpoint(request: Request) -> None:
+    """Once the result is safe."""
+    if request.checkpoint is not None:
+        request.checkpoint.unlink(missing_ok=True)
 
 
 class Checkpoint:
@@ -62,19 +50,19 @@ class Checkpoint:
 class _FileCheckpoint(Checkpoint):
     """If the file holds a state of this run, `problem` gets the memory limit and the counts that went with it."""
 
-    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, path: Path) -> None:
         super().__init__(problem)
-        self._path, self._interval, self._last_saved = *schedule, time.monotonic()
+        self._path, self._interval, self._last_saved = path, problem.request.checkpoint_every, time.monotonic()
         self._latest: State[Any] | None = None
         source, recipe = problem.sweeper.source, problem.budget.recipe
-        options = asdict(problem.options) | {"threads": None}
-        start = problem.start and problem.start.s
+        options = problem.request.record() | {"threads": None}
+        start = problem.earlier and problem.earlier.s
         self._identity = digest(
             source.origin.name, source.layout.shape, source.layout.description, options, recipe.weights, start
         )
         # The plan depends on these, and a state means nothing under another plan.
         self._kernels = [bool(LOOPS), source.dtype == "u1" and instructions_for("byte_gram")]
-        if problem.options.max_read is not None:
+        if problem.request.max_read is not None:
             _ = self._input  # this may read, so it must come while the cap has room
         if self._path.exists():
             self._resume(read_header(self._path))
@@ -89,7 +77,7 @@ class _FileCheckpoint(Checkpoint):
         layout = self.problem.layout
         return (
             "_input" in vars(self)
-            or "Zarr" not in layout.description
+            or layout.container != "zarr"
             or layout.rows.count * layout.columns.count < _MANY_CHUNKS
         )
 
@@ -138,13 +126,13 @@ class _FileCheckpoint(Checkpoint):
 
 
 @contextmanager
-def checkpointing(problem: Problem, schedule: Schedule | None) -> Iterator[Checkpoint]:
+def checkpointing(problem: Problem) -> Iterator[Checkpoint]:
     """The last state is also saved on Ctrl-C or a failed read."""
-    if schedule is None:
+    if (path := problem.request.checkpoint) is None:
         yield Checkpoint(problem)
         return
-    with claim(schedule.path):
-        checkpoint = _FileCheckpoint(problem, schedule)
+    with claim(path):
+        checkpoint = _FileCheckpoint(problem, path)
         try:
             yield checkpoint
         except (KeyboardInterrupt, OSError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from storage_adapters._internal import Array, CountedSource, Rectangle
 
 from .._execution.budget import Budget
 from .._execution.executor import Sweep, Task
-from .._execution.products import product_shape
+from .._execution.products import product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._kernels.entries import column_sums
 from .._kernels.learning import calls_and_copies, group_sums, totals_and_shares
@@ -42,7 +43,7 @@ class DryRun:
     def has_cheap_rows(self, view: View) -> bool:
         layout = view.layout
         is_by_column = layout.row_overhead > layout.column_overhead and layout.columns.count > 1
-        most = _LARGEST_STRIP if self._limits[0] is None else min(_LARGEST_STRIP, self._limits[0] // 24)
+        most = min(_LARGEST_STRIP, (self._limits[0] or math.inf) / 24)
         return layout.columns.count == 1 or (not is_by_column and strip_bytes(layout, view.float_type) <= most)
 
     def _note(self, what: str, view: View, held: int) -> None:
@@ -85,12 +86,13 @@ class Learner(DryRun):
         """`gather` of each piece, and of its part of `by_row`."""
         budget = self.budget(counted)
         shape = product_shape(budget, 4)
-        tasks = [Task([piece], () if by_row is None else (by_row[piece[0]],)) for piece in shape.pieces]
+        pieces = product_pieces(counted, 0, shape.piece_entries)
+        tasks = [Task([piece], () if by_row is None else (by_row[piece[0]],)) for piece in pieces]
         sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
         known = MatrixStatistics.before_reading(budget.recipe, counted)
         with thread_pool(budget.threads):
             outcomes = replace(self._sweeper, source=counted).run(sweep, tasks, known, Purpose.AS_STORED)
-            for piece, progress in zip(shape.pieces, outcomes, strict=True):
+            for piece, progress in zip(pieces, outcomes, strict=True):
                 yield piece, progress.value
 
     def _column_sums(self, view: View) -> Array:
@@ -155,7 +157,11 @@ def _of_one_block(blocks: Iterator[Any], more: tuple[Any, ...], gather: Callable
 
 
 def _with_total(step: RowScale, sums: Array) -> RowScale:
-    return step if step.total else replace(step, total=float(np.median(sums[sums > 0])) if sums.any() else 1.0)
+    if step.total:
+        return step
+    if not sums.any():
+        return replace(step, total=1.0)
+    return replace(step, total=float(np.median(sums[sums > 0])))
 
 
 def _most_variable(step: MostVariable, view: View, sums: Array) -> Keep:
@@ -222,4 +228,6 @@ def _common_variants(step: Genotype, frequencies: Array, minor: Array) -> list[S
     if not len(kept):
         raise ValueError("genotype would drop every column, as constant or too rare; lower its frequency")
     scaling = replace(step, frequencies=frequencies[kept])
-    return [scaling] if len(kept) == len(minor) else [Keep(kept), scaling]
+    if len(kept) == len(minor):
+        return [scaling]
+    return [Keep(kept), scaling]

@@ -10,14 +10,14 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis
 
-from .._execution.bands import PassShape
+from .._evidence.ritz import Ritz
 from .._execution.sweeper import Sweeper
 from .._kernels.residuals import Finding, Residuals
 from .._matrix.statistics import MatrixStatistics
-from .._solvers.projection import Ritz
+from .._solvers.iteration.shape import IterationShape
+from .._solvers.iteration.subspace import Subspace, finish_subspace, subspace_from, subspace_steps
+from .._solvers.start import Start
 from .._solvers.state import Randomness, State
-from .._solvers.subspace import Pass, finish_pass, pass_steps, planned_pass
-from .start import Start
 
 WORST = 5
 _CELLS = 32
@@ -38,7 +38,7 @@ class Measurement:
 
 
 def measure(
-    sweeper: Sweeper, shape: PassShape, statistics: MatrixStatistics, answer: Start, norm: float, seed: int
+    sweeper: Sweeper, shape: IterationShape, statistics: MatrixStatistics, answer: Start, norm: float, seed: int
 ) -> Measurement:
     """`norm` is about ‖M‖. A lone factor stands for the projection on it, and must lie across the pass."""
     typical = norm / statistics.recipe.largest_weight / math.sqrt(math.prod(sweeper.layout.shape))
@@ -55,8 +55,8 @@ def measure(
     peaks = heapq.nlargest(WORST, (finding.peak for finding in findings))
     if shape.side == 1:
         cells, peaks = cells.T, [(square, row, column) for square, column, row in peaks]
-    finished, better = finish_pass(state, sweeper.source, shape, seed)
-    return Measurement(cells, edges, peaks, better.ritz, finished.statistics)
+    statistics, better = finish_subspace(state, sweeper.source, seed)
+    return Measurement(cells, edges, peaks, better.ritz, statistics)
 
 
 def _edges(axis: Axis) -> Array:
@@ -67,17 +67,18 @@ def _edges(axis: Axis) -> Array:
 
 def _passed(
     sweeper: Sweeper,
-    shape: PassShape,
+    shape: IterationShape,
     statistics: MatrixStatistics,
     answer: Start,
     edges: tuple[Array, Array],
     seed: int,
-) -> State[Pass]:
+) -> State[Subspace]:
+    assert answer.s is not None
     side, rank, dtype = shape.side, len(answer.s), statistics.units.dtype
     along, across = answer.factors[side], answer.factors[1 - side]
     assert across is not None
     rng = Randomness.START.generator(seed, 0)
-    work = planned_pass(statistics, sweeper.layout, shape, across, answer.error**2, rng, keep=rank)
+    work = subspace_from(answer, statistics, sweeper.layout, shape, rng)
     if along is None:  # the projection needs the basis to start with exactly these directions
         if shape.width == len(across):
             work = replace(work, basis=np.linalg.qr(across, "complete")[0].astype(dtype))
@@ -86,6 +87,6 @@ def _passed(
         along = along * (answer.s * statistics.factor).astype(np.finfo(dtype).dtype)
     inspect = Residuals(along, across, (edges[side], edges[1 - side]))
     state = State(statistics, rank, work)
-    for state in pass_steps(state, sweeper, shape, seed, "verify", inspect):  # noqa: B007, B020
+    for state in subspace_steps(state, sweeper, seed, "verify", inspect):  # noqa: B007, B020
         pass
     return state

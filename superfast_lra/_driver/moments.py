@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._execution.budget import Budget
+from .._execution.products import product_shape
 from .._execution.sweeper import Sweeper
 from .._linalg.moments import Moments
 from .._matrix.statistics import MatrixStatistics
-from .._solvers.iteration_shape import iteration_shape
 from .._solvers.state import State
 from .._solvers.survey import Survey, survey_steps
 
@@ -18,8 +18,8 @@ def moments_of(
 ) -> tuple[Moments, MatrixStatistics]:
     """Of the values as stored and filled, in storage order; and what is then known of the gaps."""
     recipe = replace(known.recipe, scale=with_spread, spread=None)
-    state = State(replace(known, recipe=recipe), 1, Survey())
-    for state in survey_steps(state, sweeper, iteration_shape(budget, 1)):  # noqa: B007, B020
+    state = State(replace(known, recipe=recipe), 1, Survey(product_shape(budget, 1)))
+    for state in survey_steps(state, sweeper):  # noqa: B007, B020
         pass
     moments = state.statistics.column_moments()
     assert moments is not None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import zipfile
-from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,55 +13,49 @@ from storage_adapters import Access
 from storage_adapters._internal import Coordinate, Labels, Quantity
 
 from .._atomic import new_file
-from .._linalg.drawing import Draws
+from .._evidence.ritz import PassRecord, Ritz
+from .._evidence.rounding import Rounding
 from .._linalg.moments import Moments
-from .._linalg.sketch import Sketch
 from .._matrix.gaps import Filling, Gaps
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.units import Magnitudes, Units
-from .._solvers.filtering import Filtering
-from .._solvers.gram import Gram, OtherFactor
-from .._solvers.krylov import Krylov
-from .._solvers.projection import Projection, Ritz
-from .._solvers.sampled import Sample
-from .._solvers.spots import Spots
-from .._solvers.state import Coverage, PassRecord, Stage, State
-from .._solvers.subspace import Pass
-from .._solvers.sums import Sums
-from .._solvers.survey import Survey
-from .._solvers.updating import Updating
+from .._solvers.projection import Projection
+from .._solvers.registry import SOLVERS
+from .._solvers.state import Coverage, Stage, State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "superfast_lra_checkpoint"
-# Only these are ever built from a file.
-_CLASSES = {
-    kind.__name__: kind
-    for kinds in (
-        (Access, Coordinate, Labels, Quantity),
-        (Filling, Gaps, MatrixStatistics, Magnitudes, Moments, Recipe, Statistic, Units),
-        (Coverage, Stage, PassRecord, State, Draws, Sample, Sketch, Spots, Survey),
-        (Filtering, Gram, Krylov, OtherFactor, Pass, Projection, Ritz, Sums, Updating),
-    )
-    for kind in kinds
-}
+_COMMON_TYPES = (
+    *(Access, Coordinate, Labels, Quantity),
+    *(Filling, Gaps, MatrixStatistics, Magnitudes, Moments, Recipe, Statistic, Units),
+    *(Coverage, PassRecord, Projection, Ritz, Rounding, Stage, State),
+)
+
+
+def _saved_type(name: str) -> Any:
+    """Only these are ever built from a file."""
+    kinds = [*_COMMON_TYPES, *(kind for solver in SOLVERS for kind in solver.saved_types)]
+    return {kind.__name__: kind for kind in kinds}[name]
 
 
 def _outline(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
-    if is_dataclass(value) or hasattr(value, "_asdict"):
-        names = value.__dataclass_fields__ if is_dataclass(value) else value._fields
+    if names := getattr(value, "__dataclass_fields__", None) or getattr(value, "_fields", None):
         return {"class": type(value).__name__, "fields": {key: _outline(getattr(value, key), arrays) for key in names}}
     if isinstance(value, np.dtype):
         return {"dtype": value.str}
     if isinstance(value, slice):
         return {"slice": [int(value.start), int(value.stop)]}
-    if isinstance(value, dict | tuple):
-        items = value.items() if isinstance(value, dict) else value
-        return {type(value).__name__: [_outline(item, arrays) for item in items]}
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, dict):
+        return {"dict": [_outline(item, arrays) for item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": [_outline(item, arrays) for item in value]}
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def _rebuild(outline: Any, arrays: Any) -> Any:
@@ -70,7 +63,7 @@ def _rebuild(outline: Any, arrays: Any) -> Any:
         case {"array": name}:
             return arrays[name]
         case {"class": name, "fields": fields}:
-            return _CLASSES[name](**{key: _rebuild(value, arrays) for key, value in fields.items()})
+            return _saved_type(name)(**{key: _rebuild(value, arrays) for key, value in fields.items()})
         case {"dtype": name}:
             return np.dtype(name)
         case {"slice": bounds}:
@@ -105,4 +98,6 @@ def read_state(path: Path, header: dict[str, Any]) -> State[Any] | None:
             state = _rebuild(header["state"], file)
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
         return None
-    return state if isinstance(state, State) else None
+    if isinstance(state, State) and set(state.turns) <= {solver.name for solver in SOLVERS}:
+        return state
+    return None

@@ -1,1 +1,1 @@
-"""From a solver's state to the error and the excess of its answer. Nothing here reads a matrix."""
+"""From what a solver found to the error, the excess and the bars of its answer. Nothing here reads a matrix."""

@@ -1,4 +1,4 @@
-"""Error bars of single components, from the energy that each may lack."""
+"""Error bars of single components, from the energy that each may miss."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._linalg.tall import epsilon
-from .constants import ROUNDINGS_OF_A_VALUE
 from .measures import Uncertainty
+from .rounding import value_floor
 
 
-def lack_from_residuals(squares: Array, residuals: Array, ceiling: float) -> Array:
+def missing_from_residuals(squares: Array, residuals: Array, ceiling: float) -> Array:
     """How far each squared value lies below its true one, if nothing outside the space exceeds `ceiling`.
 
     A vector and its residual span a plane in which M Mᴴ is 2 x 2; this is the gain of its larger eigenvalue.
@@ -24,36 +23,32 @@ def lack_from_residuals(squares: Array, residuals: Array, ceiling: float) -> Arr
     return np.asarray(np.maximum(couplings * rise, residuals))
 
 
-def with_overtaking(squares: Array, lack: Array) -> Array:
-    """Once each has what it lacks, a weaker component may stand in a stronger one's place."""
-    order = np.argsort(-(squares + lack), kind="stable")
-    return np.asarray(np.maximum(squares[order] - squares + lack[order], 0))
-
-
-def rounding_floor(s: Array, dtype: Any) -> float:
-    """The error of a singular value that no further work in this precision removes."""
-    return ROUNDINGS_OF_A_VALUE * epsilon(dtype) * float(s[0])
+def with_overtaking(squares: Array, missing: Array) -> Array:
+    """Once each has what it misses, a weaker component may stand in a stronger one's place."""
+    order = np.argsort(-(squares + missing), kind="stable")
+    return np.asarray(np.maximum(squares[order] - squares + missing[order], 0))
 
 
 def uncertainty_of(
-    s: Array, lack: Array, ceiling: float, noise: Array, dtype: Any, rank: int
+    s: Array, missing: Array, ceiling: float, noise: Array, dtype: Any, rank: int, resolved: int | None = None
 ) -> tuple[Uncertainty, float]:
     """The bars of the leading components, and the precision that they show.
 
-    `lack` and `ceiling` are energies, and `noise` is the error of each value from other causes.
+    `missing` and `ceiling` are energies, and `noise` is the error of each value from other causes. Values after the
+    first `resolved` cannot be told from 0.
     """
     if not s[0]:
         return Uncertainty(np.zeros(rank), np.full(rank, 90.0)), 0.0
-    floor, (lack, ceiling), s, noise = (
-        rounding_floor(s / s[0], dtype),
-        (lack / s[0] ** 2, ceiling / s[0] ** 2),
-        s / s[0],
-        noise / s[0],
-    )
-    removable = (np.sqrt(s**2 + with_overtaking(s**2, lack)) - s + noise)[:rank]
+    unit = s[0]  # so that no square leaves the range
+    s, missing, ceiling, noise = s / unit, missing / unit**2, ceiling / unit**2, noise / unit
+    floor = value_floor(s, dtype)
+    removable = (np.sqrt(s**2 + with_overtaking(s**2, missing)) - s + noise)[:rank]
     values = relative_bars(removable + floor, s[:rank])
-    precision = float(values[removable > floor].max(initial=0))
-    return Uncertainty(values, _angles(s, lack, ceiling, noise + floor, rank)), precision
+    counts = removable > floor
+    if resolved is not None:
+        values[resolved:], counts[resolved:] = np.inf, False
+    precision = float(values[counts].max(initial=0))
+    return Uncertainty(values, _angles(s, missing, ceiling, noise + floor, rank)), precision
 
 
 def relative_bars(errors: Array, s: Array) -> Array:
@@ -61,19 +56,18 @@ def relative_bars(errors: Array, s: Array) -> Array:
     return np.asarray(np.divide(errors, s - errors, out=np.full(len(s), np.inf), where=s > errors))
 
 
-def _angles(s: Array, lack: Array, ceiling: float, noise: Array, rank: int) -> Array:
+def _angles(s: Array, missing: Array, ceiling: float, noise: Array, rank: int) -> Array:
     """First-order perturbation: a vector turns towards each other one by their coupling over their gap."""
     own, squares = slice(rank), s**2
     shifts = noise * (2 * s + noise)
-    couplings = np.sqrt(np.outer(lack[own], lack)) + np.maximum(shifts[own, None], shifts)
-    lower_ones_rise = np.where(squares[own, None] > squares, lack, lack[own, None])
+    couplings = np.sqrt(np.outer(missing[own], missing)) + np.maximum(shifts[own, None], shifts)
+    lower_ones_rise = np.where(squares[own, None] > squares, missing, missing[own, None])
     gaps = abs(squares[own, None] - squares) - lower_ones_rise - shifts[own, None] - shifts
     tangents = np.divide(couplings, gaps, out=np.full(gaps.shape, np.inf), where=gaps > 0)
     tangents[np.arange(rank), np.arange(rank)] = 0
     clear = squares[own] - ceiling
-    outside = np.divide(
-        lack[own] + shifts[own] ** 2 / np.maximum(clear, 1e-300), clear, out=np.full(rank, np.inf), where=clear > 0
-    )
+    leaked = missing[own] + np.divide(shifts[own] ** 2, clear, out=np.zeros(rank), where=clear > 0)
+    outside = np.divide(leaked, clear, out=np.full(rank, np.inf), where=clear > 0)
     return degrees(outside + (np.minimum(tangents, 1) ** 2).sum(axis=1))
 
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solvers.projection import Ritz
-from .._solvers.state import PassRecord
 from . import constants
 from .measures import Error
 from .passes import smallest_rank
+from .ritz import PassRecord, Ritz
 
 _FEWEST_PASSES = 3  # to see a rate
 
 
 def _rate(history: Sequence[PassRecord]) -> float:
     first, second, third = (record.squared_error for record in history[-3:])
-    rate = (second - third) / (first - second) if first > second else 1
-    return min(max(rate, 0.0), constants.SLOWEST_SETTLING)
+    if first <= second:
+        return constants.SLOWEST_SETTLING
+    return min(max((second - third) / (first - second), 0.0), constants.SLOWEST_SETTLING)
 
 
 def _still_to_gain(history: Sequence[PassRecord]) -> float:

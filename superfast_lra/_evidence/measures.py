@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,18 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from .._linalg.tall import epsilon
-from .constants import ROUNDINGS_OF_AN_ENTRY, ROUNDINGS_OF_THE_ERROR, SMALLEST_MARGIN
+from .constants import ROUNDINGS_OF_AN_ENTRY
+
+
+class Stop(StrEnum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    MAX_READ = "max_read"
+    MEMORY = "memory"
+    PASS_LIMIT = "pass_limit"
+    ROUNDING = "rounding"  # a target lies below what the arithmetic resolves
+    TARGET_MISSED = "target_missed"  # as a later call found, or for a reason that was not recorded
 
 
 @dataclass(frozen=True)
@@ -21,7 +33,7 @@ class Error:
     If `measured`, every entry was read. `low` and `high` then allow for rounding, for imputed values that are still
     settling, and for the projection on a lone factor being better than the two factors that were measured. Otherwise
     it is estimated from a sample, they form a 95% interval, and an entry that the sample missed is not accounted for.
-    The interval is not `reliable` if the sample was too small to fit the matrix.
+    The interval is not `reliable` if the sample was too small to fit the matrix, or if rounding spoilt a pass.
     """
 
     relative: float
@@ -34,7 +46,7 @@ class Error:
         if self.measured:
             return f"{self.relative:.4g} (measured on every entry)"
         if not self.reliable:
-            return f"{self.relative:.4g} (estimated from too small a sample, which gives no reliable interval)"
+            return f"{self.relative:.4g} (a rough estimate, with no reliable interval)"
         return f"{self.relative:.4g} (estimated from a sample; 95% interval {self.low:.4g} to {self.high:.4g})"
 
 
@@ -50,9 +62,10 @@ class BlindSpot(NamedTuple):
             return "none: every entry was read"
         if self == (1, 1):
             return "not known"
-        if self.columns == 1 or self.rows == 1:
-            lines = f"{rows} of the rows" if self.columns == 1 else f"{columns} of the columns"
-            return f"no run of more than {lines} went unread"
+        if self.columns == 1:
+            return f"no run of more than {rows} of the rows went unread"
+        if self.rows == 1:
+            return f"no run of more than {columns} of the columns went unread"
         return f"the largest block that went unread is {rows} of the rows by {columns} of the columns"
 
 
@@ -66,13 +79,23 @@ class Uncertainty:
     values: Array
     angles: Array
 
+    @classmethod
+    def unknown(cls, rank: int) -> Uncertainty:
+        return cls(np.full(rank, np.inf), np.full(rank, 90.0))
+
 
 @dataclass(frozen=True, eq=False)
 class MissingEnergy:
-    """For each direction that is kept, the share of ‖M‖² that it may lack; and the most that any other may hold."""
+    """For each direction that is kept, the share of ‖M‖² that it may miss; and the most that any other may hold."""
 
     shares: Array
     ceiling: float
+
+    def of_first(self, count: int, shares_of_values: Array) -> MissingEnergy:
+        """Once only the first `count` of the directions are kept. Those dropped raise the ceiling."""
+        known = min(len(self.shares), len(shares_of_values))
+        dropped = shares_of_values[count:known] + self.shares[count:known]
+        return MissingEnergy(self.shares[:count], max(self.ceiling, float(dropped.max(initial=0))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +110,7 @@ class Verdict:
     excesses: Array
     uncertainty: Uncertainty
     precision: float
-    lack: MissingEnergy
+    missing: MissingEnergy
 
     @property
     def excess(self) -> float:
@@ -95,11 +118,6 @@ class Verdict:
 
     def meets(self, excess: float, precision: float | None) -> bool:
         return self.excess <= excess and (precision is None or self.precision <= precision)
-
-
-def rounding_margin(dtype: Any) -> float:
-    """What a relative error may be off by."""
-    return max(ROUNDINGS_OF_THE_ERROR * epsilon(dtype), SMALLEST_MARGIN)
 
 
 def excess_of(loss: float, optimum: float, captured: float, total: float, dtype: Any) -> float:
@@ -112,12 +130,11 @@ def excess_of(loss: float, optimum: float, captured: float, total: float, dtype:
 
 def after_truncation(error: Error, shares: Array, bars: Array, is_imputed: bool) -> Error:
     """The error once components with these shares of ‖M‖², and these bars on their values, are dropped."""
-    # The error of an imputed fit is stationary in the filled values, but its components move with them.
-    dropped = float(shares.sum())
-    drift = math.sqrt(error.high**2 - error.low**2) if is_imputed and dropped else 0.0
-    doubt = 0.0 if error.measured else float(np.linalg.norm(shares * np.minimum(2 * bars, 1)))
-    relative, low, high = (
-        math.sqrt(max(0.0, x**2 + dropped + k * doubt))
-        for x, k in ((error.relative, 0), (error.low, -1), (error.high, 1))
-    )
-    return replace(error, relative=relative, low=max(0.0, low - drift), high=high + drift)
+    dropped, drift, doubt = float(shares.sum()), 0.0, 0.0
+    if is_imputed and dropped:  # the error is stationary in the filled values, but the components move with them
+        drift = math.sqrt(error.high**2 - error.low**2)
+    if not error.measured:
+        doubt = float(np.linalg.norm(shares * np.minimum(2 * bars, 1)))
+    low = math.sqrt(max(0.0, error.low**2 + dropped - doubt)) - drift
+    high = math.sqrt(error.high**2 + dropped + doubt) + drift
+    return replace(error, relative=math.sqrt(error.relative**2 + dropped), low=max(0.0, low), high=high)

@@ -14,17 +14,16 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._solvers.projection import Ritz
-from .._solvers.state import PassRecord, Solver
 from . import constants
+from .ritz import PassRecord, Ritz
 
 
 def _plateau(ritz: Ritz, rank: int) -> Array:
-    squares = ritz.s[: len(ritz.residuals)] ** 2
+    squares = ritz.s[: ritz.width] ** 2
     return np.asarray(abs(squares - squares[rank - 1]) <= constants.PLATEAU_SLOPE * squares[rank - 1])
 
 
-def concealment(ritz: Ritz, rank: int, length: int, history: Sequence[PassRecord], solvers: Sequence[str]) -> float:
+def concealment(ritz: Ritz, rank: int, length: int, history: Sequence[PassRecord]) -> float:
     """By how many residuals a hidden squared value may stand out, among vectors of this length.
 
     A random vector holds 1/√length of its direction. Each Krylov step on the plateau multiplies that by about its
@@ -32,17 +31,17 @@ def concealment(ritz: Ritz, rank: int, length: int, history: Sequence[PassRecord
     """
     stalled = constants.PLATEAU_STALL * float(ritz.s[rank - 1]) ** 2 * int(_plateau(ritz, rank)[:rank].sum())
     steps = 0
-    for (later, earlier), solver in zip(itertools.pairwise(history[::-1]), solvers[::-1], strict=False):
-        if solver != Solver.KRYLOV or earlier.squared_error - later.squared_error > stalled:
+    for later, earlier in itertools.pairwise(history[::-1]):
+        if not later.is_extension or earlier.squared_error - later.squared_error > stalled:
             break
         steps += 1
     # Both the probe's estimate and the share that the start held may be low by chance.
     return float((constants.BAR_CAUTION * math.sqrt(length)) ** (1 / max(1, steps)))
 
 
-def hidden_lack(ritz: Ritz, rank: int, ceiling: float, concealment: float) -> Array:
-    """What each squared value would lack if such directions were there. Nothing, unless the rank is on a plateau."""
-    squares, on_plateau = ritz.s[: len(ritz.residuals)] ** 2, _plateau(ritz, rank)
+def hidden_energy(ritz: Ritz, rank: int, ceiling: float, concealment: float) -> Array:
+    """What each squared value would miss if such directions were there. Nothing, unless the rank is on a plateau."""
+    squares, on_plateau = ritz.s[: ritz.width] ** 2, _plateau(ritz, rank)
     level = float(squares[rank - 1])
     coupling = math.sqrt(level) * math.sqrt(float(ritz.residuals[on_plateau].mean()))
     if level - ceiling > constants.PLATEAU_SLOPE * level or coupling > constants.PLATEAU_RESIDUAL * level:

@@ -10,21 +10,26 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .bars import lack_from_residuals, uncertainty_of, with_overtaking
-from .measures import Error, MissingEnergy, Uncertainty, Verdict, excess_of, rounding_margin
+from .bars import missing_from_residuals, uncertainty_of, with_overtaking
+from .measures import Error, MissingEnergy, Uncertainty, Verdict, excess_of
+from .rounding import error_margin
 
 _BIAS_OF_OLD_SAMPLES = 0.4  # the sampled values of release 1.0 were up to this much too low
 
 
 def from_excess(shares: Array, error: Error, excess: float, dtype: Any) -> tuple[Uncertainty, MissingEnergy, Array]:
-    """Bars, lack and the excess at each rank, if all that is known is each value's share of ‖M‖² and the excess."""
-    loss = min(excess * min(error.relative**2, float(shares.sum())), error.high**2) if math.isfinite(excess) else 1.0
+    """Bars, missing energy and the excess at each rank, from each value's share of ‖M‖² and the excess alone."""
+    loss = 1.0
+    if math.isfinite(excess):
+        loss = min(excess * min(error.relative**2, float(shares.sum())), error.high**2)
     s, ceiling = np.sqrt(shares), min(float(shares[-1]) + loss, error.high**2)
-    noise = (0 if error.measured else _BIAS_OF_OLD_SAMPLES) * s
-    lack = np.full(len(s), loss)
-    uncertainty = uncertainty_of(s, lack, ceiling, noise, dtype, len(s))[0]
-    excesses = _excesses(shares, lack, error.relative**2, dtype)
-    return uncertainty, MissingEnergy(lack + 2 * noise * s, ceiling), np.r_[excesses[:-1], excess]
+    noise = np.zeros(len(s))
+    if not error.measured:
+        noise = _BIAS_OF_OLD_SAMPLES * s
+    missing = np.full(len(s), loss)
+    uncertainty = uncertainty_of(s, missing, ceiling, noise, dtype, len(s))[0]
+    excesses = _excesses(shares, missing, error.relative**2, dtype)
+    return uncertainty, MissingEnergy(missing + 2 * noise * s, ceiling), np.r_[excesses[:-1], excess]
 
 
 def _excesses(shares: Array, losses: Array, squared_error: float, dtype: Any) -> Array:
@@ -57,15 +62,15 @@ def with_rest_of_old_rows(
     rank, count = verdict.rank, len(shares)
     within, beyond = old.shares[: len(overlaps)] @ overlaps, np.maximum(1 - overlaps.sum(axis=0), 0)
     outside = beyond * old.ceiling
-    ceiling = old.ceiling + weight * verdict.lack.ceiling
-    # What the old directions lacked is already an energy gained; only the part outside them can still grow.
-    lack = (np.sqrt(within) + np.sqrt(lack_from_residuals(shares, outside, min(ceiling, float(shares[-1]))))) ** 2
+    ceiling = old.ceiling + weight * verdict.missing.ceiling
+    # What the old directions missed is already an energy gained; only the part outside them can still grow.
+    missing = (np.sqrt(within) + np.sqrt(missing_from_residuals(shares, outside, min(ceiling, float(shares[-1]))))) ** 2
     # An old vector's own residual also tilts towards whatever part of a new vector lies outside the old ones.
-    lack += 2 * np.sqrt(beyond * ((old_shares * old.shares[: len(overlaps)]) @ overlaps))
-    most = max(rest.relative, rest.high - rounding_margin(dtype)) ** 2  # rounding is nothing that a fit could gain
-    lack = np.minimum(lack, most) + weight * verdict.lack.shares[:count]
+    missing += 2 * np.sqrt(beyond * ((old_shares * old.shares[: len(overlaps)]) @ overlaps))
+    most = max(rest.relative, rest.high - error_margin(dtype)) ** 2  # rounding is nothing that a fit could gain
+    missing = np.minimum(missing, most) + weight * verdict.missing.shares[:count]
     uncertainty, precision = uncertainty_of(
-        np.sqrt(shares), lack, min(ceiling, rest.high**2 + shares[-1]), np.zeros(count), dtype, rank
+        np.sqrt(shares), missing, min(ceiling, rest.high**2 + shares[-1]), np.zeros(count), dtype, rank
     )
     uncertainty = Uncertainty(
         np.maximum(uncertainty.values, verdict.uncertainty.values),
@@ -76,12 +81,12 @@ def with_rest_of_old_rows(
         math.sqrt(weight * new**2 + earlier**2)
         for new, earlier in ((own.relative, rest.relative), (own.low, rest.low), (own.high, rest.high))
     )
-    losses = np.cumsum(with_overtaking(shares, lack))[:rank]
+    losses = np.cumsum(with_overtaking(shares, missing))[:rank]
     return replace(
         verdict,
         error=Error(relative, low, high, own.measured and rest.measured, rest.reliable),
         excesses=_excesses(shares[:rank], losses, relative**2, dtype),
         uncertainty=uncertainty,
         precision=max(precision, verdict.precision),
-        lack=MissingEnergy(lack, ceiling),
+        missing=MissingEnergy(missing, ceiling),
     )

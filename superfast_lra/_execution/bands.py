@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 from storage_adapters._internal import Array, Layout, Rectangle, size_of
@@ -24,6 +25,13 @@ class PassShape(Footprint):
     band_lines: int
     span: int
     holds: bool
+
+    @property
+    def reads(self) -> int:
+        """How many times over one pass reads the store."""
+        if self.holds:
+            return 1
+        return 2
 
 
 def bands_of(layout: Layout, shape: PassShape) -> list[Band]:
@@ -65,6 +73,37 @@ def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False, known: 
     if known is not None:
         bands = [band._replace(known=known[band.lines]) for band in bands]
     return [task_of(bands[first : first + count], twice) for first in range(0, len(bands), count)]
+
+
+def run_tasks(layout: Layout, shape: PassShape, fetched_lines: int) -> list[Task]:
+    """Across the stored lines, a long run of each is fetched at once, and is then worked on a band at a time.
+
+    The argument of a task is the lines of its bands.
+    """
+    length, across = layout.axis(shape.side).length, layout.axis(1 - shape.side).whole
+    starts = range(0, max(1, length - fetched_lines + 1), fetched_lines)
+    tasks = []
+    for start, stop in itertools.pairwise([*starts, length]):
+        bands = [slice(top, min(top + shape.band_lines, stop)) for top in range(start, stop, shape.band_lines)]
+        whole = slice(start, stop), across
+        tasks.append(Task([(lines, across) for lines in bands], bands, wholes=[(whole, len(bands))]))
+    return tasks
+
+
+def long_run_down(layout: Layout, side: int) -> int:
+    """The lines to fetch at once, if this side can be walked only in long runs; else 0."""
+    run = layout.long_run or 0
+    if side in sides_by_merit(layout, 1) or layout.axis(side).length < 4 * run:
+        return 0
+    return run
+
+
+def fetches_of(tasks: list[Task], side: int) -> list[Rectangle]:
+    """As rows and columns, whichever side the tasks walk down."""
+    fetched = [piece for task in tasks for piece in task.fetched]
+    if side == 0:
+        return fetched
+    return [(rows, columns) for columns, rows in fetched]
 
 
 def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, most: int = 2**62) -> list[int]:

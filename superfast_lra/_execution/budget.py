@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -39,6 +39,11 @@ def thread_count(threads: int | None = None) -> int:
 
 def memory_limit(memory: int | None = None) -> int:
     return memory or int(0.8 * available_memory())
+
+
+class NeedsMemory(Protocol):
+    @property
+    def memory(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,7 @@ class Budget:
         singles = [replace(shape, workers=1) for shape in shapes]
         return next((s for s in singles if self.fits(s)), min(singles, key=lambda s: s.memory))
 
-    def fits(self, shape: Footprint) -> bool:
+    def fits(self, shape: NeedsMemory) -> bool:
         return shape.memory <= self.limit
 
     def shortage(

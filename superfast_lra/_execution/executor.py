@@ -72,7 +72,7 @@ def run_task(sweep: Sweep, matrix: WorkingMatrix, task: Task) -> Done:
     remaining = blocks()
     value = sweep.kernel(remaining, task.argument, sweep.shared)
     deque(remaining, 0)  # the reader counts, and makes its last checks, at its end
-    return Done(value, seen)
+    return Done(value, seen + matrix.pilot_observations())
 
 
 class Threads:

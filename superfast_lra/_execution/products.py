@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Rectangle, size_of
+from storage_adapters._internal import Array, CountedSource, Rectangle, size_of
 
 from .._kernels.products import product, product_and_gaps, scores_from_known_entries
 from .._linalg.tall import inner
@@ -29,7 +29,7 @@ class ProductShape(Footprint):
     """With `fits_gaps`, each line's product is its least-squares fit on the entries that it has."""
 
     side: int
-    pieces: list[Rectangle]
+    piece_entries: int
     fits_gaps: bool
 
 
@@ -37,6 +37,14 @@ class ProductBand(NamedTuple):
     lines: slice
     values: Array
     statistics: MatrixStatistics
+
+
+def product_pieces(source: CountedSource, side: int, entries: int) -> list[Rectangle]:
+    """Band after band, in the orientation of the side."""
+    pieces = source.pieces(source.layout.rows.whole, source.layout.columns.whole, entries)
+    if side == 0:
+        return pieces
+    return sorted(((columns, rows) for rows, columns in pieces), key=lambda piece: piece[0].start)  # type: ignore[union-attr]
 
 
 def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False) -> ProductShape:
@@ -47,12 +55,12 @@ def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool 
     if (layout.nonzeros or 0) > _MANY_NONZEROS:
         sizes.insert(0, 16 * PIECE_BYTES)
     for piece_bytes in sizes:
-        pieces = budget.source.pieces(layout.rows.whole, layout.columns.whole, piece_bytes // budget.itemsize)
-        pieces = sorted(((b, a) if side else (a, b) for a, b in pieces), key=lambda piece: piece[0].start)  # type: ignore[union-attr]
+        entries = piece_bytes // budget.itemsize
+        pieces = product_pieces(budget.source, side, entries)
         height, span = (max(size_of(piece[axis]) for piece in pieces) for axis in (0, 1))
         shared = budget.fixed_bytes + 3 * width * layout.axis(1 - side).length * budget.itemsize + height * line_bytes
         worker = budget.thread_bytes + budget.copies * budget.block_bytes(height * span) + 3 * height * line_bytes
-        shapes.append(ProductShape(width, shared, worker, 2, side, pieces, fits_gaps))
+        shapes.append(ProductShape(width, shared, worker, 2, side, entries, fits_gaps))
         if shapes[-1].memory <= budget.limit:
             break
     return budget.choose(shapes)
@@ -62,7 +70,8 @@ def product_bands(
     sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Array, shape: ProductShape, skip: int = 0
 ) -> Iterator[ProductBand]:
     """The rows of M thin (or of Mᵀ thin, for side 1), a band at a time after the first `skip`, in storage order."""
-    bands = [list(pieces) for _, pieces in itertools.groupby(shape.pieces, lambda piece: piece[0])][skip:]
+    every = product_pieces(sweeper.source, shape.side, shape.piece_entries)
+    bands = [list(pieces) for _, pieces in itertools.groupby(every, lambda piece: piece[0])][skip:]
     shares = [[band[i : i + _PIECES_PER_TASK] for i in range(0, len(band), _PIECES_PER_TASK)] for band in bands]
     tasks = [Task(pieces, [span for _, span in pieces]) for share in shares for pieces in share]
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)

@@ -47,22 +47,44 @@ class Sweeper:
     def run(
         self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose
     ) -> Iterator[Progress]:
-        """Every task sees M as `statistics` defines it at the start. Once the units prove unfit, the sweep ends."""
+        """Every task sees M as `statistics` define it at the start. Once the units prove unfit, the sweep ends.
+
+        Nothing is squared about 0 that is to be centred: where there is no mean yet, the first task finds one.
+        """
+        self.source.meter.phase(sweep.name)
+        with self._bar(sweep.name, len(tasks)) as advance:
+            while tasks and not statistics.units.are_unfit:
+                batch, aim = tasks, purpose
+                if purpose is Purpose.SOLVE_AND_LEARN and sweep.side == 0 and statistics.recipe.lacks_any_mean:
+                    batch, aim = tasks[:1], Purpose.PILOT
+                for progress in self._run_batch(sweep, batch, statistics, aim):
+                    statistics = progress.statistics
+                    advance(progress.tasks)
+                    yield progress
+                    del progress
+                tasks = tasks[len(batch) :]
+        if not (statistics.recipe.fills_gaps or statistics.units.are_unfit):
+            statistics.gaps.refuse_scattered(self.layout)
+
+    def _run_batch(
+        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose
+    ) -> Iterator[Progress]:
         matrix, weights = WorkingMatrix(self.source, statistics, purpose, sweep.takes_bytes), statistics.recipe.weights
         unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
-        executor: Any = Threads() if self.layout.medium == "memory" else self.executor
-        self.source.meter.phase(sweep.name)
-        with closing(executor.run(sweep, matrix, tasks)) as outcomes, self._bar(sweep.name, len(tasks)) as advance:
+        executor: Any = self.executor
+        if self.layout.medium == "memory":
+            executor = Threads()
+        with closing(executor.run(sweep, matrix, tasks)) as outcomes:
             for done in outcomes:
                 statistics = statistics.after(done.observations)
+                if done.observations.pilot_mean is not None:
+                    mean = self.layout.columns.restore(done.observations.pilot_mean)
+                    statistics = statistics.with_provisional_mean(mean)
                 self._refuse_unweighted(unweighted, statistics)
-                advance(done.tasks)
                 yield Progress(done.value, statistics, done.tasks)
                 if statistics.units.are_unfit:
                     return
                 del done
-        if not statistics.recipe.fills_gaps:
-            statistics.gaps.refuse_scattered(self.layout)
 
     def _refuse_unweighted(self, columns: Array, statistics: MatrixStatistics) -> None:
         if not len(columns):

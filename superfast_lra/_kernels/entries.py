@@ -8,6 +8,8 @@ import numpy as np
 
 from storage_adapters._internal import Array, compressed
 
+from .._linalg.dense import column_totals
+
 
 def values_of(block: Any) -> Array:
     """Of a sparse block, only those that are stored."""
@@ -63,6 +65,29 @@ def column_sums(block: Any) -> Array:
     values = values_of(block).astype("f8", copy=False)
     gaps = line_sums(block, np.isnan(values), 1) if np.isnan(values).any() else np.zeros(block.shape[1])
     return np.array([block.shape[0] - gaps, *(line_sums(block, x, 1) for x in (values, values**2, values != 0))])
+
+
+def pilot_mean(block: Any) -> tuple[Array, Array]:
+    """A shift for each column that takes away most of a large mean, and whether the column has any values.
+
+    A sparse column with a zero varies about as much as its mean is large, and is left sparse.
+    """
+    if not isinstance(block, np.ndarray):
+        finite = np.isfinite(block.data)
+        counts, gaps = line_sums(block, finite, 1), line_sums(block, ~finite, 1)
+        values = np.where(finite, block.data, 0).astype(np.result_type(block.dtype, "f8"))
+        means = np.asarray(with_values(block, values / block.shape[0]).sum(axis=0)).ravel()
+        is_full = (counts + gaps == block.shape[0]) & (counts > 0)
+        return np.where(is_full, means * block.shape[0] / np.maximum(counts, 1), 0), gaps < block.shape[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = column_totals(block) / len(block)
+        doubtful = np.flatnonzero(~np.isfinite(means))
+        finite = np.isfinite(block[:, doubtful])
+        counts = np.maximum(finite.sum(axis=0), 1)
+        means[doubtful] = (np.where(finite, block[:, doubtful], 0) / counts).sum(axis=0)
+    has_values = np.ones(len(means), bool)
+    has_values[doubtful] = finite.any(axis=0)
+    return means, has_values
 
 
 def first_entry(block: Any, marks: Array) -> tuple[int, int]:

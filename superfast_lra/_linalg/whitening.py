@@ -47,12 +47,13 @@ def whitening_of(blocks: Sequence[Array], cutoff: float) -> Whitening:
     return Whitening(first.mixing @ second.mixing, first.condition)
 
 
-def gram_svd(gram: Array) -> tuple[Array, Array]:
+def gram_svd(gram: Array, least_norms: Array | float = 0.0) -> tuple[Array, Array]:
     """Singular values s of x, and Y for which x @ Y has orthogonal columns of those lengths.
 
     Columns are brought to one length first, so nearly orthogonal ones of very different sizes lose no digits.
+    One that is no longer than its own error would then be all error, and spoil the others: see `least_norms`.
     """
-    norms = np.sqrt(np.maximum(gram.diagonal().real, 0))
+    norms = np.maximum(np.sqrt(np.maximum(gram.diagonal().real, 0)), least_norms)
     inverse = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
     squares, directions = np.linalg.eigh(gram * inverse * inverse[:, None])
     _, s, turn = np.linalg.svd((directions * np.sqrt(np.maximum(squares, 0))).conj().T * norms)

@@ -110,6 +110,13 @@ class Filling:
     left: Array | None = None
     right: Array | None = None
 
+    @property
+    def rank(self) -> int:
+        """The means alone count as the first rank that imputation tries."""
+        if self.left is None:
+            return 1
+        return int(self.left.shape[1])
+
     def values(self, rows: Index, columns: Index) -> Array:
         if self.left is None or self.right is None:
             return self.base[columns]

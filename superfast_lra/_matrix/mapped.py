@@ -38,7 +38,9 @@ class Mapped(Wrapper):
         super().__init__(inner)
         self._title, self._change, self.dtype, layout = title, change, np.dtype(dtype), inner.layout
         self._densifies = densifies and layout.nonzeros is not None
-        self.layout = replace(layout, is_symmetric=False, buffer_bytes=layout.buffer_bytes + _TEMPORARY_BYTES)
+        self.layout = replace(
+            layout, is_symmetric=False, is_plain_array=False, buffer_bytes=layout.buffer_bytes + _TEMPORARY_BYTES
+        )
         if self._densifies:
             self.layout = replace(self.layout, nonzeros=None)
 
@@ -60,6 +62,7 @@ class WholeRows(Wrapper):
         self._held = min(max(entries // 64, _LEAST_HELD), _MOST_HELD)
         self.layout = replace(
             in_whole_rows(layout),
+            is_plain_array=False,
             buffer_bytes=layout.buffer_bytes + 3 * max(strip_bytes(layout, self.dtype), 8 * self._held),
         )
 

@@ -71,6 +71,11 @@ class Recipe:
         return self.center and self.scale and not self.fills_gaps
 
     @property
+    def lacks_any_mean(self) -> bool:
+        """Even a provisional one."""
+        return self.center and self.mean is None
+
+    @property
     def lacks_mean(self) -> bool:
         return self.center and not (self.mean and self.mean.exact)
 

@@ -28,10 +28,14 @@ class Observations:
     sightings: tuple[Sighting, ...] = ()
     moments: MomentsByRun = field(default_factory=dict)
     magnitudes: Magnitudes = field(default_factory=Magnitudes)
+    pilot_mean: Array | None = None
 
     def __add__(self, other: Observations) -> Observations:
         moments = _merged(self.moments, other.moments)
-        return Observations(self.sightings + other.sightings, moments, self.magnitudes + other.magnitudes)
+        pilot_mean = self.pilot_mean
+        if other.pilot_mean is not None:
+            pilot_mean = other.pilot_mean
+        return Observations(self.sightings + other.sightings, moments, self.magnitudes + other.magnitudes, pilot_mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +93,18 @@ class MatrixStatistics:
             recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
         return replace(self, recipe=recipe, moments={})
 
-    def with_provisional_mean(self, columns: Axis) -> MatrixStatistics:
-        """From the moments so far, which go on being collected."""
-        moments = self.column_moments()
-        assert moments is not None
-        return replace(self, recipe=replace(self.recipe, mean=Statistic(columns.restore(moments.mean), exact=False)))
+    def mean_sizes(self, columns: Axis) -> Array | None:
+        """For each column, in storage order and the blocks' units, the norm of what centring takes away."""
+        if self.recipe.mean is None:
+            return None
+        sizes, gain = abs(self.recipe.mean.values) * np.sqrt(self.gaps.live[0].sum()), self.recipe.gain()
+        with np.errstate(over="ignore"):
+            if gain is not None:
+                sizes = sizes * gain
+            return columns.arrange(np.nan_to_num(sizes * self.factor, posinf=0))
+
+    def with_provisional_mean(self, mean: Array) -> MatrixStatistics:
+        return replace(self, recipe=replace(self.recipe, mean=Statistic(mean, exact=False)))
 
     def filled_by_means(self, live_rows: Array, columns: Axis) -> MatrixStatistics:
         assert self.recipe.fill is not None

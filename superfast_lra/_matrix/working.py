@@ -12,7 +12,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, CountedSource, Index, Rectangle, positions, size_of
 
-from .._kernels.entries import line_sums, scaled, spread_over, with_values
+from .._kernels.entries import line_sums, pilot_mean, scaled, spread_over, with_values
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
 from .._linalg.dense import standardised
 from .._linalg.moments import Moments
@@ -24,7 +24,8 @@ from .units import Magnitudes
 
 _LARGEST_DENSIFIED = 2**22  # entries
 _MOSTLY = 0.9  # of a block's energy
-_LARGE_MEAN = 100  # times the deviations from it: its rounding begins to show in them
+# Times the deviations from it: the rounding of a mean begins to show in the weakest values, and in products.
+_LARGE_MEAN, _HUGE_MEAN = 4, 100
 
 
 class Purpose(Enum):
@@ -33,8 +34,8 @@ class Purpose(Enum):
     MULTIPLY = auto()  # nothing is learnt, and nothing will be squared
     SOLVE = auto()  # nothing is learnt
     SOLVE_AND_LEARN = auto()  # moments are collected, while the provisional ones are applied
+    PILOT = auto()  # the same, but the first values read of each column are its provisional mean
     SOLVE_LOCALLY = auto()  # each block is standardised by its own moments, which are exact if it has whole columns
-    CENTER_LOCALLY = auto()  # the same, but for the mean alone
     LEARN = auto()  # moments are collected, and the blocks are of no interest
     AS_STORED = auto()  # the kernel gets the source's own arrays, from which the steps of `prepare` are learnt
 
@@ -52,11 +53,11 @@ class WorkingMatrix:
         self._is_finite = gaps.complete and not statistics.filling and gaps.live[0].all() and gaps.live[1].all()
         self._has_gaps = bool(statistics.filling or gaps.holed or (gaps.complete and not self._is_finite))
         self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
-        locally = purpose in (Purpose.SOLVE_LOCALLY, Purpose.CENTER_LOCALLY)
-        learns = (locally or purpose is Purpose.SOLVE_AND_LEARN) and recipe.lacks_moments
+        locally = purpose is Purpose.SOLVE_LOCALLY
+        learns = (locally or purpose in (Purpose.SOLVE_AND_LEARN, Purpose.PILOT)) and recipe.lacks_moments
         self._measures, self._measures_spread = learns or purpose is Purpose.LEARN, recipe.lacks_spread
         self._centers_locally = locally and recipe.lacks_mean
-        self._scales_locally = purpose is Purpose.SOLVE_LOCALLY and recipe.lacks_spread
+        self._scales_locally = locally and recipe.lacks_spread
         gain = recipe.weights if self._scales_locally else recipe.gain()
         real = np.finfo(self.dtype).dtype
         self.gain = None if gain is None else columns.arrange(np.nan_to_num(gain) / recipe.largest_weight).astype(real)
@@ -64,6 +65,25 @@ class WorkingMatrix:
         if recipe.mean and recipe.mean.exact and not recipe.mean.values.any():
             self.shift = None
         self._exact_mean = columns.arrange(recipe.mean.values) if recipe.mean and recipe.mean.exact else None
+
+        self._is_piloted = np.zeros(0, bool)
+        if purpose is Purpose.PILOT:  # such a matrix serves one task
+            self.shift, self._is_piloted = np.zeros(columns.length, self.dtype), np.zeros(columns.length, bool)
+
+    def _pilot(self, raw: Any, columns: Index) -> None:
+        """Gives a shift to each of these columns that has its first values here."""
+        if self._purpose is not Purpose.PILOT or self._is_piloted[columns].all():
+            return
+        assert self.shift is not None
+        mean, has_values = pilot_mean(raw)
+        is_new = has_values & ~self._is_piloted[columns]
+        fresh = positions(columns)[is_new]
+        self.shift[fresh], self._is_piloted[fresh] = mean[is_new], True
+
+    def pilot_observations(self) -> Observations:
+        if not self._is_piloted.any():
+            return Observations()
+        return Observations(pilot_mean=self.shift)
 
     def full_gain(self) -> Array | float:
         return self.units.unit if self.gain is None else wide(self.gain) * self.units.unit
@@ -100,11 +120,13 @@ class WorkingMatrix:
         wanted = [(b, a) for a, b in pieces] if side else pieces
         if not wholes:
             for number, raw in enumerate(self.source.read(wanted, scanning)):
+                self._pilot(raw, wanted[number][1])
                 yield prepared(number, raw)
             return
         first = 0
         for rectangle, count in wholes:
             [raw] = self.source.read([rectangle[::-1] if side else rectangle], scanning)
+            self._pilot(raw, rectangle[1])
             yield from each(partial(cut, raw, rectangle), range(first, first + count))
             first += count
             del raw
@@ -125,12 +147,13 @@ class WorkingMatrix:
         values, total = standardised(raw, shift, gain, self.dtype)
         if not 1 / self.units.reach < total / values.size < self.units.reach:
             return None
-        if (
-            shift is not None
-            and self._whole_mean(moments, rectangle) is not None
-            and _dwarfs(shift, gain, total / len(values))
-        ):
-            return None
+        mean = self._whole_mean(moments, rectangle)
+        if shift is not None and mean is not None and self._dwarfs(shift, gain, total / len(values)):
+            rest = mean - shift  # what rounding took from the mean
+            if gain is not None:
+                rest = rest * gain
+            values -= rest.astype(self.dtype)
+            total = energy(values)
         return Dense(values, total), _observed(rectangle, None, moments, Magnitudes(any_in_range=True))
 
     def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
@@ -148,7 +171,7 @@ class WorkingMatrix:
                 if missing is not None:
                     values[missing] = 0
                 mean = self._whole_mean(moments, rectangle)
-                if mean is not None and (gain is not None or _dwarfs(shift, None, energy(values) / len(values))):
+                if mean is not None and (gain is not None or self._dwarfs(shift, None, energy(values) / len(values))):
                     rest = (mean - shift).astype(self.dtype)  # what rounding took from the mean
                     np.subtract(values, rest, out=values, where=True if missing is None else ~missing)
             if gain is not None:
@@ -165,6 +188,7 @@ class WorkingMatrix:
         if self._ignored is not None and self._ignores_any(rectangle[1]):
             live = np.full(values.shape[0], not self._ignored[rectangle[1]].all()), ~self._ignored[rectangle[1]]
             gain = live[1] * (1.0 if gain is None else gain)
+        values, shift = _with_large_means_subtracted(values, shift, gain)
         if gain is not None:
             values, shift = scaled(values, gain, 1, self.dtype), shift * gain
         magnitudes = Magnitudes()
@@ -172,8 +196,11 @@ class WorkingMatrix:
             data, _, magnitudes = self._in_units(values.data[None], None)
             values = with_values(values, data[0])
         shift = shift * (0 if magnitudes.too_large else self.units.unit)
-        values, shift = _with_large_means_subtracted(values, shift)
         return Sparse(values, np.ones(values.shape[0]), shift), _observed(rectangle, live, moments, magnitudes)
+
+    def _dwarfs(self, shift: Array, gain: Array | None, row_energy: float) -> bool:
+        ratio = _HUGE_MEAN if self._purpose is Purpose.MULTIPLY else _LARGE_MEAN
+        return energy((shift if gain is None else shift * gain)[None]) > ratio**2 * row_energy
 
     def _whole_mean(self, moments: Moments | None, rectangle: Rectangle) -> Array | None:
         """The mean of these columns over all rows, if it is known. A provisional one is corrected after the pass."""
@@ -244,16 +271,14 @@ class WorkingMatrix:
         return in_units, total, Magnitudes(too_small=peak)
 
 
-def _with_large_means_subtracted(values: Any, shift: Array) -> tuple[Any, Array]:
+def _with_large_means_subtracted(values: Any, shift: Array, gain: Array | None) -> tuple[Any, Array]:
     """Also the shift that is left. A column whose mean would cancel has no zeros, so centring it costs no sparsity."""
-    if not (shift.any() and values.shape[0] * energy(shift[None]) > _MOSTLY * energy(values.data[None])):
+    if not shift.any():
         return values, shift
-    is_full = line_sums(values, np.ones(values.nnz), 1) == values.shape[0]
+    is_large = gain is not None or values.shape[0] * energy(shift[None]) > _MOSTLY * energy(values.data[None])
+    if not (is_large and (is_full := line_sums(values, np.ones(values.nnz), 1) == values.shape[0]).any()):
+        return values, shift
     return with_values(values, values.data - spread_over(values, shift * is_full, 1)), shift * ~is_full
-
-
-def _dwarfs(shift: Array, gain: Array | None, row_energy: float) -> bool:
-    return energy((shift if gain is None else shift * gain)[None]) > _LARGE_MEAN**2 * row_energy
 
 
 def _observed(

@@ -1,1 +1,1 @@
-"""From the arguments and the layout to a strategy that fits its memory. Nothing here reads a matrix."""
+"""Chooses among the solvers' offers, within the memory and `max_read`. It knows none of them by name."""

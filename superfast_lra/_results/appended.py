@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._evidence.measures import MissingEnergy, Verdict
+from .._evidence.measures import MissingEnergy, Stop, Verdict
 from .._evidence.updates import with_rest_of_old_rows
 from .._linalg.tall import inner, orthonormalised, row_energies, wide
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
-from .._planner.options import Options
-from .._planner.stop import Stop
+from .._solvers.state import Stage
 from .factorization import Factorization
 from .spare import Spare
 
@@ -27,12 +26,12 @@ def joined(
     assert new.Vt is not None and old.Vt is not None
     norm, verdict = _verdict(result, old, stack, new, recipe)
     every = Spare(_left_factor(result, old, new, rows.labels.size - result.shape[0]), new.s, new.Vt)
-    own, options = every.part(slice(result.rank)), result.provenance["options"]
+    own, request = every.part(slice(result.rank)), result._request
     if recipe.missing == "impute":
         recipe = replace(recipe, components=np.nan_to_num(new.Vt[: result.rank].T))
     name = f"{result.provenance['source']}, then {stack.provenance['source']}"
-    access, tolerance = result.access + stack.access, options.get("tolerance") or math.inf
-    is_met = verdict.meets(options["excess"], options.get("precision")) and verdict.error.relative <= tolerance
+    access = result.access + stack.access
+    is_met = verdict.meets(request.excess, request.precision) and request.accepts_error(verdict.error.relative)
     return replace(
         stack,
         U=own.U,
@@ -47,24 +46,17 @@ def joined(
         provenance=result.provenance
         | {
             "source": name if len(name) < 500 else f"{name[:200]} ... {name[-200:]}",
-            "options": asdict(Options()) | options,
+            "options": request.record() | result.provenance["options"],
         },
+        _request=request,
+        _opened_with=result._opened_with,
         _recipe=recipe,
         _row_selection=rows,
         _live_rows=result._live_rows + new_live,
         _spare=every.part(slice(result.rank, None)),
-        _missing_energy=verdict.lack,
+        _missing_energy=verdict.missing,
         _excesses=verdict.excesses,
-        _stages=(
-            *result._stages,
-            replace(
-                stack._stages[-1],
-                name="update",
-                bytes=access.bytes,
-                error=verdict.error.relative,
-                excess=min(verdict.excess, 1e9),
-            ),
-        ),
+        _stages=(*result._stages, Stage.of("update", access.bytes, verdict.error.relative, verdict.excess)),
     )
 
 

@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, line_numbers, unmasked
 
-from .._checks import whole_number
-from .._evidence.measures import BlindSpot, Error, MissingEnergy, Uncertainty, after_truncation
+from .._checks import parse_bytes, whole_number
+from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty, after_truncation
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
-from .._planner.stop import Stop
-from .._sizes import readable
-from .._solvers.iteration_shape import spare_count
+from .._request import Request
+from .._sizes import readable, share_read
+from .._solvers.projection import spare_count
 from .._solvers.state import Stage
 from .spare import Spare
+
+
+class OpenedWith(NamedTuple):
+    """The choices with which the source was opened, which hold for later ones too."""
+
+    dataset: str | list[str] | None = None
+    row_axes: list[int] | None = None
+    missing_value: list[float] | None = None
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> OpenedWith:
+        return cls(*map(record.get, cls._fields))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +51,8 @@ class Factorization:
     access: Access
     stored_bytes: int
     provenance: dict[str, Any]
+    _request: Request
+    _opened_with: OpenedWith
     _recipe: Recipe
     _row_selection: Selection
     _live_rows: int
@@ -115,14 +130,17 @@ class Factorization:
         rank = whole_number("rank", rank, 1, self.rank)
         if rank == self.rank:
             return self
-        every, options = self._spare.after(self.U, self.s, self.Vt), self.provenance["options"]
+        every, request = self._spare.after(self.U, self.s, self.Vt), self._request
         own, spare = every.part(slice(rank)), every.part(slice(rank, rank + spare_count(rank)))
-        dropped = (every.s[rank + len(spare.s) :] / (self.norm or 1)) ** 2
         uncertainty = Uncertainty(self.uncertainty.values[:rank].copy(), self.uncertainty.angles[:rank].copy())
-        excess, precision = float(self._excesses[rank - 1]), options.get("precision") or math.inf
+        excess, precision = float(self._excesses[rank - 1]), request.precision or math.inf
         if not self.error.measured and (self.U is None or self.Vt is None):
-            precision = options.get("precision") or options["excess"]
-        is_met = excess <= options["excess"] and (self.converged or uncertainty.values.max() <= precision)
+            precision = request.precision or request.excess
+        stop = self.stop_reason
+        if excess <= request.excess and (self.converged or uncertainty.values.max() <= precision):
+            stop = Stop.CONVERGED
+        elif self.converged:
+            stop = Stop.TARGET_MISSED
         return replace(
             self,
             U=own.U,
@@ -136,12 +154,9 @@ class Factorization:
             ),
             excess=excess,
             uncertainty=uncertainty,
-            stop_reason=Stop.CONVERGED if is_met else Stop.TARGET_MISSED if self.converged else self.stop_reason,
+            stop_reason=stop,
             _spare=spare,
-            _missing_energy=MissingEnergy(
-                self._missing_energy.shares[: rank + len(spare.s)],
-                self._missing_energy.ceiling + float(dropped.max(initial=0)),
-            ),
+            _missing_energy=self._missing_energy.of_first(rank + len(spare.s), (every.s / (self.norm or 1)) ** 2),
             _excesses=self._excesses[:rank],
         )
 
@@ -184,6 +199,24 @@ class Factorization:
         left, right = np.nan_to_num(self._need("U")) * self.s, np.nan_to_num(self._need("Vt"))
         return aslinearoperator(left) @ aslinearoperator(right)
 
+    def _memory(self, given: Any) -> int | None:
+        """The cap of a later call: the one that it is given, or else the fit's own."""
+        if given is None:
+            return self._request.memory
+        return parse_bytes(given)
+
+    def _later_request(self, memory: Any, **changes: Any) -> Request:
+        """For a further fit of the same M at the same rank, with this one's targets and limits."""
+        recipe = self._recipe
+        same: dict[str, Any] = {
+            "rank": self.rank,
+            "center": recipe.center,
+            "scale": recipe.scale,
+            "missing": recipe.missing,
+        }
+        afresh: dict[str, Any] = {"tolerance": None, "factors": "both", "method": "auto", "max_read": None}
+        return replace(self._request, memory=self._memory(memory), **same | afresh | changes)
+
     def _need(self, name: str) -> Array:
         factor: Array | None = getattr(self, name)
         if factor is None:
@@ -192,11 +225,11 @@ class Factorization:
 
     def __repr__(self) -> str:
         values = np.array2string(self.s, precision=4, threshold=10, max_line_width=200)
-        (m, n), share = self.shape, self.access.bytes / self.stored_bytes
+        (m, n), share = self.shape, share_read(self.access.bytes / self.stored_bytes)
         unread = "" if self.error.measured else f"; {self.blind_spot}"
         outcome = "" if self.converged else f", not converged ({self.stop_reason})"
         return (
             f"<Result: rank {self.rank} of a {m} x {n} matrix{outcome}\n"
             f"  singular values {values}\n  relative error {self.error}\n"
-            f"  read {readable(self.access.bytes)}, {share:.1%} of the bytes stored{unread}>"
+            f"  read {readable(self.access.bytes)}, {share}{unread}>"
         )

@@ -4,45 +4,46 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from storage_adapters._internal import Array, Axis, Origin
 
-from .._driver.problem import Problem, Solution
-from .._evidence.spots import blind_spot_of
 from .._linalg.tall import fix_signs, orthonormalised
 from .._matrix.selection import Selection
-from .._planner.strategy import Loading
+from .._request import Request
+from .._solvers.blind_spot import blind_spot_of
+from .._solvers.problem import Problem
+from .._solvers.protocol import Solution
 from .._solvers.state import Coverage
 from .._version import __version__
-from .factorization import Factorization
+from .factorization import Factorization, OpenedWith
 from .read_map import coverage_map
 from .spare import Spare
 
 
-def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorization:
-    """It works in the solution's arrays."""
-    options, layout, statistics = problem.options, problem.layout, solution.state.statistics
+def finish(problem: Problem, request: Request, solution: Solution, rows: Selection) -> Factorization:
+    """`request` is as the caller made it. It works in the solution's arrays."""
+    layout, statistics = problem.sweeper.layout, solution.state.statistics
     live = [layout.axis(side).restore(marks) for side, marks in enumerate(statistics.gaps.live)]
-    wanted = options.factors != "right", options.factors != "left" or statistics.recipe.missing == "impute"
+    wanted = request.factors != "right", request.factors != "left" or statistics.recipe.missing == "impute"
     left, right = (
         _arranged(factor, layout.axis(side), live[side]) if wanted[side] else None
         for side, factor in enumerate(solution.factors)
     )
-    verdict, saw_columns = solution.verdict, solution.verdict.error.measured or solution.factors[1] is not None
+    verdict, saw_columns = solution.verdict, solution.state.coverage.passes or solution.factors[1] is not None
     recipe = replace(statistics.recipe, live=live[1] if saw_columns and 0 < live[1].sum() < len(live[1]) else None)
     if recipe.missing == "impute" and right is not None:
         recipe = replace(recipe, components=right[:, : verdict.rank].copy())
-    left, right = fix_signs(left, None if options.factors == "left" else right)
+    left, right = fix_signs(left, None if request.factors == "left" else right)
     for factor, marks in ((left, live[0]), (right, live[1])):
         if factor is not None:
             factor[~marks] = np.nan
     every = Spare(left, solution.s / statistics.factor, None if right is None else right.T)
     own = every if len(every.s) == verdict.rank else every.part(slice(verdict.rank))
-    allowance, was_loaded = problem.sweeper.allowance, isinstance(problem.first_strategy(), Loading)
+    allowance = problem.sweeper.allowance
     return Factorization(
         U=own.U,
         s=own.s,
@@ -55,15 +56,17 @@ def finish(problem: Problem, solution: Solution, rows: Selection) -> Factorizati
         norm=math.sqrt(solution.energy) / statistics.factor,
         access=allowance.access,
         stored_bytes=allowance.stored_bytes,
-        provenance=provenance(allowance.source.origin, asdict(options)) | {"solvers": list(solution.state.solvers)},
+        provenance=provenance(allowance.source.origin, request.record()) | {"solvers": list(solution.state.passes)},
+        _request=Request.from_record(request.record()),
+        _opened_with=OpenedWith.from_record(allowance.source.origin.choices),
         _recipe=recipe,
         _row_selection=rows,
         _live_rows=solution.live_rows,
         _spare=every.part(slice(verdict.rank, None)),
-        _missing_energy=replace(verdict.lack, shares=verdict.lack.shares[: len(every.s)]),
+        _missing_energy=replace(verdict.missing, shares=verdict.missing.shares[: len(every.s)]),
         _excesses=verdict.excesses,
         _stages=solution.state.stages,
-        _read_map=coverage_map(layout, Coverage(passes=1) if was_loaded else solution.state.coverage),
+        _read_map=coverage_map(layout, Coverage(passes=1) if problem.is_loaded else solution.state.coverage),
     )
 
 

@@ -12,14 +12,14 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantity
 
-from .._evidence.measures import BlindSpot, Error, MissingEnergy, Uncertainty
+from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty
 from .._evidence.updates import from_excess
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
-from .._planner.stop import Stop
+from .._request import Request
 from .._solvers.state import Stage
-from .factorization import Factorization
+from .factorization import Factorization, OpenedWith
 from .labelled import titles_of
 from .saved_steps import contents_of_selection, selection_in
 from .spare import Spare
@@ -28,6 +28,7 @@ from .store import Contents, SavedArray
 _RESERVED = {"u", "s", "vt", "cur", "component", "row", "column", "read_map", "map_row", "map_column", "imputed"}
 _RESERVED |= {"mean", "scale", "weights", "fill", "imputation", "value_bars", "angles", "excesses", "lack", "kept"}
 _RESERVED |= {"spare", "spare_u", "spare_s", "spare_vt"}
+_NUMERIC_OPTIONS = ("tolerance", "excess", "precision", "memory", "seed", "threads")
 _DECODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")  # labels are saved decoded
 
 
@@ -139,6 +140,8 @@ def factorization_in(contents: Contents) -> Factorization:
         access=Access(**facts["access"]),
         stored_bytes=facts["stored_bytes"],
         provenance=facts["provenance"],
+        _request=Request.from_record(facts["provenance"]["options"]),
+        _opened_with=OpenedWith.from_record(facts["provenance"]),
         _recipe=replace(
             _recipe(contents, columns), preparation=preparation if preparation and preparation.steps else None
         ),
@@ -165,7 +168,7 @@ def _check_record(facts: dict[str, Any]) -> None:
     record = facts["provenance"]
     names = [record.get("dataset"), *(facts.get("quantity") or {}).values()]
     names += [side["names"] for side in (facts["rows"], facts["columns"], *facts.get("source", {}).values())]
-    numbers = [record.get("row_axes"), record.get("missing_value"), *map(record["options"].get, ("memory", "threads"))]
+    numbers = [record.get("row_axes"), record.get("missing_value"), *map(record["options"].get, _NUMERIC_OPTIONS)]
     for values, kind in ((names, str), (numbers, int | float)):
         for value in values:
             if value is not None and not all(

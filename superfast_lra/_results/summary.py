@@ -11,7 +11,7 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import Array
 
-from .._sizes import readable
+from .._sizes import readable, share_read
 from .factorization import Factorization
 
 TRUSTED_ANGLE = 10  # degrees: the vector then correlates with the true one at 0.98
@@ -24,12 +24,13 @@ def values_text(values: Array) -> str:
 
 def reads_text(access: Access, shape: tuple[int, int] | None, stored_bytes: int) -> str:
     """`shape` is that of the source, if all of it is used."""
-    entries = "" if shape is None else f"{access.entries / math.prod(shape):.2%} of the entries, "
-    absent = f"; {access.absent} chunks were absent" if access.absent else ""
-    return (
-        f"{entries}{access.bytes / stored_bytes:.2%} of the bytes "
-        f"({readable(access.bytes)} of {readable(stored_bytes)}){absent}"
-    )
+    share = access.bytes / stored_bytes
+    text = f"{share_read(share)} ({readable(access.bytes)} of {readable(stored_bytes)})"
+    if shape is not None and access.entries < 0.95 * math.prod(shape):
+        text = f"{access.entries / math.prod(shape):.2%} of the entries, {text}"
+    if access.absent:
+        text += f"; {access.absent} chunks were absent"
+    return text
 
 
 def trust_text(result: Factorization) -> str:
@@ -52,7 +53,7 @@ def bar_text(bar: float) -> str:
 
 
 def _precision_text(result: Factorization) -> str:
-    bars, target = result.uncertainty.values, result.provenance["options"].get("precision")
+    bars, target = result.uncertainty.values, result._request.precision
     known = bars[bars < 1]
     worst = f"each value within {bar_text(known.max())}" if len(known) else "no value is known"
     unknown = f", but for {_runs_text(np.flatnonzero(bars >= 1) + 1)}" if 0 < len(known) < len(bars) else ""
@@ -61,11 +62,11 @@ def _precision_text(result: Factorization) -> str:
 
 def summary_rows(result: Factorization) -> list[tuple[str, str]]:
     excess = f"about {result.excess:.2g}" if math.isfinite(result.excess) else "unknown"
-    target = result.provenance["options"]["excess"]
+    target = result._request.excess
     outcome = "converged" if result.converged else f"NOT converged ({result.stop_reason})"
     whole, steps = (
         (result._row_selection.source.size, result._recipe.columns.source.size),
-        result.provenance.get("prepare"),
+        result._recipe.preparation and result._recipe.preparation.asked,
     )
     kept = f"{result.shape[0]} of {whole[0]} rows, {result.shape[1]} of {whole[1]} columns"
     return [

@@ -1,1 +1,1 @@
-"""Each solver takes a state and gives the next, and predicts what that costs. None judges its own answer."""
+"""The solvers. Each keeps its cost, its state, its steps and its evidence together, behind `protocol.Solver`."""

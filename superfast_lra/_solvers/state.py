@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
-from enum import IntEnum, StrEnum
-from typing import Generic, TypeVar
+from enum import IntEnum
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
+from .._evidence.measures import Verdict
+from .._evidence.ritz import PassRecord
 from .._matrix.statistics import MatrixStatistics
 
 Work = TypeVar("Work")
 NextWork = TypeVar("NextWork")
+_UNKNOWN_EXCESS = 1e9  # JSON has no infinity
 
 
 class Randomness(IntEnum):
@@ -34,24 +38,11 @@ class Stage:
     error: float
     excess: float
 
-
-class Solver(StrEnum):
-    """What a pass can be."""
-
-    GRAM = "Gram matrix"
-    OTHER_FACTOR = "other factor"
-    UPDATING = "updating"
-    SUBSPACE = "subspace iteration"
-    FILTERING = "power step"
-    KRYLOV = "block Krylov"
-
-
-@dataclass(frozen=True)
-class PassRecord:
-    """The errors after a pass."""
-
-    squared_error: float
-    relative_error: float
+    @classmethod
+    def of(cls, name: str, bytes_read: int, error: float, excess: float) -> Stage:
+        if not math.isfinite(excess):
+            excess = _UNKNOWN_EXCESS
+        return cls(name, bytes_read, error, excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +62,11 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False)
 class State(Generic[Work]):
-    """`work` belongs to the solver whose turn it is. With a tolerance, `rank` is the rank that there is room for.
+    """With a tolerance, `rank` is the rank that there is room for.
 
-    `solvers` names what each pass so far was, and `history` is of the latest passes at one rank.
+    `turns` names the solvers that have been started in the present precision, and `work` belongs to the last of them.
+    `unsound` names those whose answer broke an invariant.
+    `passes` names the solver of each pass so far, and `history` is of the latest passes at one rank.
     """
 
     statistics: MatrixStatistics
@@ -81,19 +74,26 @@ class State(Generic[Work]):
     work: Work
     coverage: Coverage = field(default_factory=Coverage)
     stages: tuple[Stage, ...] = ()
-    solvers: tuple[str, ...] = ()
+    turns: tuple[str, ...] = ()
+    unsound: tuple[str, ...] = ()
+    passes: tuple[str, ...] = ()
     history: tuple[PassRecord, ...] = ()
 
     def doing(self, work: NextWork) -> State[NextWork]:
-        return State(self.statistics, self.rank, work, self.coverage, self.stages, self.solvers, self.history)
+        return replace(cast(State[Any], self), work=work)
 
     def knowing(self, statistics: MatrixStatistics) -> State[Work]:
         return replace(self, statistics=statistics)
 
-    def after_pass(self, solver: Solver, statistics: MatrixStatistics, reads: int = 1) -> State[None]:
-        coverage, solvers = self.coverage.with_passes(reads), (*self.solvers, str(solver))
-        return State(statistics, self.rank, None, coverage, self.stages, solvers, self.history)
+    def after_pass(self, reads: int = 1) -> State[None]:
+        """The solver whose turn it is has finished a pass, which read everything this many times."""
+        return replace(
+            self.doing(None), coverage=self.coverage.with_passes(reads), passes=(*self.passes, self.turns[-1])
+        )
+
+    def with_stage(self, name: str, bytes_read: int, verdict: Verdict) -> State[Work]:
+        return replace(self, stages=(*self.stages, Stage.of(name, bytes_read, verdict.error.relative, verdict.excess)))
 
     @property
     def next_pass(self) -> str:
-        return f"pass {len(self.solvers) + 1}"
+        return f"pass {len(self.passes) + 1}"

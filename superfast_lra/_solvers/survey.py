@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from storage_adapters._internal import positions
 
-from .._execution.bands import PassShape, band_tasks
+from .._execution.costs import Cost
 from .._execution.executor import Sweep, Task
+from .._execution.products import ProductShape, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._linalg.drawing import Draws
 from .._matrix.working import Purpose
+from .problem import Problem
+from .protocol import Handover, Offer, Role, Situation, Solver
+from .start import Start
 from .state import Randomness, State
 
 _SURVEYED_ROWS, _SURVEYED_STRIPS = 4000, 8  # put a spread within about 1%
@@ -24,30 +28,48 @@ _SURVEYED_ROWS, _SURVEYED_STRIPS = 4000, 8  # put a spread within about 1%
 class Survey:
     """A pass for the moments, after `tasks` of its tasks."""
 
+    shape: ProductShape
     tasks: int = 0
+
+
+class SurveySolver(Solver[ProductShape, Survey]):
+    name = "moments"
+    roles: ClassVar = {Role.SURVEY}
+    saved_types = (Survey, ProductShape)
+    overwrites_state = False
+
+    def cost(self, problem: Problem, situation: Situation) -> Offer[ProductShape]:
+        step = "find the columns' moments, by a pass of their own"
+        return Offer(self, product_shape(problem.budget, 1), Cost(1, 0), 1, 1, (step,))
+
+    def start(self, problem: Problem, state: State[None], shape: ProductShape, start: Start) -> State[Survey]:
+        return state.doing(Survey(shape))
+
+    def steps(self, problem: Problem, state: State[Survey]) -> Iterator[State[Survey]]:
+        return survey_steps(state, problem.sweeper)
+
+    def finish(self, problem: Problem, state: State[Survey]) -> Handover:
+        statistics, columns = replace(state.statistics, gaps=state.statistics.gaps.completed()), problem.layout.columns
+        moments, (live_rows, live_columns) = statistics.column_moments(), statistics.gaps.live
+        if moments and statistics.recipe.lacks_fill:
+            statistics = replace(statistics, recipe=replace(statistics.recipe, fill=columns.restore(moments.mean)))
+            if (known := moments.count.sum() / live_rows.sum() / live_columns.sum()) < 1:
+                statistics = replace(statistics.filled_by_means(live_rows, columns), known_share=float(known))
+        statistics = statistics.learning(moments, columns, exact=True)
+        return Handover(replace(state.knowing(statistics).doing(None), coverage=state.coverage.with_passes(1)))
 
 
 def _nothing(*_: Any) -> None:
     """The moments come with the observations of a sweep, so its kernel has nothing to do."""
 
 
-def survey_steps(state: State[Survey], sweeper: Sweeper, shape: PassShape) -> Iterator[State[Survey]]:
-    sweep = Sweep("moments", _nothing, None, shape.side, shape.workers, merge=_nothing, scanning=True)
-    tasks = band_tasks(sweeper.layout, shape)[state.work.tasks :]
+def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Survey]]:
+    shape = state.work.shape
+    sweep = Sweep("moments", _nothing, None, 0, shape.workers, merge=_nothing, scanning=True)
+    tasks = [Task([piece]) for piece in product_pieces(sweeper.source, 0, shape.piece_entries)[state.work.tasks :]]
     for _, statistics, count in sweeper.run(sweep, tasks, state.statistics, Purpose.LEARN):
-        state = state.knowing(statistics).doing(Survey(state.work.tasks + count))
+        state = state.knowing(statistics).doing(Survey(shape, state.work.tasks + count))
         yield state
-
-
-def finish_survey(state: State[Survey], sweeper: Sweeper) -> State[None]:
-    statistics, columns = replace(state.statistics, gaps=state.statistics.gaps.completed()), sweeper.layout.columns
-    moments, (live_rows, live_columns) = statistics.column_moments(), statistics.gaps.live
-    if moments and statistics.recipe.lacks_fill:
-        statistics = replace(statistics, recipe=replace(statistics.recipe, fill=columns.restore(moments.mean)))
-        if (known := moments.count.sum() / live_rows.sum() / live_columns.sum()) < 1:
-            statistics = replace(statistics.filled_by_means(live_rows, columns), known_share=float(known))
-    statistics = statistics.learning(moments, columns, exact=True)
-    return replace(state.knowing(statistics).doing(None), coverage=state.coverage.with_passes(1))
 
 
 def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int, seed: int) -> State[None]:

@@ -1,0 +1,67 @@
+"""Collects the registered solvers' offers, and starts the one that is chosen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._solvers.problem import Problem
+from .._solvers.protocol import Declined, Offer, Role, Situation
+from .._solvers.registry import SOLVERS
+from .._solvers.start import Start
+from .._solvers.state import State
+
+_PASS_ROLES = {Role.DIRECT, Role.FIRST_PASS, Role.NEXT_PASS, Role.CAREFUL_PASS}
+_MODEST_MEMORY = 10**9
+
+
+def started(problem: Problem, state: State[None], offer: Offer[Any], start: Start) -> State[Any]:
+    state = replace(state, turns=(*state.turns, offer.solver.name))
+    return offer.solver.start(problem, state, offer.shape, start)
+
+
+def can_afford(problem: Problem, offer: Offer[Any], times: int = 1) -> bool:
+    allowance = problem.sweeper.allowance
+    return allowance.max_read is None or allowance.affords(times * offer.solver.fetches(problem, offer.shape))
+
+
+def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
+    """Without a cap, more than a modest amount of memory is taken only where it saves reading."""
+    if problem.request.memory is None and problem.budget.limit > _MODEST_MEMORY:
+        smaller = replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
+        offers = [offer for offer in _offers(smaller, _PASS_ROLES, situation) if smaller.budget.fits(offer.shape)]
+        if any(Role.CAREFUL_PASS in offer.solver.roles and not offer.is_cramped for offer in offers):
+            return offers
+    return _offers(problem, _PASS_ROLES, situation)
+
+
+def modest(problem: Problem, first_pass: Offer[Any]) -> Problem:
+    """What comes before a modest pass is modest too."""
+    if problem.request.memory is None and first_pass.shape.memory <= _MODEST_MEMORY < problem.budget.limit:
+        return replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
+    return problem
+
+
+def _offers(problem: Problem, roles: set[Role], situation: Situation) -> list[Offer[Any]]:
+    answers = (solver.cost(problem, situation) for solver in SOLVERS if solver.roles & roles)
+    return [answer for answer in answers if isinstance(answer, Offer)]
+
+
+def first_offer(problem: Problem, role: Role, situation: Situation) -> Offer[Any] | Declined:
+    """If all decline, the first one's reason."""
+    answers = [solver.cost(problem, situation) for solver in SOLVERS if role in solver.roles]
+    return next((answer for answer in answers if isinstance(answer, Offer)), answers[0])
+
+
+def accepting(
+    problem: Problem, state: State[None], start: Start, offers: list[Offer[Any]], roles: set[Role]
+) -> list[Offer[Any]]:
+    playing = [offer for offer in offers if offer.solver.roles & roles]
+    return [offer for offer in playing if offer.solver.accepts(problem, state, offer.shape, start)]
+
+
+def with_survey(offer: Offer[Any]) -> Offer[Any]:
+    """With the reads for the moments that it needs."""
+    if not offer.needs_moments:
+        return offer
+    return replace(offer, cost=offer.cost._replace(reads=offer.cost.reads + 1), least_reads=offer.least_reads + 1)

@@ -1,0 +1,116 @@
+"""What a caller asks of a run. It is checked once, at the entrance, and `plan` and the run share it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import takewhile
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from storage_adapters._internal import CountedSource
+
+from ._checks import flag, local_path, one_of, parse_bytes, positive, whole_number
+from ._linalg.tall import epsilon
+from ._matrix.recipe import working_type
+
+_SAMPLE_MAX_READ = 0.25
+_SPARSE_TOLERANCE = 1e-7  # the error of sparse data is a difference of squares
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The keywords of `approximate`, but for those that say what to read. A result records the first group.
+
+    With `insists_on_pass`, a sample is the answer only if `method` or `max_read` allows nothing else.
+    """
+
+    rank: int | None = None
+    tolerance: float | None = None
+    excess: float = 0.05
+    center: bool = False
+    scale: bool = False
+    factors: str = "both"
+    method: str = "auto"
+    max_read: float | None = None
+    memory: int | None = None
+    seed: int = 0
+    missing: str = "refuse"
+    threads: int | None = None
+    precision: float | None = None
+
+    weights: Any = None
+    start: Any = None
+    checkpoint: Path | None = None
+    checkpoint_every: float = 60
+    client: Any = None
+    progress: bool = False
+    insists_on_pass: bool = False
+
+    @classmethod
+    def checked(cls, source: CountedSource, **given: Any) -> Request:
+        for name in sorted(given.keys() - cls.__dataclass_fields__.keys()):
+            raise ValueError(f"there is no option {name!r}")
+        raw = cls(**given)
+        if (raw.rank is None) == (raw.tolerance is None):
+            raise ValueError("give exactly one of rank and tolerance (--rank, --tolerance)")
+        if not isinstance(raw.checkpoint_every, Real) or not float(raw.checkpoint_every) >= 0:
+            raise ValueError(f"checkpoint_every must be a number of seconds, 0 or more, got {raw.checkpoint_every!r}")
+        raw.check_against(source)
+        checked = vars(raw) | {
+            "excess": positive("excess", raw.excess),
+            "center": flag("center", raw.center),
+            "scale": flag("scale", raw.scale),
+            "factors": one_of("factors", raw.factors, ("both", "right", "left")),
+            "method": one_of("method", raw.method, ("auto", "sample", "stream")),
+            "seed": whole_number("seed", raw.seed, 0),
+            "missing": one_of("missing", raw.missing, ("refuse", "mean", "impute")),
+        }
+        optional: dict[str, Any] = {
+            "rank": int,
+            "tolerance": float,
+            "max_read": lambda value: positive("max_read", value),
+            "memory": parse_bytes,
+            "threads": lambda value: whole_number("threads", value, 1, 1024),
+            "precision": lambda value: positive("precision", value, 1),
+            "checkpoint": lambda value: local_path("checkpoint", value),
+        }
+        for name, check in optional.items():
+            if checked[name] is not None:
+                checked[name] = check(checked[name])
+        if raw.method == "sample" and raw.max_read is None:
+            checked["max_read"] = _SAMPLE_MAX_READ
+        return cls(**checked)
+
+    def check_against(self, source: CountedSource) -> None:
+        """The rank and the tolerance, whose ranges a selection or a step of `prepare` can narrow."""
+        layout = source.layout
+        if self.rank is not None:
+            whole_number("rank", self.rank, 1, min(layout.shape), " for a {} x {} matrix".format(*layout.shape))
+        if self.tolerance is not None:
+            floor = 16 * epsilon(working_type(source.dtype, layout))
+            if layout.nonzeros is not None:
+                floor = _SPARSE_TOLERANCE
+            if positive("tolerance", self.tolerance, 1) < floor:
+                raise ValueError(
+                    f"tolerance must be at least {floor:.1g}, the rounding level for this data, got {self.tolerance!r}"
+                )
+
+    def record(self) -> dict[str, Any]:
+        """For a result's `provenance`."""
+        return {name: getattr(self, name) for name in _RECORDED}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Request:
+        """Earlier releases recorded fewer options."""
+        return cls(**{name: record[name] for name in _RECORDED if name in record})
+
+    def wants_factor(self, side: int) -> bool:
+        """The left one is that of side 0, the rows."""
+        return self.factors in ("both", ("left", "right")[side])
+
+    def accepts_error(self, relative: float) -> bool:
+        return self.tolerance is None or relative <= self.tolerance
+
+
+_RECORDED = list(takewhile(lambda name: name != "weights", Request.__dataclass_fields__))  # the first group

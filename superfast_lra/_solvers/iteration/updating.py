@@ -1,0 +1,194 @@
+"""A pass that updates its basis as it goes, in the manner of Brand's incremental SVD.
+
+The bands come in shuffled order, in waves. Each wave is projected on the span of its product with the basis so far,
+and merged into a summary of all earlier ones, whose leading directions are the next basis. The small rotations of
+the merges give the other factor at the end. The result is an orthogonal projection of M, so its error is exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from storage_adapters._internal import Array, CountedSource, Layout
+
+from ..._evidence.ritz import Ritz
+from ..._evidence.rounding import Magnified, rounding_of_products
+from ..._execution.bands import bands_of, bands_per_task, task_of
+from ..._execution.executor import Task
+from ..._kernels.products import Iteration
+from ..._linalg.tall import add_product, epsilon, inner, random_orthogonal_columns, transform
+from ..._linalg.whitening import recombine, whitening, whitening_of
+from ..correction import Correction, correction_after, learning_purpose
+from ..problem import Problem
+from ..projection import Projection
+from ..protocol import Declined, Measured, Role
+from ..start import Start
+from ..state import Randomness, State
+from .family import IterationSolver, first_basis, needs_residual, random_columns
+from .mixing import best_mixing, direction_cutoff, extended, probe_residuals, with_lost_directions
+from .shape import IterationShape
+from .sums import Sums, band_memory, summed
+
+_CONDITION_OF_A_SUM = 16  # magnified by so much, the error of a product is that of a long sum
+_LEAST_OUTSIDE = 1e-9  # of the energy; weaker directions are lost in the Gram matrices of its merges
+_NEARLY_THE_MEAN = 0.03  # a direction this close to the constant one goes with it
+
+
+@dataclass(frozen=True, eq=False)
+class Updating:
+    """The waves so far are their rows of `sums.product`, each times its rotation, times diag(s) basisᵀ.
+
+    Columns of the basis whose s is 0 only look for new directions. `sums` are those of the current wave, but for the
+    product and the energy. `condition` is the most that a merge has magnified rounding errors.
+    """
+
+    shape: IterationShape
+    basis: Array
+    s: Array
+    sums: Sums
+    rotations: tuple[Array, ...] = ()
+    probe: Array | None = None
+    condition: float = 1.0
+
+
+class UpdatingSolver(IterationSolver[Updating]):
+    name = "updating"
+    roles: ClassVar = {Role.FIRST_PASS}
+    saved_types = (Updating, Sums, IterationShape)
+
+    def describe(self, problem: Problem, shape: IterationShape) -> str | Declined:
+        if shape.waves == 1 or shape.width == min(problem.layout.shape):
+            return Declined("its basis would not change during the pass")
+        return f"make one pass that updates a basis of {shape.width} directions as it goes"
+
+    def accepts(self, problem: Problem, state: State[None], shape: IterationShape, start: Start) -> bool:
+        """It would forget an earlier answer after the first wave, and cannot measure an error near rounding level."""
+        if start.outside_share < _LEAST_OUTSIDE:
+            return False
+        return not (start.trusted or needs_residual(state.statistics, problem.layout, start.outside_share))
+
+    def start(self, problem: Problem, state: State[None], shape: IterationShape, start: Start) -> State[Updating]:
+        layout, dtype = problem.layout, state.statistics.units.dtype
+        rng = Randomness.START.generator(problem.request.seed, state.coverage.passes)
+        basis = first_basis(start, layout.axis(1 - shape.side).length, shape, dtype, rng)
+        return state.doing(Updating(shape, basis, np.zeros(shape.width), Sums.empty(layout, shape, dtype)))
+
+    def steps(self, problem: Problem, state: State[Updating]) -> Iterator[State[Updating]]:
+        """Of one wave."""
+        work, shape, layout, seed = state.work, state.work.shape, problem.layout, problem.request.seed
+        wave, purpose = waves_of(layout, shape, seed)[len(work.rotations)], learning_purpose(layout, shape)
+        iteration = Iteration(work.basis, band_memory(shape), probe_seed=seed)
+        steps = summed(work.sums, state.statistics, problem.sweeper, state.next_pass, shape, iteration, wave, purpose)
+        for sums, statistics in steps:
+            yield replace(state, statistics=statistics, work=replace(work, sums=sums))
+
+    def finish(self, problem: Problem, state: State[Updating]) -> State[Updating] | Measured:
+        seed, number = problem.request.seed, len(state.work.rotations)
+        waves = waves_of(problem.layout, state.work.shape, seed)
+        is_last = number == len(waves) - 1
+        state = state.doing(_merged(state.work, waves[number], seed, is_last))
+        if is_last:
+            return _measured(state, problem.sweeper.source, waves, seed)
+        return state
+
+
+@lru_cache(1)  # it is asked for twice in each wave, while the other threads wait
+def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[list[Task]]:
+    bands = bands_of(layout, shape)
+    order = Randomness.SHUFFLE.generator(seed).permutation(len(bands)).tolist()
+    size = -(-len(bands) // shape.waves)
+    size += size % shape.tasks_per_wave  # so that two threads end a wave together
+    # Thin bands begin with waves so small that any basis holds all of them.
+    count = min(size, shape.width // shape.band_lines) or size
+    waves = []
+    while order:
+        wave, order = sorted(order[:count]), order[count:]
+        each = -(-len(wave) // shape.tasks_per_wave)
+        if shape.tasks_per_wave > 1:
+            each = min(each, bands_per_task(layout, shape))
+        groups = [[bands[number] for number in wave[first : first + each]] for first in range(0, len(wave), each)]
+        waves.append([task_of(group, twice=not shape.holds) for group in groups])
+        count = min(size, 2 * count)
+    return waves
+
+
+def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updating:
+    sums, (_, width), dtype = work.sums, work.basis.shape, work.basis.dtype
+    assert sums.back is not None
+    own = whitening_of([sums.product[band.lines] for task in wave for band in task.argument], direction_cutoff(dtype))
+    back = sums.back[:, :width]
+    kept = width
+    if not is_last:
+        kept -= random_columns(width)
+    mixing, _ = extended([work.basis], work.s, back, own, kept)
+    s, padding = np.pad(mixing.s, (0, width - kept)), ((0, 0), (0, width - kept))
+    basis, rotation = back, np.pad(mixing.along, padding)
+    recombine([work.basis, back], np.pad(mixing.across, padding), [basis], precise=own.condition > 100)
+    if not is_last:
+        random_orthogonal_columns(
+            basis, int(np.count_nonzero(s)), Randomness.START.generator(seed, 0, len(work.rotations))
+        )
+    probe = sums.back[:, width:]
+    if work.probe is not None:
+        probe += work.probe
+    rotations = (*(earlier @ rotation[:width] for earlier in work.rotations), rotation[width:])
+    sums, condition = Sums(sums.product, energy=sums.energy), max(work.condition, own.condition)
+    return Updating(work.shape, basis, s, sums, rotations, probe, condition)
+
+
+def _measured(state: State[Updating], source: CountedSource, waves: list[list[Task]], seed: int) -> Measured:
+    work, shape, dtype = state.work, state.work.shape, state.work.basis.dtype
+    along, across, probe = work.sums.product, work.basis, work.probe
+    assert probe is not None
+    for wave, rotation in zip(waves, work.rotations, strict=True):
+        for band in (band for task in wave for band in task.argument):
+            transform(along[band.lines], rotation, overwrite=True, precise=work.condition > 4)
+    correction = correction_after(state.statistics, source, shape.side, work.sums.energy)
+    correction.apply_to_probe(probe, seed)
+    s, seen, summed_energy, magnified = work.s, work.s[0], work.sums.energy, 1.0
+    if correction.offset is not None or correction.ratio is not None:
+        s, magnified = _corrected(along, s, across, correction)
+    if correction.ratio is not None:
+        seen = max(s[0], np.sqrt(correction.recentring.removed) * float(np.median(correction.ratio)))
+        summed_energy = correction.energy
+    merged_in_double = (len(work.rotations) + magnified**2) * seen**2 * epsilon("f8") / epsilon(dtype)
+    rounding = rounding_of_products(
+        source,
+        dtype,
+        s,
+        summed=max(summed_energy, seen**2 * max(1, work.condition / _CONDITION_OF_A_SUM)) + merged_in_double,
+        recentring=correction.recentring,
+        products=[Magnified(seen, work.condition)],
+        can_resolve=correction.can_resolve(source),
+    )
+    outside, residuals = correction.energy - float((s**2).sum()), probe_residuals(probe, seed, along, s, across)
+    ritz = Ritz(s, correction.energy, outside, with_lost_directions(residuals, s, outside, rounding), rounding)
+    projection = Projection(shape.side, (along,), (across,), ritz, probe, can_extend=True)
+    return Measured(state.knowing(correction.statistics).after_pass(shape.reads), projection)
+
+
+def _corrected(along: Array, s: Array, across: Array, correction: Correction) -> tuple[Array, float]:
+    """Turn the factors, in place, into a projection of the exactly standardised matrix.
+
+    Returns its values, and the factor by which this magnifies errors.
+    """
+    across *= s.astype(across.dtype)
+    orthonormal, condition = np.eye(len(s))[:, s > 0], 1.0
+    if correction.offset is not None:
+        live, count = correction.live[:, None], int(correction.live.sum())
+        totals = inner(live, along)
+        add_product(along, live, -totals / count)
+        add_product(across, correction.offset[:, None], -totals.conj())
+        gram = np.diag(s > 0) - totals.conj().T @ totals / count
+        orthonormal, condition = whitening(gram, _NEARLY_THE_MEAN, np.ones(len(s)))
+    if correction.ratio is not None:
+        across *= correction.ratio[:, None]
+    mixing = best_mixing(inner(across, across), orthonormal, orthonormal.conj(), len(s), across.dtype)
+    recombine([along], mixing.along, [along])
+    recombine([across], mixing.across, [across])
+    return mixing.s, condition

@@ -1,0 +1,31 @@
+"""All solvers. Between two that cost the same, the earlier one is taken."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .gram.solver import GramSolver
+from .iteration.krylov import KrylovSolver
+from .iteration.power import PowerSolver
+from .iteration.subspace import SubspaceSolver
+from .iteration.updating import UpdatingSolver
+from .other_factor import OtherFactorSolver
+from .protocol import Solver
+from .sampling.solver import SampleSolver, WarmStartSolver
+from .survey import SurveySolver
+
+SOLVERS: list[Solver[Any, Any]] = [
+    SampleSolver(),
+    SurveySolver(),
+    WarmStartSolver(),
+    GramSolver(),
+    PowerSolver(),
+    UpdatingSolver(),
+    KrylovSolver(),
+    SubspaceSolver(),
+    OtherFactorSolver(),
+]
+
+
+def solver_named(name: str) -> Solver[Any, Any]:
+    return {solver.name: solver for solver in SOLVERS}[name]

@@ -1,0 +1,194 @@
+"""Draws strips by leverage, keeps them as sketches, and fits a model to those."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from storage_adapters._internal import SIDES, Array, Layout, Rectangle, positions, size_of
+
+from ..._execution.executor import Sweep, Task
+from ..._execution.sweeper import Sweeper
+from ..._kernels.sketching import sketch_of
+from ..._linalg.drawing import Draws, Weights
+from ..._linalg.fit import Fitter, OneSided, TwoSided
+from ..._linalg.lattice import spacing_for
+from ..._linalg.probe import PROBES, signs_of_lines
+from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces
+from ..._linalg.tall import inner
+from ..._matrix.working import Purpose
+from ..state import Randomness, State
+from .shape import RUN_SHARE, Sampling, batch_lines, share_of
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """By side. `wanted` is how many strips each side is to have after this round, which follows `rounds` others.
+
+    A lone side also has a `probe`: its lines as they were read, transposed, times their random signs.
+    """
+
+    plan: Sampling
+    draws: dict[int, Draws]
+    wanted: dict[int, int]
+    sketches: dict[int, Sketch] = field(default_factory=dict)
+    rounds: int = 0
+    has_grown: bool = False  # in this round
+    probe: Array | None = None
+
+    @classmethod
+    def planned(cls, layout: Layout, plan: Sampling) -> Sample:
+        return cls(plan, {side: Draws.none(layout.axis(side)) for side in plan.strips}, plan.strips)
+
+    def weights(self, layout: Layout, side: int) -> Weights:
+        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
+
+
+class _Batch(NamedTuple):
+    half: int
+    pieces: list[Rectangle]  # the same lines in each, in the orientation of their side
+
+
+class _Drawn(NamedTuple):
+    side: int
+    draws: Draws
+    batches: list[_Batch]
+
+
+def sample_steps(state: State[Sample], sweeper: Sweeper, seed: int) -> Iterator[State[Sample]]:
+    """One round: rows by the leverage of the columns read so far, then columns by that of the rows."""
+    plan = state.work.plan
+    is_mirrored = sweeper.layout.is_symmetric and len(plan.strips) == 2
+    for side in plan.strips:
+        if is_mirrored and side == 1:
+            return
+        if drawn := _draw(state, sweeper, plan, side, seed):
+            state = _read(state, sweeper, plan, drawn, seed)
+            if is_mirrored and state.work.sketches:
+                state = _mirrored(state)
+            yield state
+
+
+def _mirrored(state: State[Sample]) -> State[Sample]:
+    """The rows of a symmetric matrix are its columns too."""
+    sample = state.work
+    draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
+    work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
+    gaps, coverage = state.statistics.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
+    statistics = replace(state.statistics, gaps=replace(gaps, marked=(gaps.live[1], gaps.live[1]), unmarked=()))
+    return replace(state, statistics=statistics, work=work, coverage=coverage)
+
+
+def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
+    """As many of the wanted strips as `max_read` allows."""
+    layout, sample = sweeper.layout, state.work
+    before, leverage = sample.draws[side], None
+    count = sample.wanted[side] - before.count
+    if 1 - side in sample.sketches and count > 0:
+        leverage = sample.sketches[1 - side].leverage(sample.weights(layout, 1 - side).pooled, state.rank)
+    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches and not layout.is_symmetric
+    kept_for_them = 0.8 * share_of(layout, {1: sample.wanted[1]}) if columns_to_come else 0
+    halves = 2 if plan.can_finish else 1
+    while count >= (1 if before.count else halves):
+        rng = Randomness.DRAW.generator(seed, sample.rounds, side)
+        if plan.is_guarded and len(plan.strips) == 1 and not before.count and count == sample.wanted[side]:
+            draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, 1.1 * spacing_for(count)), rng)
+        else:
+            draws = before.extended(layout.axis(side), leverage, count, halves, rng)
+        batches = _batches(layout, plan, side, np.where(before.half < 0, draws.half, -1))
+        if sweeper.allowance.affords([piece for batch in batches for piece in batch.pieces], side, kept_for_them):
+            return _Drawn(side, draws, batches)
+        count = min(count - 1, count * 7 // 8)
+    return None
+
+
+def _batches(layout: Layout, plan: Sampling, side: int, halves: Array) -> list[_Batch]:
+    along, across, shape = layout.axis(side), layout.axis(1 - side), plan.shape
+    most = batch_lines(layout, side, shape.width, shape.piece_entries, shape.whole_lines)
+    batches = []
+    for half in np.unique(halves[halves >= 0]).tolist():
+        for lines in along.group(along.lines_of(np.flatnonzero(halves == half)), most):
+            count = 1 if shape.whole_lines else -(-size_of(lines) * across.length // shape.piece_entries)
+            span = -(-across.length // (count * across.widest)) * across.widest
+            batches.append(_Batch(half, [(lines, part) for part in across.group(across.whole, span)]))
+    return batches
+
+
+def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn, seed: int) -> State[Sample]:
+    (side, draws, batches), sample, statistics = drawn, state.work, state.statistics
+    axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, statistics.recipe
+    name = f"sample {sample.rounds + 1}, {SIDES[side]}s" if plan.can_finish else "warm start"
+    sweep = Sweep(name, sketch_of, width, side, plan.shape.workers)
+
+    def weigh(lines: Array) -> Array:
+        return 1 / draws.inclusion[axis.edges.searchsorted(lines, "right") - 1]
+
+    # The first rows read set a provisional mean and spread, so that a large mean cancels before it is rounded.
+    unknown = (recipe.center and recipe.mean is None) or (recipe.scale and recipe.spread is None)
+    pilots = range(1 if unknown and side == 0 else 0)
+    stack = [sample.sketches[side]] if side in sample.sketches else []
+    probe = None
+    if plan.can_finish and len(plan.strips) == 1:
+        length = sweeper.layout.axis(1 - side).length
+        probe = np.zeros((length, PROBES), statistics.units.dtype) if sample.probe is None else sample.probe.copy()
+    for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
+        owners = [(number, place) for number in numbers for place in range(len(batches[number].pieces))]
+        signs = {
+            b: None if probe is None else signs_of_lines(seed, positions(batches[b].pieces[0][0])) for b in numbers
+        }
+        tasks = [
+            Task([batches[b].pieces[p]], ([seed, Randomness.COMPRESS, sample.rounds, side, b, p], signs[b]))
+            for b, p in owners
+        ]
+        purpose = Purpose.SOLVE_LOCALLY if numbers is pilots or plan.shape.whole_lines else Purpose.SOLVE
+        parts = []
+        for (number, place), progress in zip(owners, sweeper.run(sweep, tasks, statistics, purpose), strict=True):
+            statistics, (half, pieces) = progress.statistics, batches[number]
+            if statistics.units.are_unfit:
+                return state.knowing(statistics)
+            parts.append(progress.value[0])
+            if probe is not None:
+                probe[pieces[place][1]] += progress.value[1]
+            del progress
+            if len(parts) == len(pieces):
+                rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
+                stack.append(join_pieces(pieces[0][0], half, parts, width, rng))
+                combine_last(stack, weigh, width)
+        moments = statistics.column_moments() if numbers is pilots else None
+        statistics = statistics.learning(moments, sweeper.layout.columns, exact=False)
+    sketch = combine(stack, weigh, width) if len(stack) > 1 else stack[0]
+    grown = Sample(
+        plan,
+        sample.draws | {side: draws},
+        sample.wanted | {side: draws.count},
+        sample.sketches | {side: sketch},
+        sample.rounds,
+        has_grown=True,
+        probe=probe,
+    )
+    lines = np.concatenate([positions(batch.pieces[0][0]) for batch in batches])
+    return replace(state, statistics=statistics, work=grown, coverage=state.coverage.with_lines(side, lines))
+
+
+def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
+    sketches = state.work.sketches
+    live = state.statistics.gaps.live[0] if state.statistics.recipe.center else None
+    if len(sketches) == 2:
+        return TwoSided(sketches[0], sketches[1], live, state.work.plan.shape.width, layout.is_symmetric)
+    [sketch], probe = sketches.values(), state.work.probe
+    assert probe is not None
+    return OneSided(
+        sketch, live, inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates
+    )
+
+
+def leading_directions(sample: Sample, layout: Layout, side: int, width: int) -> tuple[Array, float]:
+    """The sample's leading directions across `side`, and the share of its energy that lies outside them."""
+    sketch, weights = sample.sketches[side], sample.weights(layout, side).pooled
+    s, directions = sketch.principal(weights)
+    lost = float(weights @ sketch.lost)
+    outside = lost + (s[min(width, 2 * len(s) // 3) :] ** 2).sum()
+    return sketch.basis @ directions[:, :width].astype(sketch.basis.dtype), outside / ((s**2).sum() + lost or 1)

@@ -1,0 +1,93 @@
+"""Spot checks: a lattice of small blocks between the sampled strips, which the fit has not seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from storage_adapters._internal import Array, Index, Layout, positions
+
+from ..._evidence import constants
+from ..._evidence.measures import Error, Verdict, excess_of
+from ..._execution.executor import Sweep, Task
+from ..._execution.sweeper import Sweeper
+from ..._kernels.spots import misfits
+from ..._linalg.lattice import crossing_strips
+from ..._matrix.working import Purpose
+from ..state import Randomness, State
+from .bars import student_quantile
+from .reading import Sample
+from .shape import BLOCK_SHARE, spot_thickness
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """The sample's model of the blocks is left rightᵀ, the mean last. `misfits` has a row for each spot once read."""
+
+    sample: Sample
+    left: Array
+    right: Array
+    misfits: Array | None = None
+
+
+def _lattice(layout: Layout, sample: Sample, seed: int) -> list[list[Index]]:
+    lines = []
+    for side in (0, 1):
+        axis, phase = layout.axis(side), Randomness.SPOTS.generator(seed, side).random()
+        groups = crossing_strips(axis, BLOCK_SHARE, phase, sample.draws[side].half >= 0, spot_thickness(axis))
+        lines.append([axis.lines_of(group) for group in groups])
+    return lines
+
+
+def can_afford_spots(sweeper: Sweeper, sample: Sample, seed: int) -> bool:
+    rows, columns = _lattice(sweeper.layout, sample, seed)
+    return sweeper.allowance.affords([(down, across) for down in rows for across in columns])
+
+
+def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[State[Spots]]:
+    work, statistics = state.work, state.statistics
+    if work.misfits is not None:
+        return
+    rows, columns = _lattice(sweeper.layout, work.sample, seed)
+    rights, found = [work.right[across] for across in columns], [np.zeros((0, 4))]
+    tasks = [Task([(down, across) for across in columns], (work.left[down], rights)) for down in rows if columns]
+    sweep = Sweep("spot checks", misfits, None, 0, work.sample.plan.shape.workers)
+    for value, statistics, _ in sweeper.run(sweep, tasks, statistics, Purpose.SOLVE):  # noqa: B007, B020
+        found.append(value)
+    coverage = state.coverage
+    if tasks:
+        down, across = (np.concatenate([positions(lines) for lines in side]) for side in (rows, columns))
+        coverage = replace(coverage, spots=(down, across))
+    yield replace(state, statistics=statistics, work=replace(work, misfits=np.vstack(found)), coverage=coverage)
+
+
+def with_spots(
+    verdict: Verdict, misfits: Array, s: Array, total: float, layout: Layout, dtype: np.dtype[np.generic]
+) -> Verdict:
+    """`s` are the values of the fit, and `total` is its estimate of ‖M‖²."""
+    entries, energies, residuals, strongest = misfits.T
+    if not residuals.any():
+        return verdict
+    # Each spot stands for a block of the guaranteed size. What stands out in several may be one component.
+    in_block = strongest / entries * BLOCK_SHARE**2 * math.prod(layout.shape)
+    odd = constants.ODD_SPOT_CAUTION * np.maximum(in_block - constants.ODD_SPOT_RATIO * np.median(in_block), 0).sum()
+    squares, error = s**2, _widened(verdict.error, energies, residuals, total / math.prod(layout.shape) * entries)
+    excesses = [
+        excess
+        + excess_of(odd - square, verdict.error.relative**2 * total + squares.sum() - captured, captured, total, dtype)
+        for excess, square, captured in zip(verdict.excesses, squares, np.cumsum(squares), strict=True)
+    ]
+    return replace(verdict, error=error, excesses=np.array(excesses))
+
+
+def _widened(error: Error, energies: Array, residuals: Array, usual_energies: Array) -> Error:
+    """To take in the spots' own interval, if their estimate lies above. Energy is at least what the strips say."""
+    norm = max(energies.sum(), usual_energies.sum())
+    if residuals.sum() <= error.high**2 * norm:
+        return error
+    margin = student_quantile(max(1, len(residuals) - 1)) * math.sqrt(len(residuals)) * residuals.std()
+    relative, high = (math.sqrt((residuals.sum() + k * margin) / norm) for k in (0, 1))
+    return replace(error, relative=math.sqrt((error.relative**2 + relative**2) / 2), high=high)
