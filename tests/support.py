@@ -1,5 +1,6 @@
 """Matrices with known spectra, writers for each format, and a dense reference."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -11,6 +12,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import zarr
+
+from superfast_lra import approximate
+from superfast_lra._driver.checkpoint import _FileCheckpoint
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -155,3 +159,24 @@ def write_npz(path, values, compressed=False):
 def write_csv(path, values):
     np.savetxt(path, values, delimiter=",")
     return str(path)
+
+
+def interrupted(monkeypatch, when, *arguments, **options):
+    """Stops a run as Ctrl-C would, at the first state of which `when` holds. False if there is none.
+
+    A number counts the states after the first.
+    """
+    offer, count = _FileCheckpoint.offer, itertools.count(-1)
+
+    def stopping(checkpoint, state):
+        offer(checkpoint, state)
+        if when(state) if callable(when) else next(count) == when:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_FileCheckpoint, "offer", stopping)
+        try:
+            approximate(*arguments, **options)
+        except KeyboardInterrupt:
+            return True
+    return False

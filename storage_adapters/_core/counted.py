@@ -38,6 +38,15 @@ class CountedSource:
             reader.layout, stored_bytes=max(1, reader.layout.stored_bytes + self.opening.bytes)
         )
 
+    @property
+    def is_unread(self) -> bool:
+        """If so, its first piece is to be read on the calling thread.
+
+        Libraries, and users' own functions, import things on first use. Two threads that race on an import can each
+        see a module half made.
+        """
+        return not self.meter.access.entries
+
     def read(self, rectangles: Sequence[Rectangle], scanning: bool = False) -> Iterator[Any]:
         """One block for each rectangle. Run it to its end: the counts and the last checks come then."""
         with self.meter.tally() as tally:

@@ -160,6 +160,9 @@ def assemble(counted: CountedSource, rows: Index, columns: Index, threads: int |
             block[target(down, band), target(across_all, part)] = values
 
     threads = min(threads or usable_cores(), len(pieces))
+    if threads > 1 and counted.is_unread:
+        fill([pieces.pop(0)])
+        threads = min(threads, len(pieces))
     if threads == 1:
         fill(pieces)
     else:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from .._core.axis import Array
@@ -61,9 +62,10 @@ def decoder(config: dict[str, Any], limit: int, place: str) -> Decoder:
     if any(np.dtype(value).kind not in "biufc" for key, value in config.items() if key.endswith("type") and value):
         raise ValueError(f"{place} has a {name} filter on values that are not numbers, which cannot be read here")
     if name in ("zlib", "gzip"):
+        _zlib()  # imported now, and not on a worker thread
         return partial(_inflate, limit)
     if name in ("bz2", "lzma"):
-        return partial(_expand, config, limit)
+        return partial(_finish, _new_stream(config), limit=limit)
     if name == "shuffle":
         return partial(unshuffle, max(1, config.get("elementsize", 4)))
     import numcodecs
@@ -94,8 +96,6 @@ def unshuffle(width: int, data: Any) -> Array:
 
 
 def strip_crc32c(data: Any) -> Any:
-    import google_crc32c
-
     view = memoryview(data)
     body = bytes(view[:-4])
     if len(view) < 4 or google_crc32c.value(body) != int.from_bytes(view[-4:], "little"):
@@ -116,15 +116,15 @@ def _inflate(limit: int, data: Any) -> bytes:
     return _finish(partial(_zlib().decompressobj, 31 if bytes(data[:2]) == b"\x1f\x8b" else 15), data, limit)
 
 
-def _expand(config: dict[str, Any], limit: int, data: Any) -> bytes:
+def _new_stream(config: dict[str, Any]) -> Callable[[], Any]:
     import bz2
     import lzma
 
     if config["id"] == "bz2":
-        return _finish(bz2.BZ2Decompressor, data, limit)
+        return bz2.BZ2Decompressor
     format = config.get("format", lzma.FORMAT_AUTO)
     filters = config.get("filters") if format == lzma.FORMAT_RAW else None
-    return _finish(partial(lzma.LZMADecompressor, format, filters=filters), data, limit)
+    return partial(lzma.LZMADecompressor, format, filters=filters)
 
 
 def _finish(new_stream: Callable[[], Any], data: Any, limit: int) -> bytes:

@@ -69,8 +69,11 @@ def _bands(counted: CountedSource, threads: int) -> list[Any]:
         [block] = counted.read([(rows, counted.layout.columns.whole)], scanning=True)
         return block.tocsr()
 
+    groups, bands = counted.layout.row_groups(counted.layout.rows.whole, 2**19), []
+    if counted.is_unread:
+        bands.append(band(groups.pop(0)))
     with ThreadPoolExecutor(threads) as pool, CancellationScope() as scope:
-        return list(pool.map(partial(scope.run, band), counted.layout.row_groups(counted.layout.rows.whole, 2**19)))
+        return [*bands, *pool.map(partial(scope.run, band), groups)]
 
 
 def with_rows_below(counted: CountedSource, rows: Any) -> CountedSource:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,8 @@ class SlicedChunks(ChunkSource):
             dtype = np.result_type(dtype, "f4")
         super().__init__(f"the {format}", values.shape, chunks or slab_chunks(values.shape, dtype.itemsize), dtype)
         self._values, self.format, self._serial = values, format, serial
+        if "dask" in sys.modules and hasattr(values, "__dask_graph__"):
+            start_dask()
         self.medium = "memory" if isinstance(values, np.ndarray) or held_by_cluster(values) else "disk"
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
@@ -114,6 +116,14 @@ class SlicedChunks(ChunkSource):
                 raise ValueError(f"{self.name(number)} has masked values, but claims whole numbers; cast it to floats")
             tally.fetched(f"{self.place} {number}", 0, chunk.nbytes)
             yield chunk
+
+
+@cache
+def start_dask() -> None:
+    """Its first computation imports `distributed`, which must not happen on two threads at once."""
+    import dask
+
+    dask.delayed(0).compute(scheduler="synchronous")
 
 
 def held_by_cluster(lazy: Any) -> list[Any]:

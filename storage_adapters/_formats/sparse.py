@@ -92,6 +92,8 @@ class _StoredRows(SparseRows):
     """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
 
     def __init__(self, place: str, n: int, pointers: Array, vectors: tuple[Reader, Reader] | None) -> None:
+        import scipy.sparse  # noqa: F401  (now, and not on a worker thread)
+
         self._place, self._pointers, self._vectors = place, pointers, vectors or ()
         self.dtype = vectors[0].dtype if vectors else np.dtype("f8")
         layouts = [vector.layout for vector in self._vectors]

@@ -40,6 +40,8 @@ class ZarrChunks(ChunkSource):
         super().__init__(store.place(prefix), metadata.shape, metadata.chunks, metadata.dtype.newbyteorder("="))
         self._store, self._prefix, self._metadata, self._document = store, prefix, metadata, document
         self._objects, self._encoding, self._is_checked = self.grid, metadata.encoding, False
+        if self._encoding is None:
+            import zarr  # noqa: F401  (now, and not on a worker thread)
         self.format, self.container = f"Zarr v{document['zarr_format']}", "zarr"
         self.fill, self.medium, self.ahead_bytes = metadata.fill, store.medium, store.ahead_bytes(self.chunk_bytes)
 

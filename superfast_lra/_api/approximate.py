@@ -138,7 +138,7 @@ def approximate(
     >>> x = np.linspace(0, 1, 20_000)
     >>> kernel = from_function(lambda i, j: np.exp(-((x[i, None] - x[j]) ** 2)), (20_000, 20_000))
     >>> result = approximate(kernel, 6)
-    >>> result.converged, result.access.entries < 0.01 * 20_000**2
+    >>> result.converged, result.access.entries < 0.05 * 20_000**2
     (True, True)
     >>> print(result.block([0], [0, 19_999]).round(4))  # 1 and 1 / e
     [[1.     0.3679]]

@@ -15,7 +15,7 @@ from .._evidence.invariants import checked
 from .._evidence.measures import Stop, Verdict
 from .._evidence.plateau import concealment
 from .._evidence.ritz import PassRecord, Ritz
-from .._evidence.rounding import with_zero_levels
+from .._evidence.zeros import with_zero_levels
 from .._matrix.units import Units
 from .._planner import policy
 from .._planner.offers import started
@@ -79,8 +79,8 @@ def _judged(problem: Problem, state: State[None], found: Projection) -> _Answer:
     rank = _rank_judged(problem, state, shown)
     if not found.along:  # a direct solver knows the whole spectrum, and needed no room for the rank
         state = replace(state, rank=max(state.rank, rank))
-    mean_sizes = state.statistics.mean_sizes(problem.layout.columns)
-    ritz = replace(ritz, rounding=with_zero_levels(ritz.rounding, ritz.s, rank, shown.left_and_right, mean_sizes))
+    mean, rows = state.statistics.mean_of_blocks(problem.layout.columns), problem.layout.rows.length
+    ritz = replace(ritz, rounding=with_zero_levels(ritz.rounding, ritz.s, rank, shown.left_and_right, mean, rows))
 
     record = PassRecord.of(ritz, rank)
     verdict = _verdict(problem, ritz, rank, found.side, (*state.history, record), imputes)
@@ -252,7 +252,8 @@ def _next_pass(problem: Problem, answer: _Answer, rank: int) -> State[Any] | Han
         state = replace(state, history=())
     precision = _precision_aimed_at(problem, state) or math.sqrt(problem.request.excess) / 10
     is_noisy = passes.is_noisy(answer.ritz, answer.rank, precision)
-    if is_noisy and _has_been_careful(state, _MOST_NOISY_PASSES) and not _imputes(answer):
+    may_be_stuck = is_noisy or passes.is_error_near_single_rounding(answer.ritz, answer.rank)
+    if may_be_stuck and _has_been_careful(state, _MOST_NOISY_PASSES) and not _imputes(answer):
         return _in_double_precision(problem, answer)
     if is_noisy or _hides_its_error(answer):
         return _going_on(problem, state, answer, Role.CAREFUL_PASS)

@@ -15,7 +15,7 @@ from .bars import missing_from_residuals, uncertainty_of, with_overtaking
 from .measures import Error, MissingEnergy, Uncertainty, Verdict, excess_of
 from .plateau import hidden_energy
 from .ritz import Ritz
-from .rounding import error_margin, value_floor
+from .rounding import error_margin, sum_epsilon, value_floor
 
 
 def judge(ritz: Ritz, rank: int, unsettled: float = 0.0, drift: float = 0.0, concealment: float = 0.0) -> Verdict:
@@ -116,6 +116,12 @@ def may_meet(ritz: Ritz, rank: int, tolerance: float) -> bool:
 
 def is_error_lost_in_rounding(ritz: Ritz, rank: int) -> bool:
     return ritz.rounding.energy > constants.RESOLVED_SHARE * ritz.squared_error(rank)
+
+
+def is_error_near_single_rounding(ritz: Ritz, rank: int) -> bool:
+    """Then its residuals may be rounding errors too, which no further pass in single precision removes."""
+    level = constants.NEAR_THE_FLOOR * sum_epsilon(ritz.rounding.arithmetic)
+    return not ritz.rounding.is_double and ritz.share_beyond(rank) < level**2
 
 
 def is_noisy(ritz: Ritz, rank: int, precision: float) -> bool:

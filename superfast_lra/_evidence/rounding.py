@@ -11,7 +11,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, CountedSource
 
-from .._linalg.tall import epsilon, row_blocks, wide
+from .._linalg.tall import epsilon
 from . import constants
 
 
@@ -158,29 +158,3 @@ def value_floor(s: Array, dtype: Any) -> float:
 def error_margin(dtype: Any) -> float:
     """What a relative error may be off by."""
     return max(constants.ROUNDINGS_OF_THE_ERROR * epsilon(dtype), constants.SMALLEST_MARGIN)
-
-
-def with_zero_levels(
-    rounding: Rounding, s: Array, rank: int, factors: tuple[Array | None, Array | None], mean_sizes: Array | None
-) -> Rounding:
-    """Tells values that the rounding of the entries could have made from those that are only small.
-
-    An entry is off by at most ε times its size, so a value is off by at most ε |u|ᵀ |M| |v|. Beside one huge column
-    that is far less than ε s₁. The left and right factors stand in for M; one that is not known counts at its worst.
-    `mean_sizes` are the norms of the columns that centring took away, which double precision has rounded.
-    """
-    of_mean = np.zeros(0)
-    if mean_sizes is not None:
-        of_mean = constants.ROUNDINGS_OF_A_VALUE * epsilon("f8") * mean_sizes
-    if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), of_mean.sum()):
-        return rounding
-    overlaps = np.ones((rank, rank))
-    for factor in factors:
-        if factor is not None:
-            parts = (wide(abs(factor[rows, :rank])) for rows in row_blocks(factor))
-            overlaps *= sum(part.T @ part for part in parts)
-    of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * (overlaps @ s[:rank])
-    levels = np.maximum(np.minimum(of_entries, value_floor(s, rounding.stored)), value_floor(s, "f8"))
-    if mean_sizes is not None and factors[1] is not None:
-        levels = np.maximum(levels, np.minimum(of_mean @ abs(factors[1][:, :rank]), np.linalg.norm(of_mean)))
-    return replace(rounding, zero_levels=levels)

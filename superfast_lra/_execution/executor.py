@@ -77,4 +77,7 @@ def run_task(sweep: Sweep, matrix: WorkingMatrix, task: Task) -> Done:
 
 class Threads:
     def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Done]:
-        return each(lambda task: run_task(sweep, matrix, task), tasks, sweep.workers)
+        if tasks and matrix.source.is_unread:
+            yield run_task(sweep, matrix, tasks[0])
+            tasks = tasks[1:]
+        yield from each(lambda task: run_task(sweep, matrix, task), tasks, sweep.workers)

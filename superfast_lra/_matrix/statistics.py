@@ -9,6 +9,7 @@ import numpy as np
 from storage_adapters._internal import Array, Axis, CountedSource
 
 from .._linalg.moments import Moments
+from .._linalg.tall import wide
 from .gaps import Filling, Gaps, Sighting
 from .recipe import Recipe, Statistic, working_type
 from .units import Magnitudes, Units
@@ -93,15 +94,15 @@ class MatrixStatistics:
             recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
         return replace(self, recipe=recipe, moments={})
 
-    def mean_sizes(self, columns: Axis) -> Array | None:
-        """For each column, in storage order and the blocks' units, the norm of what centring takes away."""
+    def mean_of_blocks(self, columns: Axis) -> Array | None:
+        """What centring takes off each column, in storage order and the blocks' units."""
         if self.recipe.mean is None:
             return None
-        sizes, gain = abs(self.recipe.mean.values) * np.sqrt(self.gaps.live[0].sum()), self.recipe.gain()
+        mean, gain = wide(self.recipe.mean.values), self.recipe.gain()
         with np.errstate(over="ignore"):
             if gain is not None:
-                sizes = sizes * gain
-            return columns.arrange(np.nan_to_num(sizes * self.factor, posinf=0))
+                mean = mean * gain
+            return columns.arrange(np.nan_to_num(mean * self.factor, posinf=0, neginf=0))
 
     def with_provisional_mean(self, mean: Array) -> MatrixStatistics:
         return replace(self, recipe=replace(self.recipe, mean=Statistic(mean, exact=False)))

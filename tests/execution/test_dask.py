@@ -1,0 +1,118 @@
+"""The dense baselines, and the engine on a real multi-process cluster on loopback."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+from storage_adapters import from_function, open_matrix
+from superfast_lra import approximate, audit, baselines, pca, verify
+
+from ..support import command_json, force, noisy, truth, with_spectrum, write_hdf5, write_zarr
+
+
+@pytest.mark.parametrize("shape", [(300, 8, 5), (40, 20, 15)])
+@pytest.mark.parametrize(
+    ("method", "options", "passes"),
+    [("randomized_svd", {"power_iterations": 2}, 7), ("tall_skinny_svd", {}, 3), ("exact_als", {"steps": 12}, 25)],
+)
+def test_baselines_agree_with_numpy_and_are_counted(tmp_path, monkeypatch, shape, method, options, passes):
+    monkeypatch.setattr(baselines, "_BLOCK_ENTRIES", 3000)
+    values = noisy(shape[0], shape[1] * shape[2], dtype="f8", noise=0.01) + 1
+    store = write_hdf5(tmp_path / "a.h5", values.reshape(shape), (10, 3, 4))
+    factors = getattr(baselines, method)(store, 3, center=True, **options)
+    exact = approximate(values, 3, center=True)
+    assert_allclose(factors.Vt, exact.Vt, atol=2e-3)
+    assert factors.access.entries == passes * values.size
+    assert baselines.exact_residual(store, factors) == pytest.approx(exact.error.relative, rel=1e-4)
+
+
+def test_exact_baselines_take_complex_data():
+    values = with_spectrum(50, 80, [3, 2, 1], dtype="c16")
+    for method in (baselines.tall_skinny_svd, baselines.exact_als):
+        assert baselines.exact_residual(values, method(values, 3)) < 1e-12
+
+
+def test_compare_puts_the_methods_side_by_side(tmp_path):
+    rows = command_json("compare", write_zarr(tmp_path / "a", noisy(300, 200), (100, 100)), "--rank", 3)["methods"]
+    assert len(rows) == 6 and all(row["seconds"] > 0 and row["share"] >= 1 and row["memory"] > 10**7 for row in rows)
+    assert (
+        rows[0]["true_error"] == pytest.approx(rows[-1]["true_error"], rel=1e-4)
+        and rows[2]["true_error"] > rows[-1]["true_error"]
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connection,
+    ):
+        yield connection
+
+
+@pytest.mark.parametrize("options", [{"method": "sample", "max_read": 0.5}, {"method": "stream", "scale": True}])
+def test_a_cluster_gives_the_same_answer_and_the_same_counts(client, tiled, options):
+    local, remote = (audit(tiled[1], 5, center=True, client=c, **options) for c in (None, client))
+    assert_allclose(remote.result.U, local.result.U, atol=1e-5)
+    assert remote.phases == local.phases
+    assert verify(tiled[1], remote.result, client=client).error.relative == pytest.approx(
+        truth(tiled[0], local.result)[0], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("gram", [False, True])
+def test_every_solver_of_passes_runs_on_a_cluster(client, tmp_path, monkeypatch, gram):
+    force(monkeypatch, gram)
+    values = noisy(900, 300, noise=1) + 5
+    store = write_zarr(tmp_path / "a", values, (50, 300))
+    local, remote = (pca(store, 10, method="stream", precision=1e-4, client=c) for c in (None, client))
+    assert set(remote.provenance["solvers"]) >= ({"Gram matrix", "other factor"} if gram else {"block Krylov"})
+    assert_allclose(remote.s, np.linalg.svd(values - values.mean(axis=0, dtype="f8"))[1][:10], rtol=1e-4)
+    assert remote.access.bytes == local.access.bytes
+
+
+def test_only_the_workers_read(client, tiled, monkeypatch):
+    matrix = open_matrix(tiled[1])
+    monkeypatch.setattr("storage_adapters._transport.stores.FolderStore.fetch", None)
+    assert approximate(matrix, 5, method="stream", client=client).access.bytes > matrix.stored_bytes
+
+
+def test_the_command_takes_a_scheduler_address(client, tiled):
+    facts = command_json("run", tiled[1], "--rank", 3, "--method", "stream", "--scheduler", client.scheduler.address)
+    assert_allclose(facts["singular_values"], approximate(tiled[1], 3, method="stream").s, rtol=1e-5)
+
+
+def test_an_error_on_a_worker_reaches_the_caller_whole(client, tmp_path):
+    store = write_zarr(tmp_path / "a", noisy(300, 200), (100, 100))
+    (tmp_path / "a/c/1/1").write_bytes(b"broken!")
+    with pytest.raises(OSError, match="c/1/1: it is corrupt"):
+        approximate(store, 3, method="stream", client=client)
+
+
+def test_a_worker_killed_in_the_middle_of_a_pass_changes_nothing(client, tmp_path):
+    x, marker, driver = np.linspace(0, 1, 4000), str(tmp_path / "killed"), os.getpid()
+
+    def block(rows, columns):
+        in_a_pass = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1
+        if in_a_pass and 2000 in rows and os.getpid() != driver and not os.path.exists(marker):
+            open(marker, "w").close()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return 1 / (1 + 50 * (x[rows, None] - x[columns]) ** 2)
+
+    local, remote = (
+        approximate(from_function(block, (4000, 4000), dtype="f8"), 4, method="stream", client=c)
+        for c in (None, client)
+    )
+    assert os.path.exists(marker)
+    assert_allclose(remote.U, local.U, atol=1e-10)
+    assert remote.access == local.access

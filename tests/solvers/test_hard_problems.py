@@ -1,0 +1,108 @@
+"""Every solver against the dense oracle, on problems that are hard on the arithmetic and on the error bars."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+
+from superfast_lra import approximate, pca
+from superfast_lra.sklearn import PCA
+
+from .. import oracle
+from ..hard_cases import assert_is_true, hard_cases
+from ..support import force, noisy, standardised, write_hdf5, write_npy
+
+
+@settings(max_examples=3 * settings().max_examples)
+@given(hard_cases)
+def test_all_that_a_result_says_of_itself_is_true(case):
+    assert_is_true(case)
+
+
+def assert_bars_cover(result, s):
+    assert (abs(result.s / s[: result.rank] - 1) <= result.uncertainty.values).mean() >= 0.9
+
+
+@pytest.mark.parametrize("blank_rows", [0, 700])
+@pytest.mark.parametrize("gram", [False, True])
+@pytest.mark.parametrize(("dtype", "offset"), [("u2", 3e4), ("f4", 1e6), ("f8", 1.7e9)])
+def test_a_first_pass_takes_off_a_large_mean_before_it_squares(tmp_path, monkeypatch, gram, dtype, offset, blank_rows):
+    force(monkeypatch, gram)
+    values = (20 * noisy(6000, 12, dtype="f8") + offset).astype(dtype)
+    s, stored = oracle.spectrum(standardised(values, center=True)), values
+    if blank_rows:
+        stored = np.vstack([np.full((blank_rows, 12), np.nan, np.result_type(dtype, "f4")), values])
+    result = pca(write_hdf5(tmp_path / "a.h5", stored, (100, 12)), 2, factors="right", method="stream")
+    assert len(result.provenance["solvers"]) == 1
+    assert_allclose(result.explained_variance_ratio, s[:2] ** 2 / (s @ s), rtol=1e-5)
+    assert result.error.relative == pytest.approx(np.linalg.norm(s[2:]) / np.linalg.norm(s), rel=1e-4)
+
+
+def with_unix_times(m, n):
+    values = noisy(m, n)
+    values[:, 0] = 1.7e9 + np.random.default_rng(1).uniform(0, 3e8, m)
+    return values
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize("gram", [False, True])
+def test_small_values_beside_one_huge_line_are_real(monkeypatch, gram, turn):
+    force(monkeypatch, gram)
+    values = turn(with_unix_times(900, 300))
+    s = oracle.spectrum(standardised(values, center=True))
+    assert_allclose(pca(values, 8, method="stream").s, s[:8], rtol=1e-3)
+    assert_allclose(approximate(values, 8, center=True, method="stream").s, s[:8], rtol=0.03)
+
+
+def test_values_that_are_only_rounding_cost_no_double_precision():
+    result = pca(noisy(900, 300, noise=0), 25, method="stream")
+    assert result.converged and result.Vt.dtype == "f4" and np.isinf(result.uncertainty.values[20:]).all()
+
+
+def test_whitening_keeps_small_real_components_and_drops_only_rounding():
+    values = with_unix_times(3000, 8)
+    values[:, 7] = 5
+    assert_allclose(PCA(whiten=True).fit_transform(values).std(axis=0, ddof=1), [1] * 7 + [0], atol=1e-3)
+
+
+@pytest.mark.parametrize("factors", ["both", "right"])
+def test_the_bars_of_an_update_allow_for_a_flat_tail(factors):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((60_000, 2)) @ rng.standard_normal((2, 45)) + rng.standard_normal((60_000, 45))
+    with pytest.warns(match="not converged"):
+        result = pca(values[:30_000], 7, factors=factors).update(values[30_000:])
+    assert_bars_cover(result, oracle.spectrum(standardised(values, center=True)))
+
+
+def test_the_bars_allow_for_tied_values_that_have_not_come_out_yet():
+    covered = []
+    for seed in range(8):
+        classes = np.random.default_rng(seed).integers(700, size=2500)
+        values = scipy.sparse.csr_array((np.ones(2500), (np.arange(2500), classes)), (2500, 700))
+        result, s = approximate(values, 8, method="stream"), np.sqrt(np.sort(np.bincount(classes))[::-1])
+        covered += list(abs(result.s / s[:8] - 1) <= result.uncertainty.values)
+    assert np.mean(covered) >= 0.9
+
+
+def test_a_krylov_step_that_exhausts_the_matrix_spoils_no_value(monkeypatch):
+    force(monkeypatch, gram=False)
+    values = np.random.default_rng(0).standard_normal((700, 500)).astype("f4") * np.float32(0.99) ** np.arange(500)
+    values[:, 100:] = 0
+    result = pca(values := values.astype("f4"), 30, method="stream")
+    assert (
+        result.provenance["solvers"][-1] == "block Krylov" and "subspace iteration" not in result.provenance["solvers"]
+    )
+    assert_bars_cover(result, oracle.spectrum(standardised(values, center=True)))
+
+
+def test_a_smooth_kernel_gets_no_invented_values(tmp_path):
+    values = np.exp(-20 * (np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 3000)) ** 2).astype("f4")
+    result, centred = (
+        approximate(write_npy(tmp_path / "a.npy", values), 20, center=True, method="stream"),
+        standardised(values, True),
+    )
+    assert_allclose(result.s, oracle.spectrum(centred)[:20], rtol=1e-3, atol=1e-6 * result.s[0])
+    assert np.linalg.norm(centred - oracle.approximation(centred, result)) <= result.error.high * np.linalg.norm(
+        centred
+    )
