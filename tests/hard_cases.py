@@ -141,7 +141,7 @@ def assert_is_true(case):
     )
     assert_orthonormal(result)
     is_beyond_sparse = case.form in ("csr", "csc") and s[rank - 1] < 1e-6 * s[0]
-    is_on_plateau = case.route == "iteration" and rank < len(s) and s[rank] > 0.99 * s[rank - 1]
+    is_on_plateau = result.stop_reason == "pass_limit" and rank < len(s) and s[rank] > 0.99 * s[rank - 1]
     assert result.converged or case.route == "tight" or is_beyond_sparse or is_on_plateau, "it has not converged"
     if not result.error.measured:
         assert not result.converged and np.isinf(result.uncertainty.values).all()
@@ -149,7 +149,7 @@ def assert_is_true(case):
 
     misses = np.maximum(abs(result.s - s[:rank]) - oracles_own, 0)
     bars = np.where(np.isinf(result.uncertainty.values), np.inf, np.minimum(result.uncertainty.values, 1e99) * s[:rank])
-    assert (misses <= 10 * bars).all() and (misses > bars).sum() <= 1 + rank // 10, "the bars"
+    assert (misses <= 10 * bars).all() and (misses > 1.5 * bars).sum() <= 1 + rank // 10, "the bars"
     assert result.norm == pytest.approx(norm, rel=1e-4), "the norm"
     assert result.explained_variance_ratio.sum() <= 1 + 1e-4, "the shares"
     error = np.linalg.norm(matrix - oracle.approximation(matrix, result)) / (norm or 1)

@@ -31,6 +31,7 @@ _PLAIN_PRECISION = 1e-3  # a small store is worth solving again in double precis
 _MOST_IMPUTING_PASSES = 200  # at one rank
 _MOST_PASSES_IN_ALL = 1000  # over all the ranks that imputation tries
 _MOST_NOISY_PASSES = 4  # careful ones in a row; each has a better basis, and rounds less, than the last
+_CLEAR_OF_NOISE = 2  # times its rounding error, for a value whose vector means something
 _CROWDED = 1.5  # times the rank that there is room for: too few spare directions are left
 
 
@@ -227,7 +228,10 @@ def _in_double_precision(problem: Problem, answer: _Answer) -> Handover | Stop:
 
 
 def _directions(found: Projection) -> Array:
-    return np.nan_to_num(found.across[0], copy=False, posinf=0, neginf=0)
+    """Without those that rounding errors have made. They are not random, so a pass from them could miss a component."""
+    ritz, directions = found.ritz, found.across[0]
+    is_real = ritz.s > _CLEAR_OF_NOISE * ritz.rounding.values
+    return np.nan_to_num(directions[:, : max(1, int(is_real.sum()))], copy=False, posinf=0, neginf=0)
 
 
 def _with_more_room(problem: Problem, answer: _Answer) -> State[Any] | Stop:

@@ -67,7 +67,7 @@ class Recentring(NamedTuple):
     @property
     def doubt(self) -> float:
         """In an energy, since even the exact mean is rounded to double precision."""
-        return 2 * constants.ROUNDINGS_OF_A_VALUE * epsilon("f8") * self.leverage
+        return 2 * effective_epsilon("f8") * self.leverage
 
 
 def rounding_of_products(

@@ -14,7 +14,7 @@ from storage_adapters._internal import Array
 
 from .._linalg.tall import epsilon, row_blocks, wide
 from . import constants
-from .rounding import Rounding, value_floor
+from .rounding import Rounding, effective_epsilon, value_floor
 
 _LINES_LOOKED_AT = 256
 
@@ -25,34 +25,29 @@ def with_zero_levels(
     """`factors` are the left and the right one, as far as they are known. `mean` was taken off so many rows."""
     (left, right), of_mean = factors, np.zeros(0)
     if mean is not None:  # even double precision has rounded it
-        of_mean = constants.ROUNDINGS_OF_A_VALUE * epsilon("f8") * abs(mean) * np.sqrt(rows)
+        of_mean = effective_epsilon("f8") * abs(mean) * np.sqrt(rows)
     if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), of_mean.sum()):
         return rounding
-    sizes = _sizes_in_m(s[:rank], factors)
-    if mean is not None and left is not None and right is not None:
-        # Centring spreads one huge row over all the others, whose own entries are small.
-        sizes = np.minimum(
-            sizes, constants.NEAR_THE_FLOOR * _sizes_as_stored(left[:, :rank], s[:rank], right[:, :rank], mean)
-        )
-    of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * sizes
-    levels = np.maximum(np.minimum(of_entries, value_floor(s, rounding.stored)), value_floor(s, "f8"))
+    levels = np.full(rank, value_floor(s, "f8"))
     if mean is not None and right is not None:
         levels = np.maximum(levels, of_mean @ abs(right[:, :rank]))
-    return replace(rounding, zero_levels=levels)
+    if left is None or right is None:  # the huge line could be on the side that is not known
+        return replace(rounding, zero_levels=levels)
+    left, right = left[:, :rank], right[:, :rank]
+    sizes = _overlaps(left) * _overlaps(right) @ s[:rank]
+    if mean is not None:  # centring spreads one huge row over all the others, whose own entries are small
+        sizes = np.minimum(sizes, constants.NEAR_THE_FLOOR * _sizes_as_stored(left, s[:rank], right, mean))
+    of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * sizes
+    return replace(rounding, zero_levels=np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored))))
 
 
-def _sizes_in_m(s: Array, factors: tuple[Array | None, Array | None]) -> Array:
-    """A bound on |u|ᵀ |M| |v| for each component. A factor that is not known counts at its worst."""
-    overlaps = np.ones((len(s), len(s)))
-    for factor in factors:
-        if factor is not None:
-            parts = (wide(abs(factor[rows, : len(s)])) for rows in row_blocks(factor))
-            overlaps *= sum(part.T @ part for part in parts)
-    return np.asarray(overlaps @ s)
+def _overlaps(factor: Array) -> Array:
+    parts = (wide(abs(factor[rows])) for rows in row_blocks(factor))
+    return np.asarray(sum(part.T @ part for part in parts))
 
 
 def _sizes_as_stored(left: Array, s: Array, right: Array, mean: Array) -> Array:
-    """An estimate of the same with the mean put back, from a grid of entries."""
+    """An estimate of |u|ᵀ |X| |v| with the mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
     some_left, some_right = wide(left[down]), wide(right[across])
     entries = abs(some_left * s @ some_right.T + mean[across])

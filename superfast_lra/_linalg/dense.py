@@ -11,6 +11,7 @@ from storage_adapters._internal import Array, pitch_of
 from .loops import LOOPS
 from .tall import energy
 
+_GROUP = 32
 _COMPILED_TYPES = ("uint8", "int8", "uint16", "int16", "float32")
 
 
@@ -35,10 +36,19 @@ def _by_column(vector: Array | None, otherwise: float, values: Array) -> Array:
 def column_totals(values: Array) -> Array:
     """In double precision."""
     if (lines := _as_lines(values)) is None:
-        return np.asarray(values.sum(axis=0, dtype=np.result_type(values.dtype, "f8")))
+        return _summed_in_groups(values)
     sums = np.zeros(values.shape[1])
     LOOPS(f"add_columns_{values.dtype.name}", *lines, sums)
     return sums
+
+
+def _summed_in_groups(values: Array) -> Array:
+    """NumPy adds one row after another, and so loses digits of a large mean that is stored in double precision."""
+    dtype, whole = np.result_type(values.dtype, "f8"), len(values) // _GROUP * _GROUP
+    if whole < 2 * _GROUP or not values.flags.c_contiguous:
+        return np.asarray(values.sum(axis=0, dtype=dtype))
+    groups = values[:whole].reshape(-1, _GROUP, values.shape[1]).sum(axis=1, dtype=dtype)
+    return np.asarray(_summed_in_groups(groups) + values[whole:].sum(axis=0, dtype=dtype))
 
 
 def standardised(raw: Array, shift: Array | None, gain: Array | None, dtype: Any) -> tuple[Array, float]:
