@@ -18,7 +18,7 @@ from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import Magnified, effective_epsilon
 from ..._execution.bands import band_tasks
 from ..._kernels.products import Iteration
-from ..._linalg.tall import epsilon, inner
+from ..._linalg.tall import inner
 from ..._linalg.whitening import ROUGH_CUTOFF, Whitening, recombine, rough_whitening_of, whitening, whitening_of
 from ..._matrix.working import Purpose
 from ..problem import Problem
@@ -102,7 +102,9 @@ class KrylovSolver(IterationSolver[Krylov]):
 def _is_stable(space: Projection, rank: int) -> bool:
     """A vector κ times weaker than the first holds ε κ of that one. Products magnify this by κ², and leave ε of it."""
     s = space.ritz.s
-    return bool(epsilon(space.ritz.rounding.arithmetic) ** (2 / 3) * s[0] <= _LARGEST_LEAK ** (1 / 3) * s[rank - 1])
+    return bool(
+        effective_epsilon(space.ritz.rounding.arithmetic) ** (2 / 3) * s[0] <= _LARGEST_LEAK ** (1 / 3) * s[rank - 1]
+    )
 
 
 def _cutoff(ritz: Ritz, rank: int, precision: float | None) -> float:
