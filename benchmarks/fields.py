@@ -13,8 +13,9 @@ import scipy.sparse
 from storage_adapters import open_matrix
 
 from . import field_inputs, stores
-from .common import REAL_DATA, Mode, size_text
+from .common import REAL_DATA, Mode, machine, size_text
 from .limits import limit_of
+from .peer_blas import blas_of
 from .race import FIELD_CONTESTANT, contest, share_under_lock
 from .summary import Line, record
 
@@ -88,11 +89,12 @@ def _pattern(store: str, columns: Any) -> Any:
 def races(mode: Mode) -> None:
     results, limits, lines = [], [], []
     for race in _fields(10 if mode.quick else 1):
+        blas = blas_of(race.peer)
         seconds, facts, factors = race.ours()
         peer_seconds, peer_facts, peer_factors = contest(race.store, race.peer, **race.request)
         difference, overlap = _agreement(factors, peer_factors)
         name = "{:,} x {:,} {}".format(*open_matrix(race.store).shape, race.name)
-        peer = [_PEERS[race.peer], f"{peer_seconds:.1f} s", size_text(peer_facts["memory"])]
+        peer = [_PEERS[race.peer], blas, f"{peer_seconds:.1f} s", size_text(peer_facts["memory"])]
         ours = [f"{seconds:.1f} s", size_text(facts["memory"]), f"{peer_seconds / seconds:.1f}x"]
         results.append([name, race.origin, race.rank, *peer, *ours, f"{difference:.0e}", f"{overlap:.4f}"])
         print(results[-1], flush=True)
@@ -109,7 +111,7 @@ def races(mode: Mode) -> None:
                 "-" if locked is None else f"{locked:.0%}",
             ]
         )
-    header = ["case", "data", "rank", "peer", "its time", "its memory", "our time", "our memory", "faster"]
+    header = ["case", "data", "rank", "peer", "its BLAS", "its time", "its memory", "our time", "our memory", "faster"]
     mode.publish("benchmarks.md", "races", [*header, "values differ", "overlap"], results)
     header = [
         "case",
@@ -123,6 +125,7 @@ def races(mode: Mode) -> None:
         "under the lock",
     ]
     mode.publish("benchmarks.md", "limits", header, limits)
+    mode.publish_text("benchmarks.md", "races-machine", machine())
     record(mode, "races", lines)
 
 

@@ -11,9 +11,11 @@ import tempfile
 from pathlib import Path
 
 import anndata
+import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
+from sklearn.datasets import load_digits
 
 from superfast_lra import load, plot
 from superfast_lra._report import new_figure
@@ -37,19 +39,24 @@ def write_inputs() -> None:
         table.to_parquet(f"embeddings/part-{number}.parquet", row_group_size=2000)
 
 
+def _first_command(page: Path) -> tuple[list[str], str]:
+    """Its words, and what it prints in the present folder."""
+    words = shlex.split(re.findall("^superfast-lra (.*)", page.read_text(), re.M)[0], comments=True)
+    output = subprocess.check_output([sys.executable, "-m", "superfast_lra", *words], text=True)
+    return words, output.replace(f"{Path.cwd().resolve()}/", "")
+
+
 def main(mode: Mode) -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        np.save("digits.npy", load_digits().data)
+        mode.publish_text("../README.md", "output", f"```text\n{_first_command(ROOT / 'README.md')[1]}```")
     if not REAL_DATA.exists():
         return
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_inputs()
         for name in ("cells", "genotypes", "climate", "embeddings"):
-            words = shlex.split(re.findall("^superfast-lra (.*)", (ROOT / "docs" / f"{name}.md").read_text(), re.M)[0])
-            done = subprocess.run(
-                [sys.executable, "-m", "superfast_lra", *words], capture_output=True, text=True, check=True
-            )
-            output = done.stdout.replace(f"{Path(folder).resolve()}/", "")
-            for page in (f"{name}.md", "../README.md")[: 2 if name == "cells" else 1]:
-                mode.publish_text(page, "output", f"```text\n{output}```")
+            words, output = _first_command(ROOT / "docs" / f"{name}.md")
+            mode.publish_text(f"{name}.md", "output", f"```text\n{output}```")
             result = load(words[words.index("--out") + 1])
             figure = new_figure(10, 5 if name == "climate" else 3.2)
             if name == "climate":

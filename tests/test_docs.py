@@ -19,7 +19,7 @@ from superfast_lra._cli import main
 from . import oracle
 from .support import ROOT, SHARED, needs_shared, noisy, write_bed, write_parquet, write_zarr
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -64,6 +64,8 @@ def run_examples(blocks):
         if language == "python":
             assert "assert " in code, f"this example checks no value:\n{code}"
             exec(code, names)
+        for script in re.findall('^python -c "(.*)"', code, re.M):
+            exec(script, {})
         for line in re.findall("^superfast-lra (.*)", code, re.M) if language == "sh" else ():
             with pytest.raises(SystemExit) as stop:
                 main(arguments := shlex.split(line, comments=True))
@@ -83,6 +85,15 @@ def in_empty_folder(tmp_path, monkeypatch):
 def test_examples_give_their_values(page, in_empty_folder):
     write_inputs()
     run_examples(examples(page))
+
+
+def test_the_readmes_first_example_prints_the_pca_of_the_real_digits(in_empty_folder):
+    run_examples(examples(ROOT / "README.md")[:1])
+    shown = re.search("^singular values(.*)", (ROOT / "README.md").read_text(), re.M)[1].split()
+    digits = np.load("digits.npy")
+    expected = oracle.spectrum(digits - digits.mean(axis=0))[: len(shown)]
+    assert digits.shape == (1797, 64) and np.allclose([float(value) for value in shown], expected, rtol=1e-5)
+    assert np.allclose(load("pca.zarr").s, expected, rtol=1e-9)
 
 
 @needs_shared
