@@ -174,6 +174,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         result, components, mean = self.result_, np.asarray(self.components_), getattr(self, "mean_", None)
         if components.ndim != 2 or components.shape[1] != result.shape[1]:
             raise ValueError(f"components_ must have {result.shape[1]} columns, got shape {components.shape}")
+        if result.Vt is not None and np.array_equal(components, result.Vt.astype(components.dtype), equal_nan=True):
+            components = result.Vt  # it may have more digits
         recipe = result._recipe
         if (
             result.mean is not None

@@ -49,10 +49,12 @@ def complete(result: Factorization, source: Source, memory: Any) -> Factorizatio
 def _no_worse_than(before: Factorization, whole: Factorization) -> Factorization:
     """A pass from a factor cannot have made it worse, so what was known of it still holds."""
     old, new = before.uncertainty, whole.uncertainty
+    moved = np.divide(abs(whole.s - before.s), whole.s, out=np.zeros(whole.rank), where=whole.s > 0)
+    bars = np.minimum(np.maximum(old.values, moved + np.where(whole.s < before.s, old.values, 0)), new.values)
     return replace(
         whole,
         excess=min(before.excess, whole.excess),
-        uncertainty=Uncertainty(np.minimum(old.values, new.values), new.angles),
+        uncertainty=Uncertainty(bars, new.angles),
         stop_reason=Stop.CONVERGED if before.converged else whole.stop_reason,
         _excesses=np.minimum(before._excesses, whole._excesses),
     )

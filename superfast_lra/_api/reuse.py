@@ -13,6 +13,7 @@ from storage_adapters._internal import Array
 from .._execution.budget import Budget
 from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
 from .._execution.sweeper import Sweeper
+from .._linalg.tall import inner
 from .._matrix.recipe import Recipe
 from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
@@ -61,7 +62,14 @@ def with_filling(
     is_whole = recipe.components is not None and recipe.components.shape[1] == result.rank
     if is_whole and live is not None and left is not None and right is not None:
         return known.filled_by_model(live, left, right * (result.s * known.factor), layout.columns)
-    return _filled_by_pass(result, source, sweeper, known, budget)
+    known = _filled_by_pass(result, source, sweeper, known, budget)
+    if not is_whole or left is None:
+        return known
+    # A row's known entries may say nothing of a score, but U does. The pass gives the signs of the components.
+    assert known.filling is not None and known.filling.left is not None
+    turns = np.sign(inner(left, known.filling.left).diagonal())
+    scores = left * (turns * result.s / (result.norm or 1)).astype(dtype)
+    return replace(known, filling=replace(known.filling, left=scores))
 
 
 def filled_for_new_rows(result: Factorization, source: Source, sweeper: Sweeper, budget: Budget) -> MatrixStatistics:

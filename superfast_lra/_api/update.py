@@ -108,7 +108,9 @@ def _stacked(
     result: Factorization, old: Spare, recipe: Recipe, source: Source, known: MatrixStatistics
 ) -> tuple[Source, MatrixStatistics]:
     dtype = np.result_type(known.units.dtype, result._need("Vt").dtype)
-    stand_ins = _stand_ins(result, old, recipe)
+    stand_ins, mean, gain = _stand_ins(result, old, recipe), result._recipe.mean, recipe.gain()
+    if mean is not None and abs(mean.values * (1 if gain is None else gain)).max() > result.s[0]:
+        dtype = np.result_type(dtype, "f8")  # or adding the mean would round the components away
     counted = with_rows_below(
         source.counted, source.counted.layout.columns.arrange(stand_ins.T).T.astype(dtype, order="C")
     )

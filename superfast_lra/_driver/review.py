@@ -256,7 +256,7 @@ def _next_pass(problem: Problem, answer: _Answer, rank: int) -> State[Any] | Han
         state = replace(state, history=())
     precision = _precision_aimed_at(problem, state) or math.sqrt(problem.request.excess) / 10
     is_noisy = passes.is_noisy(answer.ritz, answer.rank, precision)
-    may_be_stuck = is_noisy or passes.is_error_near_single_rounding(answer.ritz, answer.rank)
+    may_be_stuck = is_noisy or passes.is_near_single_rounding(answer.ritz, answer.verdict)
     if may_be_stuck and _has_been_careful(state, _MOST_NOISY_PASSES) and not _imputes(answer):
         return _in_double_precision(problem, answer)
     if is_noisy or _hides_its_error(answer):

@@ -118,10 +118,11 @@ def is_error_lost_in_rounding(ritz: Ritz, rank: int) -> bool:
     return ritz.rounding.energy > constants.RESOLVED_SHARE * ritz.squared_error(rank)
 
 
-def is_error_near_single_rounding(ritz: Ritz, rank: int) -> bool:
-    """Then its residuals may be rounding errors too, which no further pass in single precision removes."""
+def is_near_single_rounding(ritz: Ritz, verdict: Verdict) -> bool:
+    """Its error or its bars. Its residuals may then be rounding errors, which no pass in single precision removes."""
     level = constants.NEAR_THE_FLOOR * sum_epsilon(ritz.rounding.arithmetic)
-    return not ritz.rounding.is_double and ritz.share_beyond(rank) < level**2
+    has_narrow_bars = verdict.precision < constants.BAR_CAUTION * level
+    return not ritz.rounding.is_double and (ritz.share_beyond(verdict.rank) < level**2 or has_narrow_bars)
 
 
 def is_noisy(ritz: Ritz, rank: int, precision: float) -> bool:

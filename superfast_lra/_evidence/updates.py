@@ -10,6 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from . import constants
 from .bars import missing_from_residuals, uncertainty_of, with_overtaking
 from .measures import Error, MissingEnergy, Uncertainty, Verdict, excess_of
 from .rounding import error_margin
@@ -67,6 +68,11 @@ def with_rest_of_old_rows(
     missing = (np.sqrt(within) + np.sqrt(missing_from_residuals(shares, outside, min(ceiling, float(shares[-1]))))) ** 2
     # An old vector's own residual also tilts towards whatever part of a new vector lies outside the old ones.
     missing += 2 * np.sqrt(beyond * ((old_shares * old.shares[: len(overlaps)]) @ overlaps))
+    if old.ceiling > constants.FLAT_OLD_TAIL * old_shares[rank - 1]:
+        # A direction that neither the old rows nor the stack has kept may be, in both together, the strongest of all.
+        of_new_rows = max(0.0, weight - float(old_shares.sum()))
+        within_reach = constants.FLAT_OLD_TAIL * shares < min(ceiling, old.ceiling + of_new_rows)
+        missing = np.maximum(missing, within_reach * min(old.ceiling, of_new_rows))
     most = max(rest.relative, rest.high - error_margin(dtype)) ** 2  # rounding is nothing that a fit could gain
     missing = np.minimum(missing, most) + weight * verdict.missing.shares[:count]
     uncertainty, precision = uncertainty_of(

@@ -8,7 +8,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, compressed
 
-from .._linalg.dense import column_totals
+from .._linalg.moments import column_means
 
 
 def values_of(block: Any) -> Array:
@@ -80,7 +80,7 @@ def pilot_mean(block: Any) -> tuple[Array, Array]:
         is_full = (counts + gaps == block.shape[0]) & (counts > 0)
         return np.where(is_full, means * block.shape[0] / np.maximum(counts, 1), 0), gaps < block.shape[0]
     with np.errstate(over="ignore", invalid="ignore"):
-        means = column_totals(block) / len(block)
+        means = column_means(block, np.full(block.shape[1], len(block)))
         doubtful = np.flatnonzero(~np.isfinite(means))
         finite = np.isfinite(block[:, doubtful])
         counts = np.maximum(finite.sum(axis=0), 1)

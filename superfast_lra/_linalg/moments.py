@@ -13,6 +13,25 @@ from storage_adapters._internal import Array
 from .dense import column_totals
 from .tall import epsilon, row_energies
 
+_DENSE_CLOSENESS, _SPARSE_CLOSENESS = 1e-5, 0.1  # SciPy's sums round more, and its full columns are few
+
+
+def column_means(values: Array, count: Array, missing: Array | None = None) -> Array:
+    """The rounding of a sum would turn a large constant, such as a time stamp, into a component. So that is mended."""
+    mean = column_totals(values) / np.maximum(count, 1)
+    if values.real.itemsize < 8:  # those add up exactly
+        return mean
+    first = values[0] if missing is None else values[missing.argmin(axis=0), np.arange(len(mean))]
+    if len(large := _dwarfing(mean, first, _DENSE_CLOSENESS)):
+        has_value = True if missing is None else ~missing[:, large]
+        mean[large] += (values[:, large] - mean[large]).sum(axis=0, where=has_value) / count[large]
+    return mean
+
+
+def _dwarfing(mean: Array, one_value: Array, closeness: float) -> Array:
+    """The columns whose mean seems far larger than their deviations."""
+    return np.flatnonzero(abs(mean - one_value) < closeness * abs(mean))
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -38,7 +57,7 @@ class Moments:
     def of_dense(cls, values: Array, missing: Array | None, spread: bool) -> Moments:
         """`values` is zero where `missing`."""
         count = np.full(values.shape[1], float(len(values))) - (0 if missing is None else missing.sum(axis=0))
-        mean = column_totals(values) / np.maximum(count, 1)
+        mean = column_means(values, count, missing)
         if not spread:
             return cls(count, mean, None)
         scatter, drift = np.zeros(len(mean)), np.zeros_like(mean)
@@ -63,6 +82,12 @@ class Moments:
     def of_sparse(cls, values: Any, spread: bool) -> Moments:
         height, width = values.shape
         count, mean = np.full(width, float(height)), values.sum(axis=0) / height
+        if len(large := _dwarfing(mean, values[:1].toarray()[0], _SPARSE_CLOSENESS)):
+            own = values[:, large].tocoo()
+            deviations, zeros = own.data - mean[large][own.col], height - np.bincount(own.col, minlength=len(large))
+            drift = -zeros * mean[large]
+            np.add.at(drift, own.col, deviations)
+            mean[large] += drift / height
         if not spread:
             return cls(count, mean, None)
         entries = values.tocoo()

@@ -109,7 +109,7 @@ def _verdict(
         MissingEnergy(scale * (result._missing_energy.shares + min(twist, 1) * ceiling), scale * ceiling),
         rest,
         (stack.norm / unit) ** 2 / total,
-        new.Vt.dtype,
+        min(old.Vt.real.dtype, new.Vt.real.dtype),
     )
     return unit * math.sqrt(total) if result.norm or stack.norm else 0.0, verdict
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
-from superfast_lra import approximate, pca
+from superfast_lra import AccuracyWarning, approximate, pca, verify
 from superfast_lra.sklearn import PCA
 
 from .. import oracle
@@ -106,3 +106,59 @@ def test_a_smooth_kernel_gets_no_invented_values(tmp_path):
     assert np.linalg.norm(centred - oracle.approximation(centred, result)) <= result.error.high * np.linalg.norm(
         centred
     )
+
+
+@pytest.mark.parametrize("function", [approximate, pca])
+def test_bars_after_an_update_allow_for_a_tied_direction_that_was_dropped(function):
+    values = np.eye(100)[np.r_[np.arange(1000) % 100, np.random.default_rng(1).integers(0, 100, 300)]]
+    with pytest.warns(AccuracyWarning):
+        result = function(values[:1000], 10).update(values[1000:])
+    assert_bars_cover(result, oracle.spectrum(standardised(values, center=function is pca)))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("stamp", [1700000000123.0, 1.700000000123456e18])
+def test_a_constant_time_stamp_makes_no_component(kind, stamp):
+    classes = np.eye(30)[np.random.default_rng(0).zipf(1.5, 20000) % 30]
+    result = pca(kind(np.c_[classes, np.full(20000, stamp)]), 3)
+    assert result.mean[-1] == stamp
+    assert_allclose(result.s, oracle.spectrum(standardised(classes, center=True))[:3], rtol=1e-6)
+
+
+def test_a_sample_gives_the_share_of_a_huge_column(tmp_path):
+    values = noisy(1000, 800, dtype="f8")
+    values[:, 1] *= 1e4
+    result = approximate(write_hdf5(tmp_path / "a.h5", values, (40, 40)), 2, method="sample", max_read=0.5)
+    s = oracle.spectrum(values)
+    assert result.explained_variance_ratio[0] == pytest.approx(s[0] ** 2 / (s @ s), abs=1e-3)
+
+
+def test_a_left_factor_fills_gaps_in_a_dominant_column_as_the_fit_did():
+    values = noisy(100, 2000, dtype="f8")
+    values[:, 0] = 1.7e9 + 60 * np.arange(100)
+    values[[3, 70], 0] = values[5, 9] = np.nan
+    result = approximate(values, 5, center=True, factors="left", missing="impute")
+    assert verify(values, result).error.relative == pytest.approx(result.error.relative, rel=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("u2", 6e4), ("f4", 101325)])
+def test_updates_keep_their_digits_beside_a_large_mean(dtype, offset):
+    values = (3 * noisy(4000, 12, dtype="f8") + offset).astype(dtype)
+    result = pca(values[:500], 4)
+    for top in range(500, 4000, 500):
+        result = result.update(values[top : top + 500])
+    assert_allclose(result.s, oracle.spectrum(standardised(values, center=True))[:4], rtol=1e-6)
+
+
+def test_whitening_gives_unit_variance_beside_a_row_of_fill_values():
+    values = noisy(1000, 60)
+    values[0] = -9999e3
+    assert_allclose(PCA(20, whiten=True).fit(values).transform(values).std(axis=0, ddof=1), 1, rtol=0.02)
+
+
+def test_ties_that_single_precision_cannot_settle_are_solved_in_double():
+    values = np.eye(200, dtype="u1")[np.arange(2000) % 200]
+    first = approximate(values, 5, center=True, scale=True, factors="right")
+    result = approximate(values, 5, start=first, precision=1e-5)
+    assert result.converged
+    assert_allclose(result.s, oracle.spectrum(standardised(values, center=True, scale=True))[:5], rtol=1e-5)

@@ -32,6 +32,7 @@ from .shape import BLOCK_SHARE, RUN_SHARE, SampleShape, Sampling
 from .spots import Spots, can_afford_spots, spot_steps, with_spots
 
 _FEW_STRIPS = 16  # with fewer, a bar is too rough a guide to more than double the sample by
+_SMALL_ERROR = 0.5
 _UNSETTLED_SHORTFALL = 2  # a rank that is still open asks for about twice the lines
 _GUARANTEES = {
     1: f"run of {RUN_SHARE:.0%} of the lines",
@@ -261,4 +262,7 @@ def _solution(problem: Problem, state: State[Sample], fit: _Fit, stop: Stop) -> 
     if verdict.excess > max(problem.request.excess, Request.excess):
         verdict = replace(verdict, error=replace(verdict.error, reliable=False))
     final = state.knowing(replace(statistics, recipe=recipe)).doing(None)
-    return Solution(factors, model.s, fit.check.energy, verdict, stop, final, live_rows)
+    energy, error = fit.check.energy, verdict.error.relative
+    if len(sample.sketches) == 2 and error < _SMALL_ERROR:  # the fit knows of a huge line; a sum over strips may not
+        energy = float((model.s**2).sum()) / (1 - error**2)
+    return Solution(factors, model.s, energy, verdict, stop, final, live_rows)
