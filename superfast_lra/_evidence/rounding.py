@@ -16,10 +16,14 @@ from . import constants
 
 
 class Magnified(NamedTuple):
-    """A product with a matrix of this norm, whose errors a later step has multiplied by `condition`."""
+    """A product with a matrix of this norm, whose errors a later step has multiplied by `condition`.
+
+    Where it is known, `along_each` is the smaller factor in the direction of each component.
+    """
 
     norm: float
     condition: float = 1.0
+    along_each: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Rounding:
         """For these values, after new vectors have brought the energy `gained`, from sums as large as `summed`."""
         fresh = _of_product(product, self.arithmetic)
         energy = self.energy + sum_epsilon(self.arithmetic) * summed + 2 * fresh * math.sqrt(max(0.0, gained))
-        noise = np.maximum(max(float(self.values.min()), fresh), _own(s, self.arithmetic))
+        noise = np.maximum(max(float(self.values[-1]), fresh), _own(s, self.arithmetic))
         return replace(self, energy=energy, values=noise, zero_levels=None)
 
 
@@ -83,7 +87,7 @@ def rounding_of_products(
     """For values that come from products with M. The energy outside is a difference of sums as large as `summed`."""
     of_removed = (constants.ROUNDINGS_OF_THE_ERROR * epsilon(arithmetic)) ** 2 * recentring.removed
     energy = max(_of_sums(arithmetic, summed, recentring), of_removed) + recentring.doubt
-    noise = sum(_of_product(product, arithmetic) for product in products) + _of_squares(s**2, recentring.doubt)
+    noise = sum(_on_values(product, s, arithmetic) for product in products) + _of_squares(s**2, recentring.doubt)
     return Rounding(
         arithmetic, stored_type(source, arithmetic), energy, np.maximum(noise, _own(s, arithmetic)), can_resolve
     )
@@ -136,6 +140,14 @@ def _of_squares(squares: Array, off: Array | float) -> Array:
 def _of_product(product: Magnified, arithmetic: np.dtype[Any]) -> float:
     """The error is spread over all directions, so only a share of it moves a value."""
     return constants.SHARE_ON_A_VALUE * effective_epsilon(arithmetic) * product.norm * product.condition
+
+
+def _on_values(product: Magnified, s: Array, arithmetic: np.dtype[Any]) -> Array:
+    """An error in other directions moves a far larger value only by its square."""
+    worst = _of_product(product, arithmetic)
+    if product.along_each is None or not worst:
+        return np.full(len(s), worst)
+    return np.asarray(worst * np.minimum(1, product.along_each / product.condition + 4 * worst / np.maximum(s, worst)))
 
 
 def stored_type(source: CountedSource, arithmetic: np.dtype[Any]) -> np.dtype[Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -33,6 +33,7 @@ SPECTRA = {
     factors=st.sampled_from(["both", "right", "left"]),
     seed=st.integers(0, 99),
 )
+@example(False, "steep", "f8", scipy.sparse.csc_array, (900, 130), 10, False, "both", 66)
 def test_every_value_is_within_the_precision(gram, spectrum, dtype, form, shape, mean, center, factors, seed):
     wide = "c16" if "c" in dtype else "f8"
     values = (with_spectrum(*shape, 100 * SPECTRA[spectrum], seed, wide) + mean).astype(dtype)
@@ -80,7 +81,7 @@ def test_block_krylov_takes_fewer_passes_than_subspace_iteration(monkeypatch):
     krylov = pca(values, 10, center=False, precision=1e-5)
     assert "block Krylov" in krylov.provenance["solvers"]
     assert_allclose(krylov.s, 1 / np.arange(1, 11) ** 0.1, rtol=1e-5)
-    monkeypatch.setattr("superfast_lra._evidence.passes.is_noisy", lambda *arguments: True)
+    monkeypatch.setattr("superfast_lra._solvers.iteration.krylov._is_stable", lambda *arguments: False)
     plain = pca(values, 10, center=False, precision=1e-5)
     assert len(krylov.provenance["solvers"]) < len(plain.provenance["solvers"])
 

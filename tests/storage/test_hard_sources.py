@@ -35,7 +35,7 @@ def read(source, dataset=None, **options):
 
 @linux_only
 def test_spoilt_files_give_values_or_a_clear_error(tmp_path):
-    from .fuzzing import WRITERS
+    from ..fuzzing import WRITERS
 
     command = [sys.executable, "-m", "tests.fuzzing", tmp_path, ",".join(WRITERS), str(2 * settings().max_examples)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

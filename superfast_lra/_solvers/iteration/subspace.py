@@ -116,11 +116,11 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
     basis, distortion = _rescale(product, back, basis, correction)
     along, triangle = qr(product)
 
-    outside, summed_energy, condition, is_whole = 0.0, 0.0, 1.0, True
+    outside, summed_energy, magnifier, is_whole = 0.0, 0.0, np.eye(shape.width), True
     if work.spans_all:
         back[...] = 0
     else:
-        back, condition, is_whole = _beyond_basis(back, basis, triangle)
+        back, magnifier, is_whole = _beyond_basis(back, basis, triangle)
         summed_energy = sums.residual
         if not work.forms_residual:
             residual, summed_energy = correction.energy - energy(triangle), sums.energy
@@ -133,13 +133,15 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
     seen = multiplied_back = math.sqrt(s[0] ** 2 + correction.recentring.removed)
     if work.forms_residual:
         multiplied_back = math.sqrt(sums.residual)
+    condition = max(1.0, float(np.linalg.norm(magnifier, 2)))
+    along_each = np.maximum(1, np.linalg.norm(magnifier @ rotation.conj(), axis=0))
     rounding = rounding_of_products(
         source,
         dtype,
         s,
         summed=max(summed_energy, correction.energy * (distortion - 1)),
         recentring=correction.recentring,
-        products=[Magnified(multiplied_back, condition), Magnified(seen, distortion)],
+        products=[Magnified(multiplied_back, condition, along_each), Magnified(seen, distortion)],
         can_resolve=correction.can_resolve(source),
     )
     residuals = probe_residuals(probe, seed, along, s, across)
@@ -149,10 +151,10 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
     return correction.statistics, Projection(shape.side, (along,), (across,), ritz, probe, can_extend=is_whole)
 
 
-def _beyond_basis(back: Array, basis: Array, triangle: Array) -> tuple[Array, float, bool]:
+def _beyond_basis(back: Array, basis: Array, triangle: Array) -> tuple[Array, Array, bool]:
     """The part of Mᵀ Q̄ outside the basis, for Y = Q triangle. The part within the basis is known exactly.
 
-    Also the factor by which this magnifies errors, and whether no direction was too weak to be found.
+    Also the matrix by which this multiplies errors, and whether no direction was too weak to be found.
     """
     add_product(back, basis, -inner(basis, back))
     norms = np.sqrt(row_energies(triangle.T))
@@ -160,9 +162,9 @@ def _beyond_basis(back: Array, basis: Array, triangle: Array) -> tuple[Array, fl
     scaled, cutoff = triangle.conj() / norms, direction_cutoff(back.dtype)
     strengths = np.linalg.svd(scaled, compute_uv=False)
     kept = strengths[strengths > cutoff * strengths[0]]
-    inverse = np.linalg.pinv(scaled, rtol=cutoff) / norms[:, None]
+    magnifier = np.linalg.pinv(scaled, rtol=cutoff)
     is_whole = len(kept) >= np.isfinite(norms).sum()
-    return transform(back, inverse, overwrite=True), 1 / float(kept.min(initial=1)), bool(is_whole)
+    return transform(back, magnifier / norms[:, None], overwrite=True), magnifier, bool(is_whole)
 
 
 def _recentre(product: Array, back: Array, basis: Array, correction: Correction) -> float:
