@@ -2,19 +2,38 @@
 
 from ._core.access import Meter, Tally, system_counts
 from ._core.alignment import ComparedNames, alignment, check_quantity, positions_within
-from ._core.axis import Array, Axis, Index, Rectangle, compact, positions, select, size_of
+from ._core.axis import Axis
 from ._core.cancellation import CancellationScope
 from ._core.coordinate import Coordinate
-from ._core.counted import CountedSource
+from ._core.cores import control_group_files, usable_cores
+from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
+from ._core.index import Array, Index, Rectangle, compact, positions, select, size_of, spread
 from ._core.labels import SIDES, Labels, Quantity
-from ._core.matrix import assemble, counted_source_of, line_numbers, read_block, usable_cores
+from ._core.lazy_list import LazyList
+from ._core.long import (
+    Computed,
+    Long,
+    LongArray,
+    Progression,
+    Sideways,
+    are_equal,
+    bands_along,
+    by_rows,
+    chained,
+    is_rising,
+    lazily,
+    rows_at,
+    taken,
+)
+from ._core.matrix import assemble, counted_source_of, line_numbers, read_block
 from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
 from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
+from ._core.scratch import MOST_HELD_BYTES, FileArray, ScratchFile, collected, gathered, is_too_long
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
-from ._core.times import calendar_fields, is_time
+from ._core.times import calendar_fields, decoded, is_time
 from ._formats.anndata_objects import is_anndata
 from ._formats.converted import CONVERTED_KEY, CONVERTED_VERSION, LABELS_FILE, labels_document
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
@@ -30,46 +49,67 @@ __all__ = [
     "CONVERTED_KEY",
     "CONVERTED_VERSION",
     "LABELS_FILE",
+    "MOST_HELD_BYTES",
     "READING_LOOPS",
     "SIDES",
     "Array",
     "Axis",
     "CancellationScope",
     "ComparedNames",
+    "Computed",
     "Coordinate",
     "CountedSource",
     "DamageError",
+    "FileArray",
     "Index",
     "Labels",
     "Layout",
+    "LazyList",
+    "Long",
+    "LongArray",
     "Loops",
     "Meter",
     "Origin",
     "Precedent",
+    "Progression",
     "Quantity",
     "Reader",
     "Rectangle",
+    "ScratchFile",
     "Selected",
+    "Sideways",
     "Tally",
     "Wrapper",
     "alignment",
     "appended_labels",
+    "are_equal",
     "assemble",
+    "bands_along",
+    "by_rows",
     "calendar_fields",
+    "chained",
     "check_quantity",
+    "collected",
     "compact",
     "compressed",
+    "control_group_files",
     "copy_bytes",
     "copy_in_memory",
     "counted_source_of",
+    "crossings",
+    "decoded",
     "dense",
     "digest",
     "evict",
+    "gathered",
     "has_plain_rows",
     "is_anndata",
+    "is_rising",
     "is_time",
+    "is_too_long",
     "labels_document",
     "layout_of_copy",
+    "lazily",
     "library_of",
     "line_numbers",
     "natural_order",
@@ -80,9 +120,12 @@ __all__ = [
     "positions_within",
     "read_block",
     "require",
+    "rows_at",
     "select",
     "size_of",
+    "spread",
     "system_counts",
+    "taken",
     "unmasked",
     "usable_cores",
     "with_labels_of_table",

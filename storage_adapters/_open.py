@@ -15,8 +15,8 @@ import numpy as np
 
 from ._core.access import Meter, Tally
 from ._core.array import MAX_LINES, StoredArray
-from ._core.axis import Array
 from ._core.counted import CountedSource
+from ._core.index import Array
 from ._core.labels import Labels
 from ._core.matrix import Matrix, counted_source_of
 from ._core.origin import Origin

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import glob
+import secrets
 from dataclasses import dataclass
 from itertools import takewhile
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from storage_adapters._internal import CountedSource
+from storage_adapters._internal import CountedSource, ScratchFile
 
 from ._checks import flag, local_path, one_of, parse_bytes, positive, whole_number
 from ._linalg.tall import epsilon
 from ._matrix.recipe import working_type
 
 _SAMPLE_MAX_READ = 0.25
+_TOKEN_BYTES = 8
 _SPARSE_TOLERANCE = 1e-7  # the error of sparse data is a difference of squares
 
 
@@ -23,6 +26,7 @@ class Request:
     """The keywords of `approximate`, but for those that say what to read. A result records the first group.
 
     With `insists_on_pass`, a sample is the answer only if `method` or `max_read` allows nothing else.
+    With `scratch`, a factor that memory cannot hold goes into a working file beside that path.
     """
 
     rank: int | None = None
@@ -46,6 +50,7 @@ class Request:
     client: Any = None
     progress: bool = False
     insists_on_pass: bool = False
+    scratch: Path | None = None
 
     @classmethod
     def checked(cls, source: CountedSource, **given: Any) -> Request:
@@ -104,6 +109,23 @@ class Request:
     def from_record(cls, record: dict[str, Any]) -> Request:
         """Earlier releases recorded fewer options."""
         return cls(**{name: record[name] for name in _RECORDED if name in record})
+
+    def working_file(self, role: str) -> ScratchFile:
+        """One that a checkpoint may refer to has a name, and any other vanishes with the run."""
+        if self.checkpoint is None:
+            return ScratchFile(self.scratch and self.scratch.parent)
+        stem = self._stem(role)
+        return ScratchFile(stem.parent, Path(f"{stem}{secrets.token_hex(_TOKEN_BYTES)}"))
+
+    def named_working_files(self, role: str) -> list[Path]:
+        if self.checkpoint is None:
+            return []
+        stem = self._stem(role)
+        return list(stem.parent.glob(glob.escape(stem.name) + "[0-9a-f]" * 2 * _TOKEN_BYTES))
+
+    def _stem(self, role: str) -> Path:
+        assert self.checkpoint is not None
+        return (self.scratch or self.checkpoint).with_name(f"{self.checkpoint.name}.{role}-")
 
     def wants_factor(self, side: int) -> bool:
         """The left one is that of side 0, the rows."""

@@ -15,7 +15,8 @@ from storage_adapters._internal import Array, CountedSource, assemble, dense, re
 
 from ._api.sources import opened
 from ._checks import whole_number
-from ._linalg.tall import energy, fix_signs, product_svd, wide
+from ._linalg.long_factors import fix_signs
+from ._linalg.tall import energy, product_svd, wide
 from ._matrix.gaps import first_in
 from ._matrix.lines import not_finite
 from ._matrix.recipe import working_type

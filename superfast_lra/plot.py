@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Coordinate, Labels, calendar_fields, is_time, require
+from storage_adapters._internal import Array, Coordinate, Labels, LongArray, calendar_fields, decoded, is_time, require
 
 from ._api.audit import Audit
 from ._api.result import Result
@@ -17,7 +17,7 @@ from ._api.scaling import Scaling
 __all__ = ["components", "convergence", "read_map", "scaling", "scores", "spectrum"]
 
 _INK, _ACCENT = "#1f5fa8", "#d1603d"
-_MOST_POINTS = 30_000
+_MOST_POINTS, _MOST_LINES = 30_000, 100_000
 
 
 def _pyplot() -> Any:
@@ -81,11 +81,20 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
     """
     by_column = result.Vt is not None
     kept_lines = result._recipe.columns if by_column else result._row_selection
-    values = (result._need("Vt") if by_column else result._need("U").T)[:count].real
-    dimensions = kept_lines.grid
-    if shape is None:
+    factor, dimensions = result.Vt.T if by_column else result.U, kept_lines.grid
+    if (
+        isinstance(factor, LongArray)
+        and shape is None
+        and (max(dimensions.shape) == dimensions.size or not kept_lines.is_grid)
+    ):
+        lines = _spread_lines(len(factor))
+        values, names_of_lines = factor[lines, :count].T.real, dimensions.titles(int(by_column))[:1]
+        dimensions = Labels((len(lines),), names_of_lines, {0: Coordinate(kept_lines.long_lines[lines], {})})
+    elif shape is None:
+        values = factor[:, :count].T.real
         values = kept_lines.folded(values.T).reshape(-1, len(values)).T
-    if shape is not None:
+    else:
+        values = factor[:, :count].T.real
         if math.prod(shape) != values.shape[1] or min(shape) < 1:
             raise ValueError(
                 f"the image shape {tuple(shape)} does not hold the {values.shape[1]} entries of a component"
@@ -107,9 +116,15 @@ def components(result: Result, figure: Any = None, *, count: int = 6, shape: Seq
         ax.set_title(
             f"{number + 1}: {result.explained_variance_ratio[number]:.1%}{which}", fontsize=10, parse_math=False
         )
-        shown = {names[axis]: dimensions.coordinates.get(axis) for axis in kept[-2:]}
+        shown = {names[axis]: dimensions.in_memory().coordinates.get(axis) for axis in kept[-2:]}
         _draw_component(ax, flat.reshape(dimensions.shape or (1,))[middle], shown)
     return figure
+
+
+def _spread_lines(length: int) -> Array:
+    """As many as a picture can show: one from each of equal runs, at a random place so as not to follow a cycle."""
+    starts = np.linspace(0, length, min(length, _MOST_POINTS) + 1).astype(np.intp)
+    return np.asarray(np.random.default_rng(0).integers(starts[:-1], starts[1:]))
 
 
 def _ticks(coordinate: Coordinate | None) -> Array | None:
@@ -157,14 +172,15 @@ def scores(result: Result, figure: Any = None, *, count: int = 6) -> Any:
 
     A band, or a cross in the corner, shows how far a typical score may be from that of the exact components.
     """
-    values = result.scores[:, :count].real
+    lines = np.arange(result.shape[0]) if result.shape[0] <= _MOST_LINES else _spread_lines(result.shape[0])
+    values = result._long_scores[lines, :count].real
     doubt = np.radians(result.uncertainty.angles) + np.minimum(result.uncertainty.values, 1)
     bars = np.minimum(doubt[:count], 1.5) * np.sqrt(np.nanmean(values**2, axis=0))
     titles = [f"PC{k + 1} ({share:.1%})" for k, share in enumerate(result.explained_variance_ratio[:count])]
     figure = figure or _pyplot().figure(figsize=(11, 3.8), layout="constrained")
-    times = _times(result)
+    times = _times(result, lines)
     if times is not None or len(titles) == 1:
-        along = result.row_positions if times is None else times
+        along = result._row_selection.long_lines[lines] if times is None else times
         order = np.argsort(along, kind="stable")
         for k, ax in enumerate(figure.subplots(min(len(titles), 3), sharex=True, squeeze=False)[:, 0]):
             series = values[order, k]
@@ -185,7 +201,7 @@ def scores(result: Result, figure: Any = None, *, count: int = 6) -> Any:
     return figure
 
 
-def _times(result: Result) -> Array | None:
+def _times(result: Result, lines: Array) -> Array | None:
     """Dates, or years with their fractions in a calendar that NumPy lacks."""
     labels = result._rows
     found = next(
@@ -193,8 +209,9 @@ def _times(result: Result) -> Array | None:
     )
     if found is None:
         return None
-    dates, fields = result.row_labels, calendar_fields(found)
-    if dates is not None and dates.dtype.kind == "M":
+    found = found.at(lines).in_memory()
+    dates, fields = decoded(found), calendar_fields(found)
+    if dates.dtype.kind == "M":
         return dates
     return np.asarray(fields[:, 0] + (fields[:, 6] - 1 + fields[:, 3] / 24) / 366)
 

@@ -3,7 +3,7 @@
 import re
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from superfast_lra import AccuracyWarning, approximate, pca, plan
 
 from . import oracle
-from .support import assert_orthonormal, force, with_spectrum, write_hdf5, write_npy
+from .support import as_if_long, assert_orthonormal, force, with_spectrum, write_hdf5, write_npy
 
 CHOICES = {
     "spectrum": ["decaying", "ties", "flat tail", "deficient", "steep", "one-hot", "smooth", "mostly constant"],
@@ -24,7 +24,7 @@ CHOICES = {
     "dtype": ["f4", "f4", "f8", "u2", "c8"],
     "shape": [(2500, 14), (1200, 150), (400, 380), (150, 1200), (30, 2500)],
     "form": ["dense", "npy", "fortran npy", "tiles", "row chunks", "column chunks", "csr", "csc"],
-    "route": ["loaded", "cheapest", "gram", "iteration", "tight"],
+    "route": ["loaded", "cheapest", "gram", "iteration", "tight", "long gram", "long iteration"],
     "entrance": ["pca", "pca", "approximate"],
     "target": [2, 5, 12, 0.3, 0.03],
     "center": [True, True, False],
@@ -113,8 +113,24 @@ class HardCase:
         with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             if self.route in ("gram", "iteration"):
                 force(patch, self.route == "gram")
+            if self.route.startswith("long") and self.can_be_read_lengthwise:
+                return self._streamed(patch)
             memory = (1 + self.seed % 3 / 10) * self.least_memory() if self.route == "tight" else None
             return {"pca": pca, "approximate": approximate}[self.entrance](self.source, **self.options, memory=memory)
+
+    @property
+    def can_be_read_lengthwise(self):
+        along_rows = self.form in ("npy", "row chunks", "csr")
+        return self.form in ("dense", "tiles") or along_rows == (self.shape[0] > self.shape[1])
+
+    def _streamed(self, patch):
+        force(patch, self.route == "long gram")
+        as_if_long(patch)
+        entrance = {"pca": pca, "approximate": approximate}[self.entrance]
+        result = entrance(self.source, **self.options, out=Path(self.folder.name) / "out.zarr")
+        return replace(
+            result, **{name: np.asarray(x) for name in ("U", "Vt") if (x := getattr(result, name)) is not None}
+        )
 
     @cached_property
     def matrix(self):

@@ -2,8 +2,10 @@
 
 import itertools
 import json
+import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -15,6 +17,7 @@ import zarr
 
 from superfast_lra import approximate
 from superfast_lra._driver.checkpoint import _FileCheckpoint
+from superfast_lra._solvers import other_factor
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -115,6 +118,46 @@ def force(patch, gram):
         patch.setattr("superfast_lra._planner.policy._cheapest", lambda problem, offers: offers[0])
     else:
         patch.setattr("superfast_lra._solvers.gram.solver.gram_side", lambda layout: None)
+
+
+def as_if_long(patch, folds=True):
+    """Small matrices are treated as those of a billion lines are. With `folds`, no pass may hold the long factor."""
+    for name, value in {
+        "storage_adapters._core.scratch.MOST_HELD_BYTES": 64,
+        "storage_adapters._core.scratch.BAND_BYTES": 512,
+        "storage_adapters._core.long.BAND_BYTES": 512,
+        "storage_adapters._core.axis._MOST_LISTED_STRIPS": 4,
+        "storage_adapters._core.array._VECTOR_BAND": 16,
+        "storage_adapters._formats.hdf5.TEXTS_AT_ONCE": 16,
+        "storage_adapters._formats.parquet.TEXTS_AT_ONCE": 16,
+        "storage_adapters._formats.zarr_text.TEXTS_AT_ONCE": 16,
+        "superfast_lra._matrix.marks._PAGE": 24,
+        "superfast_lra._results.saved_arrays._CHUNK_BYTES": 1000,
+        "superfast_lra._results.score_files._TEXT_VALUES": 500,
+        "superfast_lra._results.score_files._ARRAY_VALUES": 500,
+        "superfast_lra._results.score_files._GROUP_VALUES": 500,
+        "superfast_lra._api.update._SHARE_FOR_U": 10**15,
+        "superfast_lra._solvers.other_factor._shape": _never_in_memory,
+    }.items():
+        patch.setattr(name, value)
+    if folds:
+        patch.setattr("superfast_lra._execution.budget.Budget.long_side_bytes", 10**14)
+
+
+def _never_in_memory(budget, count, side, is_on_disk, shape=other_factor._shape):
+    found = shape(budget, count, side, is_on_disk)
+    return found if is_on_disk else replace(found, finishing_bytes=10**14)
+
+
+def linked_chunks(path, chunk, times, axis=0):
+    """A Zarr store of this chunk over and over, which takes the room of one."""
+    shape = tuple(size * (times if own == axis else 1) for own, size in enumerate(chunk.shape))
+    options = {"zarr_format": 2, "compressors": None}
+    zarr.create_array(str(path), shape=shape, chunks=chunk.shape, dtype=chunk.dtype, **options)
+    chunk.tofile(path / "0.0")
+    for number in range(1, times):
+        os.link(path / "0.0", path / (f"0.{number}" if axis else f"{number}.0"))
+    return str(path)
 
 
 def write_bed(path, calls, variants=None, alleles=("A", "G")):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from .axis import Rectangle
+from .index import Rectangle
 
 
 @dataclass(frozen=True)

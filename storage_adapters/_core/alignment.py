@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .axis import Array
 from .coordinate import Coordinate, plain_labels
+from .index import Array
 from .labels import SIDES, Labels, Quantity
+from .long import LongArray, by_rows
 from .times import calendar_of, date_text, is_time, on_one_scale
 
 _SPELLINGS = {
@@ -67,12 +68,20 @@ def comparable(coordinates: list[Coordinate], title: str, sources: list[Compared
             remedy = "convert them to one calendar"
             raise compared.refusal(f"{title} in the {calendar_of(other)} calendar", f"the {calendar_of(first)}", remedy)
     if all(map(is_time, coordinates)):
-        return on_one_scale(coordinates)
+        is_long = any(isinstance(found.values, LongArray) for found in coordinates)
+        if is_long and all(found.attributes == first.attributes for found in coordinates):
+            return coordinates
+        return on_one_scale([found.in_memory() for found in coordinates])
     for other, compared in zip(coordinates, sources, strict=True):
         _check_units(first.attributes.get("units"), other.attributes.get("units"), title, compared)
     if any(coordinate.values.dtype.kind == "U" for coordinate in coordinates):
-        return [found._replace(values=plain_labels(found.values).astype(str)) for found in coordinates]
+        return [found._replace(values=by_rows(_as_text, found.values)) for found in coordinates]
     return coordinates
+
+
+def _as_text(values: Array) -> Array:
+    """Of a width that depends on the type alone."""
+    return plain_labels(values).astype(str, copy=False)
 
 
 def alignment(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> Array | None:

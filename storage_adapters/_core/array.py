@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,13 +11,15 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from .access import Tally
-from .axis import Array, GridAxis, c_steps
+from .axis import GridAxis, c_steps
+from .index import Array
 from .labels import Labels, Quantity
 from .origin import CoordinateReader, Origin
 from .reader import Decoded, Reader, Transposed, dense
 
 MAX_LINES = 2**32
 MAX_CHUNK_BYTES = 2**31
+_VECTOR_BAND = 2**17
 # The files of a stack are mostly alike, and so share their axes, which can be as large as a row.
 _AXES: WeakValueDictionary[Any, GridAxis] = WeakValueDictionary()
 
@@ -108,10 +110,11 @@ def oriented(reader: Reader, folding: Folding) -> Reader:
     return Transposed(reader) if folding.sides[0] == (1,) else reader
 
 
-def read_vector(reader: Reader, tally: Tally) -> Array:
-    """All of a 1-d array that was opened as one column."""
-    [block] = reader.read([(reader.layout.rows.whole, slice(0, 1))], tally)
-    return dense(block).ravel()
+def vector_bands(reader: Reader, tally: Tally) -> Iterator[Array]:
+    """Of a 1-d array that was opened as one column."""
+    rows = reader.layout.rows
+    bands = [(band, slice(0, 1)) for band in rows.group(rows.whole, _VECTOR_BAND)]
+    return (dense(block).ravel() for block in reader.read(bands, tally))
 
 
 def numeric(dtype: Any, place: str) -> np.dtype[Any]:

@@ -11,49 +11,17 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
-Index: TypeAlias = slice | Array  # a slice with both ends and no step, or strictly increasing positions
-Rectangle: TypeAlias = tuple[Index, Index]
+from .index import Array, Index, compact, positions, size_of, spread
+from .lazy_list import LazyList
+from .long import Long, LongArray, Progression, taken
+from .scratch import is_too_long
 
-
-def size_of(index: Index) -> int:
-    return int(index.stop - index.start) if isinstance(index, slice) else len(index)
-
-
-def positions(index: Index) -> Array:
-    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
-
-
-def compact(index: Array) -> Index:
-    """A slice where the positions are one run, since slices select without copying."""
-    if len(index) and index[-1] - index[0] + 1 == len(index):
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return index
-
-
-def runs(index: Index) -> tuple[Array, Array]:
-    """The starts and stops of the runs of neighbours."""
-    if isinstance(index, slice):
-        return np.array([index.start]), np.array([index.stop])
-    breaks = np.flatnonzero(np.diff(index) != 1)
-    return index[np.r_[0, breaks + 1]], index[np.r_[breaks, -1]] + 1
-
-
-def spread(starts: Array, stops: Array) -> Array:
-    """The inverse of `runs`."""
-    lengths = stops - starts
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
-
-
-def select(block: Any, rows: Index, columns: Index) -> Any:
-    if isinstance(rows, slice) or isinstance(columns, slice):
-        return block[rows, columns]
-    return block[np.ix_(rows, columns)]
+Values = TypeVar("Values", bound=Long)
+_MOST_LISTED_STRIPS = 2**16  # beyond this, regular edges are worked out when they are needed
 
 
 class Part(NamedTuple):
@@ -67,17 +35,34 @@ class Part(NamedTuple):
 class Axis:
     """Strips with arbitrary edges."""
 
-    def __init__(self, edges: Array, order: Array | None = None) -> None:
-        self.length, self.count, self.widest = int(edges[-1]), len(edges) - 1, int(np.diff(edges).max())
-        self.edges, self.order = edges, order
+    def __init__(self, edges: Long, order: Long | None = None) -> None:
+        self.length, self.count = int(edges[-1]), len(edges) - 1
+        self.widest = edges.step if isinstance(edges, Progression) else int(np.diff(edges[:]).max())
+        self.edges: Long = edges
+        self.order: Long | None = order
 
     @property
     def whole(self) -> slice:
         return slice(0, self.length)
 
     @cached_property
-    def _position_of(self) -> Array | None:
-        return None if self.order is None else self.restore(np.arange(self.length))
+    def _position_of(self) -> Long | None:
+        if self.order is None:
+            return None
+        if isinstance(self.order, _GridOrder):
+            return self.order.inverted()
+        places = np.empty(self.length, np.intp)
+        places[np.asarray(self.order)] = np.arange(self.length)
+        return places
+
+    @property
+    def held_bytes(self) -> int:
+        """Of what it keeps for each strip or line, once it is in use."""
+        return 16 * self.length * isinstance(self.order, np.ndarray) + 24 * self.count * self.lists_edges
+
+    @property
+    def lists_edges(self) -> bool:
+        return isinstance(self.edges, np.ndarray)
 
     def locate(self, indices: Array) -> Array:
         """The storage positions of lines of the matrix."""
@@ -87,19 +72,15 @@ class Axis:
         """The matrix's own numbers for storage positions."""
         return positions(index) if self.order is None else self.order[index]
 
-    def arrange(self, values: Array) -> Array:
+    def arrange(self, values: Values) -> Values:
         """One value or row for each line, from the matrix's order into storage order."""
-        return values if self.order is None else values[self.order]
+        return _in_order(values, self.order)
 
-    def restore(self, values: Array) -> Array:
+    def restore(self, values: Values) -> Values:
         """The inverse of `arrange`."""
-        if self.order is None:
-            return values
-        restored = np.empty_like(values)
-        restored[self.order] = values
-        return restored
+        return _in_order(values, self._position_of)
 
-    def with_order(self, order: Array | None) -> Axis:
+    def with_order(self, order: Long | None) -> Axis:
         """The same strips, holding other lines of the matrix."""
         other = copy.copy(self)
         other.order = order
@@ -113,11 +94,14 @@ class Axis:
     def lines_of(self, strips: Array) -> Index:
         return compact(spread(self.edges[strips], self.edges[strips + 1]))
 
+    def strip_at(self, lines: Array) -> Array:
+        return np.asarray(self.edges.searchsorted(lines, "right") - 1)
+
     def strips_of(self, index: Index) -> Array:
         if isinstance(index, slice):
             first, last = self.edges.searchsorted([index.start, index.stop - 1], "right") - 1
             return np.arange(first, last + 1)
-        return np.unique(self.edges.searchsorted(index, "right") - 1)
+        return np.unique(self.strip_at(index))
 
     def split(self, index: Index) -> list[Part]:
         strips = self.strips_of(index)
@@ -132,10 +116,14 @@ class Axis:
                 parts.append(Part(strip, compact(index[a:b] - low), slice(a, b)))
         return parts
 
-    def group(self, index: Index, most: int) -> list[Index]:
+    def group(self, index: Index, most: int) -> Sequence[Index]:
         """Cut a selection, at strip edges only, into groups of at most `most` lines or else of one strip."""
         if size_of(index) <= most:
             return [index]
+        if isinstance(index, slice) and isinstance(self.edges, Progression):
+            step = max(1, most // self.widest) * self.widest
+            tops = range(index.start - (index.start - self.edges.start) % self.widest, index.stop, step)
+            return LazyList(lambda top: slice(max(top, index.start), min(top + step, index.stop)), tops)
         if isinstance(index, slice):
             ends = np.minimum(self.edges[self.strips_of(index) + 1], index.stop) - index.start
         else:
@@ -147,6 +135,13 @@ class Axis:
         if isinstance(index, slice):
             return [slice(index.start + a, index.start + b) for a, b in itertools.pairwise(cuts)]
         return [compact(index[a:b]) for a, b in itertools.pairwise(cuts)]
+
+
+def _in_order(values: Any, order: Long | None) -> Any:
+    """An array in memory stays one."""
+    if order is None:
+        return values
+    return taken(values, order) if isinstance(values, LongArray) else values[np.asarray(order)]
 
 
 class GridAxis(Axis):
@@ -163,28 +158,69 @@ class GridAxis(Axis):
         self.length, self.count, self.widest = math.prod(shape), math.prod(self.grid), math.prod(self.chunks)
 
     @cached_property
-    def edges(self) -> Array:  # type: ignore[override]
+    def edges(self) -> Long:  # type: ignore[override]
+        if self.count > _MOST_LISTED_STRIPS and sum(n > 1 for n in self.shape) == 1:
+            return Progression(self.count + 1, 0, self.widest, self.length)
         sizes = np.ones(1, np.intp)
         for n, c in zip(self.shape, self.chunks, strict=True):
             sizes = np.outer(sizes, np.minimum(c, n - np.arange(0, n, c))).ravel()
         return np.concatenate([[0], np.cumsum(sizes)])
 
     @cached_property
-    def order(self) -> Array | None:  # type: ignore[override]
-        if sum(n > 1 for n in self.shape) < 2:
+    def order(self) -> Long | None:  # type: ignore[override]
+        longer = [axis for axis, n in enumerate(self.shape) if n > 1]
+        is_c_order = all(self.steps[axis] == c_steps(self.shape)[axis] for axis in longer)
+        inner = [axis for axis in longer if max(self.chunks[:axis], default=1) > 1]
+        if len(longer) < 2 or (is_c_order and all(self.grid[axis] == 1 for axis in inner)):
             return None
+        if is_too_long(self.length):
+            return _GridOrder(self.shape, self.chunks, self.steps, inverse=False)
         line = strip = np.zeros(1, np.intp)
         for n, c, step, across in zip(self.shape, self.chunks, self.steps, self.grid, strict=True):
             line = np.add.outer(line, step * np.arange(n)).ravel()
             strip = np.add.outer(strip * across, np.arange(n) // c).ravel()
-        order = line[np.argsort(strip, kind="stable")]
-        return None if (order[1:] > order[:-1]).all() else order
+        return line[np.argsort(strip, kind="stable")]
 
     def regrouped(self, width: int) -> Axis:
         """The same order of lines, in strips of `width`."""
-        if sum(n > 1 for n in self.shape) < 2:
-            return GridAxis([self.length], [width])
-        return Axis(GridAxis([self.length], [width]).edges, self.order)
+        return GridAxis([self.length], [width]).with_order(self.order)
+
+
+class _GridOrder(LongArray):
+    """The line at each storage position of a `GridAxis`; or if `inverse`, the position of each line."""
+
+    dtype = np.dtype(np.intp)
+
+    def __init__(self, sizes: Sequence[int], chunks: Sequence[int], steps: Sequence[int], inverse: bool) -> None:
+        self._grid, self._is_inverse, self.shape = (sizes, chunks, steps), inverse, (math.prod(sizes),)
+        self._dimensions = list(zip(sizes, chunks, steps, c_steps(sizes), strict=True))
+
+    def inverted(self) -> _GridOrder:
+        return _GridOrder(*self._grid, inverse=not self._is_inverse)
+
+    def at(self, rows: Index) -> Array:
+        return self._positions(positions(rows)) if self._is_inverse else self._lines(positions(rows))
+
+    def _positions(self, lines: Array) -> Array:
+        before, within, volume = 0 * lines, 0 * lines, 0 * lines + 1
+        for size, chunk, step, later in self._dimensions:
+            index = lines // step % size
+            corner = index // chunk * chunk
+            extent = np.minimum(chunk, size - corner)
+            before, within = before + volume * corner * later, within * extent + index - corner
+            volume = volume * extent
+        return before + within
+
+    def _lines(self, rest: Array) -> Array:
+        lines, volume, extents = 0 * rest, 0 * rest + 1, []
+        for size, chunk, step, later in self._dimensions:
+            cell, rest = np.divmod(rest, volume * chunk * later)
+            extents.append(np.minimum(chunk, size - cell * chunk))
+            lines, volume = lines + cell * chunk * step, volume * extents[-1]
+        for extent, (_, _, step, _) in zip(extents[::-1], self._dimensions[::-1], strict=True):
+            rest, index = np.divmod(rest, extent)
+            lines += index * step
+        return lines
 
 
 def c_steps(shape: Sequence[int]) -> list[int]:

@@ -13,9 +13,10 @@ import numpy as np
 
 from .access import Tally
 from .array import Folding, check_chunk_size
-from .axis import Array, GridAxis, Part, Rectangle, c_steps, grid_of, select, unravel
+from .axis import GridAxis, Part, c_steps, grid_of, unravel
 from .cancellation import stop_if_cancelled
 from .errors import DamageError
+from .index import Array, Rectangle, select
 from .reader import Container, Layout, Reader
 
 # A header may claim any shape while storing nothing; past both figures a pass would only ever read fill values.

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .axis import Array
+from .index import Array
+from .long import Long, taken
 
 
 class Coordinate(NamedTuple):
@@ -16,14 +17,16 @@ class Coordinate(NamedTuple):
     `marks` say what else must agree where two labels do, such as which allele of a variant is counted.
     """
 
-    values: Array
+    values: Any  # an array, or for very many rows a `LongArray`
     attributes: dict[str, Any]
     marks: Array | None = None
 
-    def at(self, positions: Array) -> Coordinate:
-        return Coordinate(
-            self.values[positions], self.attributes, None if self.marks is None else self.marks[positions]
-        )
+    def at(self, positions: Long) -> Coordinate:
+        marks = None if self.marks is None else self.marks[np.asarray(positions)]
+        return Coordinate(taken(self.values, positions), self.attributes, marks)
+
+    def in_memory(self) -> Coordinate:
+        return self._replace(values=np.asarray(self.values))
 
 
 def plain_labels(values: Any) -> Array:

@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from .access import Meter, Tally
-from .axis import Array, Index, Rectangle, size_of
 from .cancellation import stop_if_cancelled
+from .index import Index, Rectangle, size_of
 from .labels import Labels
+from .lazy_list import LazyList
+from .long import Long
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
 
@@ -66,10 +68,16 @@ class CountedSource:
         with self.meter.tally() as tally:
             return self.origin.labels(side, tally)
 
-    def flag(self, side: int, name: str) -> Array:
+    def long_row_labels(self) -> Labels:
+        """Where there are many, they are in a temporary file."""
+        with self.meter.tally() as tally:
+            return self.origin.long_labels(0, tally)
+
+    def flag(self, side: int, name: str) -> Long:
         """One of the annotations that `origin.flags` lists."""
         with self.meter.tally() as tally:
-            return self.origin.flags[side, name](tally).values
+            marks: Long = self.origin.flags[side, name](tally).values
+        return marks
 
     def with_layout(self, layout: Layout) -> CountedSource:
         """The same reader and counter, under a layout that numbers the lines differently."""
@@ -91,8 +99,12 @@ class CountedSource:
         other.layout, other.dtype = other._reader.layout, other._reader.dtype
         return other
 
-    def pieces(self, rows: Index, columns: Index, entries: int) -> list[Rectangle]:
+    def pieces(self, rows: Index, columns: Index, entries: int) -> Sequence[Rectangle]:
         """Cut a request into rectangles of about `entries`, or of one chunk, so that no chunk is in two of them."""
+        return crossings(*self.cuts(rows, columns, entries))
+
+    def cuts(self, rows: Index, columns: Index, entries: int) -> tuple[Sequence[Index], Sequence[Index]]:
+        """The groups of rows and of columns whose crossings are the `pieces`."""
         layout = self.layout
         if layout.nonzeros is not None:  # a sparse block is as large as its non-zeros
             entries = entries * math.prod(layout.shape) // max(2 * layout.nonzeros, 1)
@@ -103,5 +115,10 @@ class CountedSource:
         else:
             width = max(1, entries // min(size_of(rows), layout.rows.widest))
         across = layout.columns.group(columns, width)
-        down = layout.rows.group(rows, max(1, entries // max(map(size_of, across))))
-        return [(band, part) for band in down for part in across]
+        return layout.rows.group(rows, max(1, entries // max(map(size_of, across)))), across
+
+
+def crossings(down: Sequence[Index], across: Sequence[Index]) -> Sequence[Rectangle]:
+    """Band after band."""
+    count = len(across)
+    return LazyList(lambda number: (down[number // count], across[number % count]), range(len(down) * count))

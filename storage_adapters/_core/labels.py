@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .axis import Array
 from .coordinate import Coordinate
+from .index import Array
+from .long import Long, LongArray, are_equal
 from .times import decoded
 
 SIDES = ("row", "column")
@@ -46,6 +47,23 @@ class Labels:
         """Whether somebody chose the names."""
         return bool(self.names) and not all(_PLACEHOLDER.fullmatch(name) for name in self.names or ())
 
+    @property
+    def are_long(self) -> bool:
+        """Whether any coordinate is on disk."""
+        return any(isinstance(found.values, LongArray) for found in self.coordinates.values())
+
+    def in_memory(self) -> Labels:
+        return replace(self, coordinates={axis: found.in_memory() for axis, found in self.coordinates.items()})
+
+    def are_same_as(self, other: Labels) -> bool:
+        """To the letter, and in the same order."""
+        if (self.shape, self.names, self.coordinates.keys()) != (other.shape, other.names, other.coordinates.keys()):
+            return False
+        pairs = [(found, other.coordinates[axis]) for axis, found in self.coordinates.items()]
+        return all(
+            a.attributes == b.attributes and a.marks is b.marks and are_equal(a.values, b.values) for a, b in pairs
+        )
+
     def titles(self, side: int) -> tuple[str, ...]:
         """The names, or else "row", "column_0" and the like."""
         if self.names:
@@ -54,19 +72,27 @@ class Labels:
             return (SIDES[side],)
         return tuple(f"{SIDES[side]}_{axis}" for axis in range(len(self.shape)))
 
-    def of_each_line(self, side: int) -> Array | None:
+    def of_lines(self, side: int, lines: Array) -> Array | None:
         """Labels as people know them, with times as dates; as records if several dimensions are longer than 1."""
         axes = [axis for axis, size in enumerate(self.shape) if size > 1] or list(self.coordinates)[:1]
         if not axes or any(axis not in self.coordinates for axis in axes):
             return None
-        grids = np.meshgrid(*(decoded(self.coordinates[axis]) for axis in axes), indexing="ij")
+        indices, columns = np.unravel_index(lines, self.shape), []
+        for axis in axes:
+            distinct, places = np.unique(indices[axis], return_inverse=True)
+            columns.append(decoded(self.coordinates[axis].at(distinct).in_memory())[places])
         if len(axes) == 1:
-            return grids[0]
-        fields = [(self.titles(side)[axis], grid.dtype) for axis, grid in zip(axes, grids, strict=True)]
-        return np.asarray(np.rec.fromarrays([grid.ravel() for grid in grids], np.dtype(fields)))
+            return columns[0]
+        fields = [(self.titles(side)[axis], column.dtype) for axis, column in zip(axes, columns, strict=True)]
+        return np.asarray(np.rec.fromarrays(columns, np.dtype(fields)))
 
-    def at(self, positions: Array) -> Labels:
+    def at(self, positions: Long) -> Labels:
         """Of these lines. Unless they form a grid of their own, they make one dimension without labels."""
+        if len(self.shape) == 1:
+            return Labels(
+                (len(positions),), self.names, {axis: found.at(positions) for axis, found in self.coordinates.items()}
+            )
+        positions = np.asarray(positions)
         indices = np.unravel_index(positions, self.shape) if self.shape else ()
         picks = [index[np.sort(np.unique(index, return_index=True)[1])] for index in indices]
         shape = tuple(len(pick) for pick in picks)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from numbers import Integral
@@ -11,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from .access import Access
-from .axis import Array, Index, Rectangle, compact, positions, size_of
 from .cancellation import CancellationScope
-from .counted import CountedSource
+from .cores import usable_cores
+from .counted import CountedSource, crossings
+from .index import Array, Index, Rectangle, compact, size_of
 from .labels import SIDES
 from .reader import dense
 
 _PIECE_ENTRIES = 2**20
+_CORES = usable_cores()  # now, since the system would count the files that it reads among those of a block
 
 
 class Matrix:
@@ -135,31 +136,27 @@ def read_block(counted: CountedSource, rows: Array, columns: Array, threads: int
     return block if np.array_equal(column_order, np.arange(len(across))) else block[:, column_order]
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def assemble(counted: CountedSource, rows: Index, columns: Index, threads: int | None = None) -> Any:
     """A new block in storage order, its pieces fetched and decoded in parallel."""
-    pieces = counted.pieces(rows, columns, _PIECE_ENTRIES)
+    bands, parts = counted.cuts(rows, columns, _PIECE_ENTRIES)
+    pieces = list(crossings(bands, parts))
     if counted.layout.nonzeros is not None:
         from scipy.sparse import block_array
 
-        blocks = list(counted.read(pieces))
-        across = sum(piece[0] is pieces[0][0] for piece in pieces)
+        blocks, across = list(counted.read(pieces)), len(parts)
         return block_array([blocks[i : i + across] for i in range(0, len(blocks), across)], format="csr")
     block = np.empty((size_of(rows), size_of(columns)), counted.dtype)
-    down, across_all = positions(rows), positions(columns)
 
-    def target(whole: Array, part: Index) -> slice:
-        start = int(whole.searchsorted(part.start if isinstance(part, slice) else part[0]))
+    def target(whole: Index, part: Index) -> slice:
+        first = part.start if isinstance(part, slice) else part[0]
+        start = int(first - whole.start if isinstance(whole, slice) else whole.searchsorted(first))
         return slice(start, start + size_of(part))
 
     def fill(share: list[Rectangle]) -> None:
         for (band, part), values in zip(share, counted.read(share), strict=True):
-            block[target(down, band), target(across_all, part)] = values
+            block[target(rows, band), target(columns, part)] = values
 
-    threads = min(threads or usable_cores(), len(pieces))
+    threads = min(threads or _CORES, len(pieces))
     if threads > 1 and counted.is_unread:
         fill([pieces.pop(0)])
         threads = min(threads, len(pieces))

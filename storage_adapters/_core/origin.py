@@ -39,7 +39,10 @@ class Origin:
     flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)
 
     def labels(self, side: int, tally: Tally, skip: int = 0) -> Labels:
-        """All labels of a side, but for the coordinates of the first `skip` dimensions."""
+        return self.long_labels(side, tally, skip).in_memory()
+
+    def long_labels(self, side: int, tally: Tally, skip: int = 0) -> Labels:
+        """All labels of a side, but for the coordinates of the first `skip` dimensions. Many stay on disk."""
         known = (self.rows, self.columns)[side]
         read = {axis: reader(tally) for (own, axis), reader in self.unread.items() if own == side and axis >= skip}
         return replace(known, coordinates=known.coordinates | read)

@@ -11,7 +11,9 @@ from typing import Any, Literal
 import numpy as np
 
 from .access import Tally
-from .axis import Array, Axis, Index, Rectangle, size_of
+from .axis import Axis
+from .index import Array, Index, Rectangle, size_of
+from .long import Long, LongArray, Progression, bands_along
 
 Container = Literal["zarr", "hdf5", "temporary file", "other"]
 
@@ -35,7 +37,7 @@ class Layout:
     container: Container = "other"
     is_chunked: bool = False  # in chunks of one shape
     is_plain_array: bool = False  # its blocks are views of one array in memory
-    numbers: tuple[Array | None, Array | None] = (None, None)  # after a selection: each stored line's, in its source
+    numbers: tuple[Long | None, Long | None] = (None, None)  # after a selection: each stored line's, in its source
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,11 +51,16 @@ class Layout:
         numbers = self.numbers[side]
         return self.axis(side).identify(index) if numbers is None else numbers[index]
 
+    def held_bytes(self) -> int:
+        """Of its own arrays."""
+        numbers = sum(3 * lines.nbytes for lines in self.numbers if isinstance(lines, np.ndarray))
+        return self.rows.held_bytes + self.columns.held_bytes + numbers
+
     def place(self, row: int, column: int) -> str:
         row, column = (int(self.source_lines(side, np.array([at]))[0]) for side, at in enumerate((row, column)))
         return f"row {row}, column {column}"
 
-    def row_groups(self, rows: Index, entries: int) -> list[Index]:
+    def row_groups(self, rows: Index, entries: int) -> Sequence[Index]:
         """Whole strips, with about this many values (or non-zeros) in their whole rows."""
         m, n = self.shape
         return self.rows.group(rows, max(1, entries * m // max(1, m * n if self.nonzeros is None else self.nonzeros)))
@@ -175,7 +182,13 @@ def one_below_another(blocks: Sequence[Any]) -> Any:
 def digest(*parts: object) -> str:
     total = hashlib.sha256()
     for part in parts:
-        total.update(
-            np.ascontiguousarray(part).view("u1").data if isinstance(part, np.ndarray) else repr(part).encode()
-        )
+        if isinstance(part, np.ndarray):
+            total.update(np.ascontiguousarray(part).view("u1").data)
+        elif isinstance(part, Progression):
+            total.update(repr((len(part), part.start, part.step)).encode())
+        elif isinstance(part, LongArray):
+            for band in bands_along(part):
+                total.update(part[band].view("u1").data)
+        else:
+            total.update(repr(part).encode())
     return total.hexdigest()

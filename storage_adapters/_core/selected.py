@@ -10,8 +10,13 @@ from typing import Any
 import numpy as np
 
 from .access import Tally
-from .axis import Array, Axis, Rectangle, compact
-from .reader import Reader, Wrapper, digest
+from .axis import Axis
+from .index import Rectangle, compact, size_of
+from .long import Long, LongArray, Progression, bands_along, is_rising, taken
+from .reader import Reader, Wrapper, digest, one_below_another
+
+_MOST_LISTED_ROWS = 2**15
+_GATHERING_BYTES = 24 * 10**6  # for those lists, and for joining the parts of a block
 
 
 class Selected(Wrapper):
@@ -20,15 +25,17 @@ class Selected(Wrapper):
     `density` is the share of non-zeros in what is kept, if that is known.
     """
 
-    def __init__(self, inner: Reader, rows: Array | None, columns: Array | None, density: float | None = None) -> None:
+    def __init__(self, inner: Reader, rows: Long | None, columns: Long | None, density: float | None = None) -> None:
         super().__init__(inner)
         layout, self._lines = inner.layout, (rows, columns)
         axes, numbers, share = [layout.rows, layout.columns], list(layout.numbers), 1.0
-        self._stored: list[Array | None] = [None, None]
+        self._stored: list[Long | None] = [None, None]
         for side, lines in enumerate(self._lines):
             if lines is not None:
                 stored, axes[side], touched = _narrowed(axes[side], lines)
-                self._stored[side], numbers[side], share = stored, layout.source_lines(side, stored), share * touched
+                known = layout.axis(side).order if numbers[side] is None else numbers[side]
+                self._stored[side], share = stored, share * touched
+                numbers[side] = stored if known is None else taken(known, stored)
         nonzeros, size = layout.nonzeros, axes[0].length * axes[1].length
         if nonzeros is not None:
             # Columns differ too much for the share of them that is kept to be a guide.
@@ -41,6 +48,7 @@ class Selected(Wrapper):
             columns=axes[1],
             stored_bytes=math.ceil(share * layout.stored_bytes),
             nonzeros=nonzeros,
+            buffer_bytes=layout.buffer_bytes + (0 if rows is None else min(16 * len(rows), _GATHERING_BYTES)),
             long_run=None,
             is_symmetric=False,
             is_plain_array=False,
@@ -55,7 +63,15 @@ class Selected(Wrapper):
         ]
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
-        return self.inner.read(self._inner_rectangles(rectangles), tally)
+        if self._stored[0] is None or sum(size_of(rows) for rows, _ in rectangles) <= _MOST_LISTED_ROWS:
+            yield from self.inner.read(self._inner_rectangles(rectangles), tally)
+            return
+        for rows, columns in rectangles:  # a reader may keep an offset and a size for each row that it is asked for
+            parts = [(part, columns) for part in self.layout.rows.group(rows, _MOST_LISTED_ROWS)]
+            yield one_below_another([block for part in parts for block in self._read_one(part, tally)])
+
+    def _read_one(self, rectangle: Rectangle, tally: Tally) -> Iterator[Any]:
+        return self.inner.read(self._inner_rectangles([rectangle]), tally)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self.inner.cost(self._inner_rectangles(rectangles), tally, exact)
@@ -64,10 +80,22 @@ class Selected(Wrapper):
         return digest(self.inner.fingerprint(tally), *self._lines)
 
 
-def _narrowed(axis: Axis, lines: Array) -> tuple[Array, Axis, float]:
+def _narrowed(axis: Axis, lines: Long) -> tuple[Long, Axis, float]:
     """The lines' storage positions, their own axis, and the share of the old one in strips that they touch."""
-    located = axis.locate(lines)
-    order = np.argsort(located)
-    cuts = located[order].searchsorted(axis.edges)
-    touched = np.diff(axis.edges)[np.diff(cuts) > 0].sum() / axis.length
-    return located[order], Axis(np.unique(cuts), None if (np.diff(order) == 1).all() else order), float(touched)
+    if isinstance(lines, Progression) and lines.step == 1 and not axis.lists_edges and axis.order is None:
+        before = lines.start % axis.widest
+        count = -(-(before + len(lines)) // axis.widest)
+        edges_of_run = Progression(count + 1, -before, axis.widest, len(lines))
+        return lines, Axis(edges_of_run), min(1.0, count * axis.widest / axis.length)
+    order = None
+    if not (isinstance(lines, LongArray) and axis.order is None and is_rising(lines)):
+        located = axis.locate(np.asarray(lines))
+        order = np.argsort(located)
+        lines, order = located[order], None if (np.diff(order) == 1).all() else order
+    edges, touched = [np.zeros(1, np.intp)], 0
+    for band in bands_along(Progression(axis.count)):
+        own = axis.edges[band.start : band.stop + 1]
+        cuts = lines.searchsorted(own)
+        edges.append(cuts[1:][np.diff(cuts) > 0])
+        touched += int(np.diff(own)[np.diff(cuts) > 0].sum())
+    return lines, Axis(np.concatenate(edges), order), touched / axis.length

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .access import Tally
-from .axis import Axis, Index, Rectangle, compact
+from .axis import Axis
+from .index import Index, Rectangle, compact
 from .reader import Reader, dense, digest, one_below_another
 
 
@@ -20,7 +21,7 @@ class StackedReader(Reader):
         self._parts, layouts = parts, [part.layout for part in parts]
         self.dtype = reduce(np.promote_types, (part.dtype for part in parts))
         self._files = Axis(np.cumsum([0, *(layout.rows.length for layout in layouts)]))
-        tops = list(zip(self._files.edges.tolist(), (layout.rows for layout in layouts), strict=False))
+        tops = list(zip(self._files.edges[:].tolist(), (layout.rows for layout in layouts), strict=False))
         order = None
         if any(rows.order is not None for _, rows in tops):
             order = np.concatenate([top + rows.identify(rows.whole) for top, rows in tops])

@@ -10,11 +10,13 @@ import numpy as np
 
 from .access import Tally
 from .alignment import ComparedNames, alignment, check_quantity, comparable
-from .axis import Array
 from .coordinate import Coordinate
+from .index import Array
 from .labels import Labels, Quantity
+from .long import chained
 from .origin import CoordinateReader, Origin
 from .reader import Reader, Reordered, Transposed
+from .scratch import Spill
 from .stack import StackedReader
 
 
@@ -83,7 +85,7 @@ def _read_flag(
 ) -> Coordinate:
     parts = [origin.flags[key](tally).values for origin in origins]
     if key[0] == 0:
-        return Coordinate(np.concatenate(parts), {})
+        return Coordinate(chained(parts), {})
     parts = [part if order is None else part[order] for part, order in zip(parts, orders, strict=True)]
     for part, origin in zip(parts, origins, strict=True):
         if not np.array_equal(part, parts[0]):
@@ -135,13 +137,16 @@ def _stacking_axis(origins: Sequence[Origin]) -> dict[tuple[int, int], Coordinat
 
 
 def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
-    parts = [origin.rows.coordinates.get(0) or origin.unread[0, 0](tally) for origin in origins]
+    parts, spill = [], Spill()
+    for origin in origins:
+        found = origin.rows.coordinates.get(0) or origin.unread[0, 0](tally)
+        parts.append(found._replace(values=spill.kept(found.values)))
     return _joined(parts, origins[0].rows.titles(0)[0], origins)
 
 
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
     parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
-    return Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
+    return Coordinate(chained([part.values for part in parts]), parts[0].attributes)
 
 
 def appended_labels(old: Labels, new: Labels, compared: ComparedNames) -> tuple[Labels, Array | None]:
@@ -155,6 +160,6 @@ def appended_labels(old: Labels, new: Labels, compared: ComparedNames) -> tuple[
     coordinates = {axis: coordinate for axis, coordinate in old.coordinates.items() if axis}
     if 0 in old.coordinates and 0 in new.coordinates:
         parts = comparable([old.coordinates[0], new.coordinates[0]], old.titles(0)[0], [compared, compared])
-        coordinates[0] = Coordinate(np.concatenate([part.values for part in parts]), parts[0].attributes)
+        coordinates[0] = Coordinate(chained([part.values for part in parts]), parts[0].attributes)
     order = None if within is None else np.add.outer(np.arange(0, new.size, inner.size), within).ravel()
     return Labels((old.shape[0] + new.shape[0], *inner.shape), old.names, coordinates), order

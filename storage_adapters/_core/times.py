@@ -6,12 +6,14 @@ import itertools
 import re
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .axis import Array
 from .coordinate import Coordinate
+from .index import Array
+from .long import Long, bands_along, by_rows
 
 _DAY = 86_400 * 10**9
 _NANOSECONDS = {
@@ -67,17 +69,25 @@ def date_text(coordinate: Coordinate, position: int) -> str:
     return str(_date(coordinate, float(coordinate.values[position]) * unit / 1e9))
 
 
-def encoded(times: Array) -> Coordinate:
+def encoded(times: Long) -> Coordinate:
     """NumPy's dates or durations, as counts of the coarsest unit that loses nothing."""
-    ticks = times.astype(np.int64)
     tick = int(np.ones(1, f"m8[{np.datetime_data(times.dtype)[0]}]").astype("m8[ns]").astype(np.int64)[0])
     longest = 10**9 if times.dtype.kind == "M" else _DAY
     name, step = next(
-        (n, unit) for n, unit in _NANOSECONDS.items() if unit <= longest and not (ticks % (unit // tick)).any()
+        (n, unit) for n, unit in _NANOSECONDS.items() if unit <= longest and _are_multiples(times, unit // tick)
     )
+    counts = by_rows(partial(_counts, step // tick), times)
     if times.dtype.kind == "m":
-        return Coordinate(ticks // (step // tick), {"units": name})
-    return Coordinate(ticks // (step // tick), {"units": f"{name} since 1970-01-01", "calendar": "proleptic_gregorian"})
+        return Coordinate(counts, {"units": name})
+    return Coordinate(counts, {"units": f"{name} since 1970-01-01", "calendar": "proleptic_gregorian"})
+
+
+def _are_multiples(times: Long, ticks: int) -> bool:
+    return not any((times[band].astype(np.int64) % ticks).any() for band in bands_along(times))
+
+
+def _counts(ticks: int, times: Array) -> Array:
+    return times.astype(np.int64) // ticks
 
 
 def decoded(coordinate: Coordinate) -> Array:

@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 
 from .._core.access import Tally
-from .._core.array import StoredArray, read_vector
-from .._core.axis import Array
+from .._core.array import StoredArray, vector_bands
 from .._core.coordinate import Coordinate
 from .._core.labels import Quantity
+from .._core.long import bands_along, by_rows
 from .._core.origin import CoordinateReader
 from .._core.reader import Reader
+from .._core.scratch import collected
 from .cf import unpacking
 from .tree import Node, TextReader
 
@@ -81,7 +82,7 @@ def _flags(table: Node | None, length: int) -> dict[str, CoordinateReader]:
 
 
 def _read_nullable(values: CoordinateReader, mask: CoordinateReader, tally: Tally) -> Coordinate:
-    return Coordinate(values(tally).values & ~mask(tally).values, {})
+    return Coordinate(by_rows(np.greater, values(tally).values, mask(tally).values), {})
 
 
 def _index(table: Node | None, length: int) -> CoordinateReader | None:
@@ -114,13 +115,13 @@ def coordinate_in(node: Node | None, length: int) -> CoordinateReader | None:
 
 
 def _read_numbers(reader: Reader, attributes: dict[str, str], tally: Tally) -> Coordinate:
-    return Coordinate(read_vector(reader, tally), attributes)
+    return Coordinate(collected(vector_bands(reader, tally)), attributes)
 
 
 def _read_texts(read: TextReader, attributes: dict[str, str], tally: Tally) -> Coordinate:
-    return Coordinate(read(tally), attributes)
+    return Coordinate(collected(read(tally)), attributes)
 
 
 def _read_categorical(codes: CoordinateReader, categories: CoordinateReader, tally: Tally) -> Coordinate:
-    numbers: Array = codes(tally).values
-    return Coordinate(categories(tally).values.take(numbers, mode="clip"), {})
+    numbers, names = codes(tally).values, categories(tally).in_memory().values
+    return Coordinate(collected(names.take(numbers[band], mode="clip") for band in bands_along(numbers, 2**15)), {})

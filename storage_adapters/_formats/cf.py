@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axis import Array
+from .._core.index import Array
 from .tree import Attributes
 
 # What netCDF leaves in cells that were never written. Bytes have no such value.

@@ -15,7 +15,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from .._core.axis import Array
+from .._core.index import Array
 
 Decoder = Callable[[Any], Any]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axis import Array
 from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
+from .._core.index import Array
 from .._core.labels import Labels, Quantity
 from .._core.origin import Origin, known
 from .tree import Node
@@ -26,7 +26,7 @@ def labels_document(sides: tuple[Labels, Labels], quantity: Quantity, flags: dic
                 "attributes": found.attributes,
                 "marks": None if found.marks is None else found.marks.tolist(),
             }
-            for axis, found in sides[side].coordinates.items()
+            for axis, found in sides[side].in_memory().coordinates.items()
         }
         own = {name: np.flatnonzero(values).tolist() for (at, name), values in flags.items() if at == side}
         return {"shape": sides[side].shape, "names": sides[side].names, "coordinates": coordinates, "flags": own}

@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any
 
 from .._core.access import Meter
-from .._core.axis import GridAxis, Index
+from .._core.axis import GridAxis
 from .._core.cancellation import CancellationScope
 from .._core.counted import CountedSource
+from .._core.index import Index
 from .._core.matrix import assemble
 from .._core.reader import Layout, Reader
 from .._core.stack import StackedReader
@@ -69,7 +70,7 @@ def _bands(counted: CountedSource, threads: int) -> list[Any]:
         [block] = counted.read([(rows, counted.layout.columns.whole)], scanning=True)
         return block.tocsr()
 
-    groups, bands = counted.layout.row_groups(counted.layout.rows.whole, 2**19), []
+    groups, bands = list(counted.layout.row_groups(counted.layout.rows.whole, 2**19)), []
     if counted.is_unread:
         bands.append(band(groups.pop(0)))
     with ThreadPoolExecutor(threads) as pool, CancellationScope() as scope:

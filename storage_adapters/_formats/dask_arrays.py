@@ -10,7 +10,8 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray, numeric, oriented
-from .._core.axis import Axis, GridAxis, Index
+from .._core.axis import Axis, GridAxis
+from .._core.index import Index
 from .._core.reader import Layout, one_below_another
 from .memory import computed, held_by_cluster, sliced_array
 from .sparse import SparseRows

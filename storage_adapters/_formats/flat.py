@@ -13,9 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._core.access import Tally
 from .._core.array import Folding, numeric, slab_chunks
-from .._core.axis import Array, Index, Rectangle, c_steps, compact, positions, runs, size_of
+from .._core.axis import c_steps
 from .._core.chunked import ChunkedReader, Chunks, ChunkSource
 from .._core.errors import DamageError
+from .._core.index import Array, Index, Rectangle, compact, positions, runs, size_of
 from .._core.reader import Container, Layout, Reader, Transposed, digest
 from .._transport.files import PAGE, LocalFile
 

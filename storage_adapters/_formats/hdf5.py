@@ -14,9 +14,9 @@ import numpy as np
 
 from .._core.access import Tally, library_reads
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
-from .._core.axis import Array
 from .._core.chunked import ChunkedReader
 from .._core.errors import DamageError
+from .._core.index import Array
 from .._core.reader import Reader
 from .cf import DEFAULT_FILL
 from .flat import FlatArray
@@ -24,7 +24,7 @@ from .hdf5_chunks import LibraryChunks, StoredChunks, filters_of, is_plain, load
 from .hdf5_external import ExternalChunks, segments_of
 from .hdf5_file import Hdf5File, open_hdf5
 from .hdf5_virtual import VirtualChunks
-from .tree import Node, TextReader, as_texts
+from .tree import TEXTS_AT_ONCE, Node, TextReader, as_texts
 
 _NOT_A_COORDINATE = "_nc4_non_coord_"  # before the name of a netCDF variable that a dimension has too
 
@@ -246,11 +246,14 @@ class Hdf5Node(Node):
         return ChunkedReader(source, folding, tally=Tally(), strict=self._visit.strict)
 
 
-def _read_text(file: Hdf5File, name: str, place: str, tally: Tally) -> Array:
+def _read_text(file: Hdf5File, name: str, place: str, tally: Tally) -> Iterator[Array]:
     with library_reads(tally, place), file.opened() as handle:
-        load_filters(filters_of(handle[name]), place)
-        try:
-            values = handle[name][...]
-        except OSError as error:
-            raise DamageError(place, f"these labels cannot be read ({error})") from error
-    return as_texts(values)
+        load_filters(filters_of(texts := handle[name]), place)
+        height = texts.chunks[0] if texts.chunks else 1
+        step = max(1, TEXTS_AT_ONCE // height) * height
+        for top in range(0, len(texts), step):
+            try:
+                values = texts[top : top + step]
+            except OSError as error:
+                raise DamageError(place, f"these labels cannot be read ({error})") from error
+            yield as_texts(values)

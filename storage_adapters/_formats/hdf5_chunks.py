@@ -18,9 +18,10 @@ import h5py
 import numpy as np
 
 from .._core.access import Tally, library_reads
-from .._core.axis import Array, c_steps, grid_of
+from .._core.axis import c_steps, grid_of
 from .._core.chunked import Chunks, ChunkSource
 from .._core.errors import DamageError, MissingExtraError, install_line
+from .._core.index import Array
 from .._core.reader import digest
 from .._transport.pieced import PiecedFile
 from .codecs import Decoder, decode, decoder, unshuffle

@@ -20,9 +20,10 @@ import numpy as np
 
 from .._core.access import Tally, library_reads
 from .._core.array import slab_chunks
-from .._core.axis import Array, grid_of
+from .._core.axis import grid_of
 from .._core.chunked import Chunks
 from .._core.errors import DamageError, changed
+from .._core.index import Array
 from .._core.reader import digest
 from .._transport.files import LocalFile
 from .hdf5_chunks import LibraryChunks, filters_of, has_chunk

@@ -14,9 +14,10 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
-from .._core.axis import Array, Axis, GridAxis, Rectangle, positions, select, size_of
+from .._core.axis import Axis, GridAxis
 from .._core.cancellation import stop_if_cancelled
 from .._core.chunked import ChunkedReader, Chunks, ChunkSource
+from .._core.index import Array, Rectangle, positions, select, size_of
 from .._core.reader import Layout, Reader, Transposed, digest
 
 

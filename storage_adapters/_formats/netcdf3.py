@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray, numeric
-from .._core.axis import Array
+from .._core.index import Array
 from .._transport.files import LocalFile
 from .flat import FlatArray
 from .netcdf3_header import ClassicVariable, variables_in
@@ -39,10 +39,10 @@ class _Variable(Node):
         return StoredArray(self.place, self._flat.shape, self._flat.open)
 
 
-def _read_characters(flat: FlatArray, tally: Tally) -> Array:
+def _read_characters(flat: FlatArray, tally: Tally) -> list[Array]:
     reader = StoredArray(flat.file.path, flat.shape, flat.open).reader([0])
     [codes] = reader.read([(reader.layout.rows.whole, reader.layout.columns.whole)], tally)
-    return as_texts(codes.view("S1"))
+    return [as_texts(codes.view("S1"))]
 
 
 class ClassicFile(Node):

@@ -13,19 +13,23 @@ import numpy as np
 
 from .._core.access import Tally, library_reads
 from .._core.array import StoredArray, oriented
-from .._core.axis import Array, Axis, GridAxis, Index, Rectangle, positions, select
+from .._core.axis import Axis, GridAxis
 from .._core.coordinate import Coordinate, plain_labels
 from .._core.errors import DamageError, require
+from .._core.index import Array, Index, Rectangle, positions, select
 from .._core.labels import Quantity
+from .._core.long import bands_along, by_rows
 from .._core.origin import CoordinateReader, known
 from .._core.reader import Layout, Reader, digest, one_below_another
+from .._core.scratch import collected
 from .._core.times import encoded
 from .._transport.files import LocalFile
 from .._transport.spool import Spool
 from .npy import flat_array
-from .tree import Wanted
+from .tree import TEXTS_AT_ONCE, Wanted
 
 LARGEST_GROUP_BYTES = 2**26  # decoded; a table with larger row groups goes into a temporary file
+_POOL_BYTES = 2**23  # what pyarrow's allocator sets aside for each thread
 _BATCH_VALUES = 2**19
 _NAME_TITLES = re.compile(r"_?id|\w+_id|name|key", re.I)
 
@@ -33,7 +37,7 @@ _NAME_TITLES = re.compile(r"_?id|\w+_id|name|key", re.I)
 @contextmanager
 def _parquet(file: LocalFile, tally: Tally, metadata: Any = None, **options: Any) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
-    from pyarrow import ArrowException
+    from pyarrow import ArrowException, default_memory_pool
 
     file.check()
     try:
@@ -51,6 +55,7 @@ def _parquet(file: LocalFile, tally: Tally, metadata: Any = None, **options: Any
             file.path, f"this Parquet file is cut short or corrupt ({' '.join(str(error).split())})"
         ) from error
     file.check()
+    default_memory_pool().release_unused()  # or each thread keeps tens of megabytes
 
 
 def _is_number(kind: Any) -> bool:
@@ -101,7 +106,7 @@ class _RowGroups(Reader):
             rows,
             GridAxis([width], [width]),
             int(self._sizes.sum()),
-            buffer_bytes=5 * self.group_bytes,
+            buffer_bytes=5 * self.group_bytes + _POOL_BYTES,
         )
 
     def _stored_size(self, group: Any) -> int:
@@ -220,9 +225,21 @@ def _chosen(kinds: dict[str, Any], wanted: Wanted, place: str) -> list[str]:
 
 
 def _column_labels(file: LocalFile, title: str, tally: Tally) -> Coordinate:
-    with _parquet(file, tally) as table:
-        column = table.read([title], use_threads=False).column(0)
-    values = (column.fill_null(False) if str(column.type) == "bool" else column).to_numpy()
-    if values.dtype.kind == "M" and not column.null_count:
-        return encoded(values.astype("M8[s]") if values.dtype == "M8[D]" else values)
-    return Coordinate(plain_labels(values), {})
+    values = collected(_label_batches(file, title, tally))
+    if values.dtype.kind != "M":
+        return Coordinate(values, {})
+    if any(np.isnat(values[band]).any() for band in bands_along(values)):
+        return Coordinate(collected(plain_labels(values[band]) for band in bands_along(values)), {})
+    return encoded(by_rows(_in_seconds, values) if values.dtype == "M8[D]" else values)
+
+
+def _in_seconds(days: Array) -> Array:
+    return days.astype("M8[s]")
+
+
+def _label_batches(file: LocalFile, title: str, tally: Tally) -> Iterator[Array]:
+    with _parquet(file, tally, buffer_size=2**16) as table:
+        for batch in table.iter_batches(TEXTS_AT_ONCE, columns=[title], use_threads=False):
+            column = batch.column(0)
+            values = (column.fill_null(False) if str(column.type) == "bool" else column).to_numpy(zero_copy_only=False)
+            yield values if values.dtype.kind == "M" else plain_labels(values)

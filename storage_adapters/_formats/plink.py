@@ -11,8 +11,9 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray, oriented
-from .._core.axis import Array, GridAxis, Rectangle, size_of
+from .._core.axis import GridAxis
 from .._core.errors import DamageError
+from .._core.index import Array, Rectangle, size_of
 from .._core.origin import known
 from .._core.reader import Reader
 from .._transport.files import LocalFile

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._core.access import Tally
-from .._core.array import Folding, StoredArray, numeric, oriented, read_vector
-from .._core.axis import Array, Axis, GridAxis, Index, Rectangle, compact, positions, runs, size_of, spread
+from .._core.array import Folding, StoredArray, numeric, oriented, vector_bands
+from .._core.axis import Axis, GridAxis
 from .._core.errors import DamageError
+from .._core.index import Array, Index, Rectangle, compact, positions, runs, size_of, spread
+from .._core.long import Long, bands_along, rows_at
 from .._core.reader import Layout, Reader, compressed, digest, one_below_another
+from .._core.scratch import collected
 from .unpacking import are_canonical
 
 _STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**18
@@ -38,7 +41,7 @@ class MemoryRows(SparseRows):
 
     def __init__(self, matrix: Any) -> None:
         self._matrix, self.dtype = matrix, numeric(matrix.dtype, "the sparse matrix")
-        _check_pointers(matrix.indptr.astype(np.int64), matrix.shape[0], len(matrix.data), "the sparse matrix")
+        _check_pointers(matrix.indptr, matrix.shape[0], len(matrix.data), "the sparse matrix")
         _check_indices(matrix.indices, matrix.shape[1], "the sparse matrix")
         self._entry_bytes = matrix.data.itemsize + matrix.indices.itemsize
         m, n = matrix.shape
@@ -91,7 +94,7 @@ def _rows_of(band: Any, rows: Index) -> Any:
 class _StoredRows(SparseRows):
     """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
 
-    def __init__(self, place: str, n: int, pointers: Array, vectors: tuple[Reader, Reader] | None) -> None:
+    def __init__(self, place: str, n: int, pointers: Long, vectors: tuple[Reader, Reader] | None) -> None:
         import scipy.sparse  # noqa: F401  (now, and not on a worker thread)
 
         self._place, self._pointers, self._vectors = place, pointers, vectors or ()
@@ -125,7 +128,8 @@ class _StoredRows(SparseRows):
         if not wanted:
             return csr_array((len(lines), n), dtype=self.dtype)
         [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
-        pointers, indices = np.r_[0, np.cumsum(self._pointers[lines + 1] - self._pointers[lines])], indices.ravel()
+        counts = rows_at(self._pointers, compact(lines + 1)) - rows_at(self._pointers, rows)
+        pointers, indices = np.r_[0, np.cumsum(counts)], indices.ravel()
         place = f"{self._place}, lines {lines[0]} to {lines[-1]}"
         if indices.dtype != np.int32:
             _check_indices(indices, n, place)
@@ -151,12 +155,13 @@ def _finish(block: Any, columns: Index) -> Any:
     return block if size_of(columns) == block.shape[1] else block[:, columns]
 
 
-def _check_pointers(pointers: Array, lines: int, entries: int, place: str) -> None:
+def _check_pointers(pointers: Long, lines: int, entries: int, place: str) -> None:
     if len(pointers) != lines + 1 or pointers[0] != 0 or pointers[-1] != entries:
         raise DamageError(place, f"its sparse index pointer does not run from 0 to {entries} in {lines + 1} steps")
-    falls = np.flatnonzero(np.diff(pointers) < 0)
-    if len(falls):
-        raise DamageError(place, f"its sparse index pointer falls at line {falls[0]}")
+    for band in bands_along(pointers):
+        own = pointers[band.start : band.stop + 1]
+        for line in band.start + np.flatnonzero(own[1:] < own[:-1])[:1]:
+            raise DamageError(place, f"its sparse index pointer falls at line {line}")
 
 
 def _check_indices(indices: Array, n: int, place: str) -> None:
@@ -186,9 +191,7 @@ def _open_stored(
     entries = {vector.shape for vector in vectors} or {(0,)}
     if pointers.shape != (lines + 1,) or len(entries) > 1 or len(min(entries)) != 1:
         raise DamageError(place, f"its sparse index pointer, data and indices do not fit its {lines} lines")
-    if lines > 2**28:
-        raise ValueError(f"{place} claims {lines} sparse lines, beyond the limit of {2**28}; check its header")
-    starts = read_vector(pointers.reader([0]), tally).astype(np.int64)
+    starts = collected(band.astype(np.int64) for band in vector_bands(pointers.reader([0]), tally))
     _check_pointers(starts, lines, min(entries)[0], place)
     readers = (vectors[0].reader([0]), vectors[1].reader([0])) if starts[-1] else None
     return oriented(_StoredRows(place, n, starts, readers), folding)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._core.access import Tally
-from .._core.array import StoredArray, oriented, read_vector
+from .._core.array import StoredArray, oriented, vector_bands
 from .._core.errors import DamageError
 from .._core.labels import Quantity
 from .._core.origin import known
@@ -29,7 +29,7 @@ def tenx_array(node: Node, genes_only: bool, tally: Tally) -> StoredArray:
     parts = [part.array() for name in _PARTS[1:] if (part := node.child(name))]
     if len(parts) < 4 or parts[0].shape != (2,):
         raise DamageError(node.place, "a part of this 10x matrix is missing")
-    features, cells = read_vector(parts[0].reader([0]), tally).tolist()
+    features, cells = np.concatenate([*vector_bands(parts[0].reader([0]), tally)]).tolist()
     array = sparse_in_store(node.place, (cells, features), False, parts[1], parts[2:], tally)
     names = coordinate_in(node.find("features/name") or node.child("gene_names"), features)
     kinds = coordinate_in(node.find("features/feature_type"), features)

@@ -20,8 +20,8 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray
-from .._core.axis import Array
 from .._core.errors import DamageError
+from .._core.index import Array
 from .._core.origin import known
 from .._transport.files import LocalFile
 from .._transport.spool import Spool

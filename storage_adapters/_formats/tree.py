@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray
-from .._core.axis import Array
 from .._core.coordinate import plain_labels
+from .._core.index import Array
 
 _MAX_DEPTH = 16  # hard links can make a cycle
 
-TextReader = Callable[[Tally], Array]
+TEXTS_AT_ONCE = 2**15
+TextReader = Callable[[Tally], Iterable[Array]]  # batch after batch
 
 
 class Wanted(NamedTuple):

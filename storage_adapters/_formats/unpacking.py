@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.axis import Array
+from .._core.index import Array
 from .._core.native import Loops, pitch_of
 
 LOOPS = Loops("storage_adapters._formats._loops")

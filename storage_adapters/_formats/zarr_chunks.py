@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from .._core.access import Tally
-from .._core.axis import Array, c_steps, grid_of, unravel
+from .._core.axis import c_steps, grid_of, unravel
 from .._core.chunked import Chunks, ChunkSource
 from .._core.errors import DamageError
+from .._core.index import Array
 from .._transport.stores import ByteRange, Store
 from .codecs import decode
 from .zarr_metadata import ArrayMetadata, Encoding, Sharding

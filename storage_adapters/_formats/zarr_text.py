@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._core.access import Tally
-from .._core.axis import Array
 from .._core.errors import DamageError
+from .._core.index import Array
 from .._transport.stores import ByteRange, Store
 from .codecs import check_codec
-from .tree import as_texts
+from .tree import TEXTS_AT_ONCE, as_texts
 from .zarr_metadata import check_codecs
 
 _TEXT_CODECS = ("vlen-utf8", "vlen-bytes")
@@ -29,7 +31,7 @@ def holds_text(document: dict[str, Any]) -> bool:
     return isinstance(kind, list) or (isinstance(kind, str) and kind[1:2] in ("U", "S"))
 
 
-def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally) -> Array:
+def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally) -> Iterator[Array]:
     import zarr
     from zarr.core.buffer import cpu
 
@@ -40,15 +42,26 @@ def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally)
         check_codec(config["id"], place, also=_TEXT_CODECS)
     metadata = cpu.Buffer.from_bytes(json.dumps(document).encode())
     contents: dict[str, Any] = {"zarr.json" if version3 else ".zarray": metadata}
+    with _decoding(place):
+        array = zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")
+        height = (array.shards or array.chunks)[0]
+        keys = [array.metadata.encode_chunk_key((number,)) for number in range(-(-array.shape[0] // height))]
+    step = max(1, TEXTS_AT_ONCE // height)
+    for first in range(0, len(keys), step):
+        own = keys[first : first + step]
+        payloads = zip(own, store.fetch([ByteRange(prefix + key) for key in own], tally), strict=True)
+        chunks = {key: cpu.Buffer.from_bytes(bytes(payload)) for key, payload in payloads if payload is not None}
+        with _decoding(place):
+            array = zarr.open_array(zarr.storage.MemoryStore(contents | chunks), mode="r")
+            texts = as_texts(array[first * height : (first + step) * height])
+        yield texts
+
+
+@contextmanager
+def _decoding(place: str) -> Iterator[None]:
     with warnings.catch_warnings(action="ignore"):
         try:
-            array = zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")
-            count = -(-array.shape[0] // (array.shards or array.chunks)[0])
-            keys = [array.metadata.encode_chunk_key((number,)) for number in range(count)]
-            for key, payload in zip(keys, store.fetch([ByteRange(prefix + key) for key in keys], tally), strict=True):
-                if payload is not None:
-                    contents[key] = cpu.Buffer.from_bytes(bytes(payload))
-            return as_texts(zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")[...])
+            yield
         except OSError:
             raise
         except Exception as error:  # each codec library has errors of its own

@@ -17,8 +17,8 @@ from itertools import accumulate, repeat
 import numpy as np
 
 from .._core.access import Tally
-from .._core.axis import Array
 from .._core.errors import DamageError, changed
+from .._core.index import Array
 
 PAGE = 4096
 _AHEAD_BYTES = 4 * 2**20

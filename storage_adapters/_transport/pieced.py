@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.access import Tally
-from .._core.axis import Array, spread
+from .._core.index import Array, spread
 from .files import LocalFile, Ranges
 
 

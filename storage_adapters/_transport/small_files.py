@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.axis import Array
+from .._core.index import Array
 from .._core.native import Loops
 
 LOOPS = Loops("storage_adapters._transport._loops")

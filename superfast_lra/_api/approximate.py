@@ -7,9 +7,10 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from .._driver.checkpoint import discard_checkpoint
+from .._driver.checkpoint import discard_checkpoint, without_leftovers
 from .._results.shortfall import warn_unless_converged
 from .fitting import Job, fit, job_for
+from .output import claimed
 from .result import Result, as_result
 from .sources import READING_KEYWORDS, opened
 
@@ -61,6 +62,11 @@ weights
 start
     An earlier result, or its path, to improve by passes. Its selection, steps, centring, scaling, weights and filling
     carry over, and so do its rank, memory and threads if none are given.
+out
+    A path at which the result is saved as it is made. A factor that does not fit in `memory` then stays on disk, and
+    is read by slices.
+overwrite
+    Replace an earlier result at `out`. It stays whole until the new one is.
 checkpoint
     A file for the state of the run. After a crash, the same call goes on from it.
 checkpoint_every
@@ -111,6 +117,8 @@ def approximate(
     missing: str = "refuse",
     weights: Any = None,
     start: Result | str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60,
     threads: int | None = None,
@@ -143,7 +151,7 @@ def approximate(
     >>> print(result.block([0], [0, 19_999]).round(4))  # 1 and 1 / e
     [[1.     0.3679]]
     """
-    return _fitted(job_from_keywords(**locals()))
+    return _fitted(**locals())
 
 
 @_with_keywords
@@ -169,6 +177,8 @@ def pca(
     missing: str = "refuse",
     weights: Any = None,
     start: Result | str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60,
     threads: int | None = None,
@@ -199,19 +209,22 @@ def pca(
     [[1. 0. 0.]
      [0. 1. 0.]]
     """
-    return _fitted(job_from_keywords(**locals(), insists_on_pass=True))
+    return _fitted(**locals(), insists_on_pass=True)
 
 
 def job_from_keywords(source: Any, dataset: Any = None, start: Any = None, **keywords: Any) -> Job:
     """Those that say what to read open the source, and the others make the request."""
     if start is not None:
-        start = as_result(start)
+        start = as_result(start, by_slices=True)
     reading = {name: keywords.pop(name) for name in READING_KEYWORDS if name in keywords}
     return job_for(opened(source, dataset, start, **reading), start=start, **keywords)
 
 
-def _fitted(job: Job) -> Result:
-    result = fit(job)
-    discard_checkpoint(job.request)
+def _fitted(out: Any, overwrite: bool, **keywords: Any) -> Result:
+    with claimed(out, overwrite) as output:
+        job = job_from_keywords(**keywords, scratch=output.path)
+        with without_leftovers(job.request):
+            result = output.saved(fit(job))
+        discard_checkpoint(job.request)
     warn_unless_converged(result)
     return as_result(result)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from .reuse import inherited_budget, known_for, with_filling
 from .sources import Source
 
 
-def complete(result: Factorization, source: Source, memory: Any) -> Factorization:
+def complete(result: Factorization, source: Source, memory: Any, scratch: Path | None = None) -> Factorization:
     source = aligned(source, result, same_rows=True, memory=memory)
     if result.U is not None and result.Vt is not None:
         return result
@@ -30,8 +31,8 @@ def complete(result: Factorization, source: Source, memory: Any) -> Factorizatio
     else:
         with thread_pool(budget.threads):
             known = with_filling(result, source, source.sweeper(), known_for(result, source, exact=False), budget)
-    request = result._later_request(memory, method="stream", start=result)
-    whole = fit(Job(source, request, known, result._row_selection, most_passes=1))
+    request = result._later_request(memory, method="stream", start=result, scratch=scratch)
+    whole = fit(Job(source, request, known, result._row_selection.own_copy(), most_passes=1))
     if result.error.measured and recipe.missing != "impute":
         whole = _no_worse_than(result, whole)
     warn_unless_converged(whole)

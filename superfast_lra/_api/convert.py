@@ -82,8 +82,8 @@ def _block_shape(budget: Budget, chunks: tuple[int, int]) -> tuple[int, int]:
     fixed = budget.fixed_bytes + budget.thread_bytes + _LIBRARY_BYTES + 4 * entry * math.prod(chunks)
     fixed += entry * 2**20 // 3  # a piece of a block, as it is read
     if (room := (budget.limit - fixed) // (entry * math.prod(chunks))) < 1:
-        raise ValueError(
-            budget.shortage("the conversion", fixed + entry * math.prod(chunks), "raise memory, or use smaller chunks")
+        raise budget.shortage(
+            "the conversion", fixed + entry * math.prod(chunks), "raise memory, or use smaller chunks"
         )
     grid, shapes = [-(-n // size) for n, size in zip(layout.shape, chunks, strict=True)], []
     for count in sorted(

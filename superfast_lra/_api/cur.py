@@ -56,7 +56,7 @@ def _indices(name: str, given: Any, length: int) -> Array:
 def cur_of_result(result: Factorization, source: Source, lines: int | None, memory: Any) -> CUR:
     """U = C⁺ X R⁺ is the best nucleus for the result X, and unlike the best one for the source needs no pass."""
     lines = result.rank + 5 if lines is None else whole_number("lines", lines, 1)
-    masks = [np.isnan(result._need("U")[:, 0]), np.isnan(result._need("Vt")[0])]
+    factors = result._factor("U"), result._factor("Vt").T
     source = aligned(source, result, same_rows=True, memory=memory)
     is_plain = result._recipe.preparation is None and result._row_selection.positions is None
     counted, budget = (
@@ -65,13 +65,13 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     )
     count = min(lines, max(result.shape))
     factor_bytes = (5 * count + 3 * result.rank) * sum(result.shape) * max(8, budget.itemsize)
-    if (needed := budget.fixed_bytes + factor_bytes + budget.thread_bytes) > budget.limit:
-        raise ValueError(budget.shortage(f"a CUR from {lines} lines", needed, "raise memory, or take fewer lines"))
+    if (needed := budget.fixed_bytes + budget.long_side_bytes + factor_bytes + budget.thread_bytes) > budget.limit:
+        raise budget.shortage(f"a CUR from {lines} lines", needed, "raise memory, or take fewer lines")
 
     def as_given(values: Array, side: int) -> Array:
         return counted.layout.axis(side).restore(source.counted.layout.axis(side).arrange(values))
 
-    masks = [as_given(mask, side) for side, mask in enumerate(masks)]
+    masks = [as_given(np.isnan(factor[:, 0]), side) for side, factor in enumerate(factors)]
     left, s, right = product_svd(*(as_given(factor, side) for side, factor in enumerate(_in_source_units(result))))
     rows, columns = (
         np.sort(np.flatnonzero(~mask)[pivots(f[~mask], lines)]) for f, mask in zip((left, right), masks, strict=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,18 @@ import numpy as np
 from storage_adapters import Access
 
 from .._driver.checkpoint import checkpointing
+from .._driver.journal import journalling
 from .._driver.learning import DryRun, Learner
 from .._driver.solve import solve
-from .._execution.budget import Budget
+from .._execution.budget import Budget, label_bytes, memory_limit
+from .._execution.shortage import ShortageError
 from .._linalg.threads import thread_pool
 from .._matrix.recipe import Recipe, Statistic, working_type
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.steps import Genotype
 from .._matrix.units import Units
-from .._planner.loading import Outset, outset_of
+from .._planner.loading import Outset, outset_of, outset_or_refusal
 from .._request import Request
 from .._results.factorization import Factorization
 from .._results.finish import finish
@@ -39,7 +43,7 @@ class Job:
     """A request, and the source as it selects and prepares it.
 
     `label_bytes` were stored besides the matrix. `learning` is what the steps took to learn, from `learnt_from` bytes,
-    and `dry_run` what was foreseen of that.
+    and `dry_run` what was foreseen of that. `reserved` bytes of the memory are the caller's.
     """
 
     source: Source
@@ -51,6 +55,7 @@ class Job:
     learning: Access = field(default_factory=Access)
     learnt_from: int = 0
     dry_run: DryRun | None = None
+    reserved: int = 0
 
     def problem(self) -> Problem:
         request, statistics = self.request, self.statistics
@@ -65,7 +70,10 @@ class Job:
         if request.start is not None:
             earlier = start_of(request.start, source, statistics.units.dtype)
             earlier = replace(earlier, trusted=min(earlier.trusted, self.blank_state().rank))
-        budget, sweeper = replace(budget, dtype=statistics.units.dtype), replace(sweeper, allowance=allowance)
+        budget, sweeper = (
+            replace(budget, dtype=statistics.units.dtype, reserved=self.reserved),
+            replace(sweeper, allowance=allowance),
+        )
         return Problem(request, budget, sweeper, earlier, self.most_passes)
 
     def blank_state(self) -> State[None]:
@@ -82,33 +90,72 @@ def job_for(source: Source, *, only_to_plan: bool = False, **keywords: Any) -> J
     if keywords.get("start") is not None:
         keywords = _carried_over(keywords["start"], keywords)
     request, before = Request.checked(source.counted, **keywords), source.access
-    dry_run = DryRun(request.memory, request.threads)
-    learner = dry_run
-    if not only_to_plan:
-        learner = Learner(source.sweeper(request.client, request.progress), request.memory, request.threads)
-
     if request.start is not None:
-        source = aligned(source, request.start, same_rows=True, learner=learner)
-        rows, labelled = request.start._row_selection, source.access
+        rows = request.start._row_selection if only_to_plan else request.start._row_selection.own_copy()
+        preparing = partial(_aligned_with, request.start, source)
     else:
-        needs_labels = not (only_to_plan and source.choice.is_empty and request.weights is None)
-        view, columns = chosen_lines(source, with_labels=needs_labels)
-        rows, labelled, unprepared = view.rows, source.access, source
-        source = prepared(unprepared, view, columns, dry_run)
-        _check_learning(request, dry_run.passes)  # so that what is bound to fail fails before a pass
-        request.check_against(source.counted)
-        if dry_run.passes and not only_to_plan:
-            source = prepared(unprepared, view, columns, learner)
+        view, columns = chosen_lines(source, _labelled_sides(source, request, only_to_plan))
+        rows, preparing = view.rows, partial(prepared, source, view, columns)
+    try:
+        job = _foreseen(preparing, request, rows)  # so that what is bound to fail fails before a pass
+    except ShortageError as shortage:
+        raise shortage.with_least(partial(_would_fit, preparing, request, rows)) from None
+    labelled = source.access
+    job = replace(job, label_bytes=(labelled - before).bytes)
+    if only_to_plan or not job.learnt_from:
+        return job
+    with journalling(request) as journal:
+        sweeper = source.sweeper(request.client, request.progress)
+        source = preparing(Learner(sweeper, request.memory, request.threads, journal))
     request.check_against(source.counted)
-
-    learning, statistics = source.access - labelled, _first_statistics(source, request)
+    learning = source.access - labelled
     source = replace(source, since=source.since + learning)
-    if only_to_plan:
-        learning = Access(bytes=dry_run.bytes)
-    learnt_from = dry_run.bytes // max(1, len(dry_run.passes))
-    return Job(
-        source, request, statistics, rows, MOST_PASSES, (labelled - before).bytes, learning, learnt_from, dry_run
+    return replace(
+        job, source=source, statistics=_first_statistics(source, request), learning=learning + journal.carried
     )
+
+
+def _aligned_with(start: Factorization, source: Source, learner: DryRun) -> Source:
+    return aligned(source, start, same_rows=True, learner=learner)
+
+
+def _foreseen(preparing: Callable[[DryRun], Source], request: Request, rows: Selection) -> Job:
+    dry_run = DryRun(request.memory, request.threads)
+    source = preparing(dry_run)
+    _check_learning(request, dry_run.passes)
+    request.check_against(source.counted)
+    statistics, learnt_from = (
+        _first_statistics(source, request, is_guess=bool(dry_run.passes)),
+        dry_run.bytes // max(1, len(dry_run.passes)),
+    )
+    return Job(
+        source,
+        request,
+        statistics,
+        rows,
+        learning=Access(bytes=dry_run.bytes),
+        learnt_from=learnt_from,
+        dry_run=dry_run,
+    )
+
+
+def _would_fit(preparing: Callable[[DryRun], Source], request: Request, rows: Selection, memory: int) -> bool:
+    try:
+        job = _foreseen(preparing, replace(request, memory=memory), rows)
+    except ShortageError:
+        return False
+    return not isinstance(outset_or_refusal(job.problem(), job.blank_state()), ShortageError)
+
+
+def _labelled_sides(source: Source, request: Request, only_to_plan: bool) -> tuple[int, ...]:
+    """A result without U does without the names of its rows, if they would fill the memory."""
+    if not source.choice.is_empty:
+        return 0, 1
+    if only_to_plan:
+        return () if request.weights is None else (1,)
+    if request.factors == "right" and label_bytes(source.counted, 0) > memory_limit(request.memory):
+        return (1,)
+    return 0, 1
 
 
 def _carried_over(start: Factorization, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -133,7 +180,8 @@ def _check_learning(request: Request, passes: list[str]) -> None:
         )
 
 
-def _first_statistics(source: Source, request: Request) -> MatrixStatistics:
+def _first_statistics(source: Source, request: Request, is_guess: bool = False) -> MatrixStatistics:
+    """While it `is_guess` which columns the steps keep, weights cannot be matched with them."""
     assert source.preparation is not None
     counted, kept, steps = source.counted, source.preparation.columns, source.preparation.steps
     recipe = Recipe(kept.labels, counted.origin.quantity, request.center, request.scale, request.missing)
@@ -142,7 +190,9 @@ def _first_statistics(source: Source, request: Request) -> MatrixStatistics:
         recipe = replace(recipe, weights=earlier.weights, mean=earlier.mean, spread=earlier.spread)
     elif recipe.center and steps and isinstance(steps[-1], Genotype):
         recipe = replace(recipe, mean=Statistic(np.zeros(kept.labels.size), exact=True))  # that step has centred it
-    if request.weights is not None:
+    if request.weights is not None and is_guess:
+        recipe = replace(recipe, weights=np.ones(kept.labels.size))
+    elif request.weights is not None:
         recipe = replace(recipe, weights=column_weights(request.weights, kept, counted.origin.name))
     return replace(MatrixStatistics.before_reading(recipe, counted), units=Units(_first_type(source, request)))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from storage_adapters import Access
 
+from .._checks import local_path
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
 from .._sizes import readable, share_read
@@ -62,7 +63,9 @@ def plan(source: Any, rank: int | None = None, *, dataset: Any = None, **options
 
     It takes the same keywords. With `center=True` and a `precision` below 0.01, it is also the plan of `pca`.
     """
-    return plan_of(job_from_keywords(source, dataset, rank=rank, only_to_plan=True, **options))
+    out, _ = options.pop("out", None), options.pop("overwrite", None)
+    scratch = None if out is None else local_path("out", out)
+    return plan_of(job_from_keywords(source, dataset, rank=rank, only_to_plan=True, scratch=scratch, **options))
 
 
 def plan_of(job: Job) -> Plan:
@@ -141,6 +144,8 @@ def _advice(job: Job, outset: Outset) -> Iterator[str]:
         yield "each run unpacks this source anew; `superfast-lra convert` does that once, into a Zarr store"
     if problem.is_loaded:
         return
+    if strategy.sample and is_too_precise_to_sample(problem) and problem.request.method == "auto":
+        yield "`pca` would not settle for this sample; to make passes it needs a higher memory or max_read"
     if layout.medium in ("disk", "remote") and layout.nonzeros is None:
         yield from _advice_on_chunks(problem)
         for offer in strategy.offers:

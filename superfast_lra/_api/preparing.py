@@ -12,8 +12,11 @@ from storage_adapters._internal import (
     ComparedNames,
     CountedSource,
     Labels,
+    Long,
+    LongArray,
     Selected,
     alignment,
+    are_equal,
     check_quantity,
     positions_within,
 )
@@ -27,14 +30,16 @@ from .selecting import positions_of
 from .sources import Source
 
 
-def chosen_lines(source: Source, with_labels: bool = True) -> tuple[View, Array | None]:
-    """The rows that were chosen, and the positions of the chosen columns."""
+def chosen_lines(source: Source, labelled: tuple[int, ...] = (0, 1)) -> tuple[View, Array | None]:
+    """The rows that were chosen, and the positions of the chosen columns. The `labelled` sides have their labels."""
     counted, choice = source.as_given, source.choice
     rows, columns = counted.origin.rows, counted.origin.columns
-    if with_labels:
-        rows, columns = counted.labels(0), counted.labels(1)
+    if 0 in labelled:
+        rows = counted.long_row_labels()
+    if 1 in labelled:
+        columns = counted.labels(1)
     down, across = positions_of(choice.rows, counted, rows, 0), positions_of(choice.columns, counted, columns, 1)
-    return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), across
+    return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), _in_memory(across)
 
 
 def prepared(source: Source, view: View, columns: Array | None, learner: DryRun) -> Source:
@@ -51,7 +56,11 @@ def as_chosen(source: Source) -> Source:
     return prepared(source, *chosen_lines(source), Learner(source.sweeper(), None, None))
 
 
-def _selected(counted: CountedSource, rows: Array | None, columns: Array | None) -> CountedSource:
+def _in_memory(lines: Long | None) -> Array | None:
+    return None if lines is None else np.asarray(lines)
+
+
+def _selected(counted: CountedSource, rows: Long | None, columns: Long | None) -> CountedSource:
     if rows is None and columns is None:
         return counted
     return counted.with_reader(lambda inner: Selected(inner, rows, columns))
@@ -68,14 +77,13 @@ def aligned(
     compared, quantity = ComparedNames(counted.origin.name, "the result"), counted.origin.quantity
     is_chosen = counted.origin.choices.get("dataset") is not None
     check_quantity(recipe.quantity, quantity._replace(name=None) if is_chosen else quantity, compared)
-    factor = result._need("Vt") if result.U is None else result.U
-    if same_rows and factor.dtype.kind == "c" and counted.dtype.kind != "c" and not recipe.preparation:
+    if same_rows and result._dtype.kind == "c" and counted.dtype.kind != "c" and not recipe.preparation:
         raise ValueError("the result is complex, but the source is real; check that they belong together")
     preparation = (recipe.preparation or Preparation(recipe.labels)).given_again(choice.prepare)
     steps, needed = list(preparation.steps), Selection(preparation.source)
     if steps and isinstance(steps[0], Keep):
         needed, steps = needed.narrowed(steps[0].positions), steps[1:]
-    all_rows, all_columns = counted.labels(0), counted.labels(1)
+    all_rows, all_columns = counted.long_row_labels(), counted.labels(1)
     across = _located(needed, all_columns, 1, compared)
     chosen = positions_of(choice.rows, counted, all_rows, 0)
     down = _located(result._row_selection, all_rows, 0, compared) if same_rows else chosen
@@ -89,7 +97,7 @@ def aligned(
     if not steps and (rows.labels.size, needed.labels.size) == counted.layout.shape:
         return replace(
             source,
-            counted=counted.with_layout(counted.layout.renumbered(down, across)),
+            counted=counted.with_layout(counted.layout.renumbered(_in_memory(down), _in_memory(across))),
             rows=rows,
             preparation=preparation,
         )
@@ -99,8 +107,13 @@ def aligned(
     return replace(source, counted=view.counted, rows=rows, preparation=preparation)
 
 
-def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames) -> Array | None:
+def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames) -> Long | None:
     """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
+    if kept.source.are_long or found.are_long or isinstance(kept.positions, LongArray):
+        is_unlabelled = not (kept.source.coordinates and found.coordinates) and kept.source.shape == found.shape
+        if kept.source.are_same_as(found) or (is_unlabelled and kept.source.names == found.names):
+            return kept.positions
+        kept, found = Selection(kept.source.in_memory(), _in_memory(kept.positions)), found.in_memory()
     if kept.positions is not None:
         is_other = found.size != kept.source.size
         if kept.is_grid and _names_each(kept.labels if is_other else kept.source) and _names_each(found):
@@ -108,7 +121,7 @@ def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames)
         if is_other and found.size == kept.labels.size:  # it has been selected already
             return alignment(kept.labels, found, side, compared)
     order = alignment(kept.source, found, side, compared)
-    return order if kept.positions is None else kept.positions if order is None else order[kept.positions]
+    return order if kept.positions is None else kept.positions if order is None else order[kept.lines]
 
 
 def _names_each(labels: Labels) -> bool:
@@ -117,5 +130,7 @@ def _names_each(labels: Labels) -> bool:
 
 
 def _refuse_other(name: str, chosen: Selection, own: Selection, may_have_more: bool = False) -> None:
+    if are_equal(chosen.long_lines, own.long_lines):
+        return
     if not np.isin(own.lines, chosen.lines).all() or (len(chosen.lines) > len(own.lines) and not may_have_more):
         raise ValueError(f"{name} selects other {name} than the result was made from; leave it out, and those are used")

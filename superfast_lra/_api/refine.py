@@ -15,7 +15,8 @@ from storage_adapters._internal import Array, Layout, unmasked
 
 from .._checks import local_path, one_of, positive, whole_number
 from .._execution.budget import Budget
-from .._linalg.tall import fix_signs, product_svd, subspace_distance, wide
+from .._linalg.long_factors import fix_signs
+from .._linalg.tall import product_svd, subspace_distance, wide
 from .._linalg.threads import thread_pool
 from .._matrix.recipe import Recipe
 from .._results.cur import CUR

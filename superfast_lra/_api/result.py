@@ -15,6 +15,7 @@ from .._results.shortfall import warn_unless_converged
 from .._results.store import read_group, replacing, write_group
 from .complete import complete
 from .cur import cur_of_result
+from .output import claimed
 from .sources import Source, opened
 from .transform import transform
 from .update import update
@@ -34,6 +35,7 @@ class Result(Factorization):
 
     U (m x r) and Vt (r x n) are orthonormal, and NaN at wholly missing rows and columns. Whatever was not asked for
     is None. `norm` is ‖M‖, `excess` an estimate of the distance from optimal, and `stop_reason` why the run ended.
+    A factor that stays on disk (see `out` and `load`) has `shape` and `dtype`, and slicing or `np.asarray` reads it.
     `provenance` has the source, the options with the seed, and library versions.
 
     Methods that take a source see it as the fit saw its own: the same columns, steps, centring, scaling, weights,
@@ -67,24 +69,42 @@ class Result(Factorization):
         return scores_array(scores, rows) if out is None and hasattr(source, "coords") else scores
 
     def complete(
-        self, source: Any, *, dataset: Any = None, memory: int | str | None = None, **choice: Unpack[Reading]
+        self,
+        source: Any,
+        *,
+        dataset: Any = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        memory: int | str | None = None,
+        **choice: Unpack[Reading],
     ) -> Result:
         """Both factors, from a result that has one, by one pass over its source. The error is then measured.
 
-        A result that has both is returned as it is.
+        A result that has both is returned as it is. With `out` it is saved as it is made; a factor that does not fit
+        in memory then stays there, and takes a second pass.
         """
-        return as_result(complete(self, self._opened(source, dataset, choice), memory))
+        with claimed(out, overwrite) as output:
+            return as_result(output.saved(complete(self, self._opened(source, dataset, choice), memory, output.path)))
 
     def update(
-        self, source: Any, *, dataset: Any = None, memory: int | str | None = None, **choice: Unpack[Reading]
+        self,
+        source: Any,
+        *,
+        dataset: Any = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        memory: int | str | None = None,
+        **choice: Unpack[Reading],
     ) -> Result:
         """A new result, with the rows of `source` (or those that `rows` selects) appended. The old rows are not read.
 
         The mean and the error are those of all the rows. The rank stays, and so does what the steps of `prepare` have
         learnt. The old rows are known only by their components and a few spare directions, so the error bars grow, the
-        more so the less the new rows are like them.
+        more so the less the new rows are like them. With `out` the new result is saved as it is made, and a U that
+        does not fit in memory stays there.
         """
-        updated = update(self, self._opened(source, dataset, choice), memory)
+        with claimed(out, overwrite) as output:
+            updated = output.saved(update(self, self._opened(source, dataset, choice), memory, scratch=output.path))
         warn_unless_converged(updated)
         return as_result(updated)
 
@@ -122,15 +142,23 @@ class Result(Factorization):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A saved `Result` or `CUR`."""
-    with read_group(local_path("path", path)) as contents:
+    """A saved `Result` or `CUR`.
+
+    A factor stays on disk, and is read by slices, if it would take half of the free memory, or more than the `memory`
+    that it was made with.
+    """
+    return _loaded(path, None)
+
+
+def _loaded(path: str | os.PathLike[str], most_bytes: int | None) -> Any:
+    with read_group(local_path("path", path), most_bytes) as contents:
         return as_result(factorization_in(contents)) if contents.facts["kind"] == "svd" else cur_in(contents)
 
 
-def as_result(given: Any) -> Result:
-    """From a result, its plain data, or the path of a saved one."""
+def as_result(given: Any, *, by_slices: bool = False) -> Result:
+    """From a result, its plain data, or the path of a saved one. With `by_slices`, its large arrays stay there."""
     if isinstance(given, str | os.PathLike):
-        given = load(given)
+        given = _loaded(given, 0 if by_slices else None)
     if not isinstance(given, Factorization):
         raise ValueError(f"expected a Result or the path of a saved one, got a {type(given).__name__}")
     return given if isinstance(given, Result) else Result(**vars(given))

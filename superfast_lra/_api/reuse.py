@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Long, by_rows
 
 from .._execution.budget import Budget
 from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
 from .._execution.sweeper import Sweeper
+from .._linalg.long_factors import has_values, scaled_columns
 from .._linalg.tall import inner
+from .._matrix.marks import Marks
 from .._matrix.recipe import Recipe
 from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
@@ -41,10 +43,10 @@ def score_bands(
 ) -> Iterator[ProductBand]:
     """The rows of M on the recipe's components if it imputes, and else on the result's, in the blocks' units."""
     recipe, layout = known.recipe, source.counted.layout
-    right = result._need("Vt").T if recipe.components is None else recipe.components
+    right = result._factor("Vt").T if recipe.components is None else recipe.components
     if recipe.missing == "mean":
-        known = known.filled_by_means(np.ones(layout.rows.length, bool), layout.columns)
-    basis = in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype)).conj()
+        known = known.filled_by_means(Marks.of(layout.rows.length, True), layout.columns)
+    basis = np.asarray(in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype))).conj()
     return product_bands(sweeper, known, "scores", basis, shape)
 
 
@@ -61,14 +63,14 @@ def with_filling(
     left, right = start_of(result, source, dtype).factors
     is_whole = recipe.components is not None and recipe.components.shape[1] == result.rank
     if is_whole and live is not None and left is not None and right is not None:
-        return known.filled_by_model(live, left, right * (result.s * known.factor), layout.columns)
+        return known.filled_by_model(live, left, np.asarray(right) * (result.s * known.factor), layout.columns)
     known = _filled_by_pass(result, source, sweeper, known, budget)
     if not is_whole or left is None:
         return known
     # A row's known entries may say nothing of a score, but U does. The pass gives the signs of the components.
     assert known.filling is not None and known.filling.left is not None
     turns = np.sign(inner(left, known.filling.left).diagonal())
-    scores = left * (turns * result.s / (result.norm or 1)).astype(dtype)
+    scores = scaled_columns(left, turns * result.s / (result.norm or 1))
     return replace(known, filling=replace(known.filling, left=scores))
 
 
@@ -80,24 +82,28 @@ def filled_for_new_rows(result: Factorization, source: Source, sweeper: Sweeper,
 def _filled_by_pass(
     result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, budget: Budget
 ) -> MatrixStatistics:
-    layout, components, shape = source.counted.layout, known.recipe.components, scores_shape(result, budget)
+    layout, components = source.counted.layout, known.recipe.components
+    width = 0 if components is None else components.shape[1]
+    shape = scores_shape(
+        result, replace(budget, reserved=budget.reserved + layout.rows.length * width * budget.itemsize)
+    )
     if not budget.fits(shape):
-        raise ValueError(budget.shortage("filling the gaps", shape.memory))
+        raise budget.shortage("filling the gaps", shape.memory)
     size = result.norm * known.factor or 1  # so that neither factor can overflow
-    left = np.empty((layout.rows.length, shape.width), known.units.dtype)
+    left = np.empty((layout.rows.length, width), known.units.dtype)
     for band in score_bands(result, source, sweeper, known, shape):
-        left[band.lines] = band.values / size
+        left[band.lines] = band.values[:, :width] / size
     live = band.statistics.gaps.live[0]
     if components is None:
         return known.filled_by_means(live, layout.columns)
-    right = in_storage_order(components, source, 1, np.result_type(left, "f8")) * size
+    right = np.asarray(in_storage_order(components, source, 1, np.result_type(left, "f8"))) * size
     return known.filled_by_model(live, left, right, layout.columns)
 
 
-def _live_rows(result: Factorization, source: Source) -> Array | None:
+def _live_rows(result: Factorization, source: Source) -> Long | None:
     if result.U is not None:
-        return source.counted.layout.rows.arrange(~np.isnan(result.U[:, 0]))
-    return np.ones(result.shape[0], bool) if result._live_rows == result.shape[0] else None
+        return source.counted.layout.rows.arrange(by_rows(has_values, result.U))
+    return Marks.of(result.shape[0], True) if result._live_rows == result.shape[0] else None
 
 
 def known_for(result: Factorization, source: Source, *, exact: bool) -> MatrixStatistics:
@@ -114,10 +120,10 @@ def known_for(result: Factorization, source: Source, *, exact: bool) -> MatrixSt
 def refuse_lacking_columns(result: Factorization, source: Source, known: MatrixStatistics) -> None:
     """After a pass: a column that the components need must have values, unless the recipe fills it."""
     recipe, (live_rows, live_columns) = result._recipe, known.gaps.live
-    if recipe.fills_gaps or result.Vt is None or not live_rows.any():
+    if recipe.fills_gaps or result.Vt is None or not live_rows.any() or live_columns.all():
         return
     needed = source.counted.layout.columns.arrange(~np.isnan(result.Vt[0]))
-    for column in source.numbers(1, np.flatnonzero(needed & ~live_columns))[:1]:
+    for column in source.numbers(1, np.flatnonzero(needed & ~np.asarray(live_columns)))[:1]:
         raise ValueError(
             f"column {column} is missing (NaN) here, but the components need it; fit with missing='mean' to fill it"
         )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,13 +17,24 @@ from storage_adapters._internal import (
     Coordinate,
     CountedSource,
     Labels,
+    Long,
+    Progression,
+    bands_along,
+    by_rows,
     calendar_fields,
+    collected,
+    is_rising,
     is_time,
+    is_too_long,
+    lazily,
     library_of,
     line_numbers,
+    spread,
+    taken,
 )
 
 from .._checks import shown
+from .._matrix.selection import lines_in
 from .._warnings import warn
 from .weights import one_for_each_line
 
@@ -29,26 +42,45 @@ _DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\
 _RADICES = (1, 13, 32, 24, 60, 60)  # of the fields of a date, so that one number orders them in any calendar
 
 
-def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array | None:
+def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long | None:
     """None where all lines are kept as they come."""
     if given is None:
         return None
     name, lines = f"{SIDES[side]}s", _lines(given, counted, labels, side)
     if not len(lines):
         raise ValueError(f"{name}={shown(given)} selects none of the {labels.size} {name} of {counted.origin.name}")
-    distinct, counts = np.unique(lines, return_counts=True)
-    for line in distinct[counts > 1][:1]:
-        raise ValueError(f"{name} selects {SIDES[side]} {line} more than once; list each once, or give a boolean mask")
-    return None if np.array_equal(lines, np.arange(labels.size)) else lines
+    if isinstance(lines, Progression) and lines.step < 0:
+        return np.asarray(lines) if side else lines
+    if not is_rising(lines):
+        distinct, counts = np.unique(lines := np.asarray(lines), return_counts=True)
+        for line in distinct[counts > 1][:1]:
+            raise ValueError(
+                f"{name} selects {SIDES[side]} {line} more than once; list each once, or give a boolean mask"
+            )
+        return lines
+    if len(lines) == labels.size:
+        return None
+    if side == 1:
+        return np.asarray(lines)
+    return lazily(lines) if is_too_long(len(lines)) else lines
 
 
-def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array:
+def _marked(values: Long, test: Callable[[Array], Array] = np.asarray) -> Long:
+    """The positions of those that pass."""
+    return collected(band.start + np.flatnonzero(test(values[band])) for band in bands_along(values))
+
+
+def _has_label(found: Coordinate, label: str) -> bool:
+    return any(label in found.values[band].astype(str) for band in bands_along(found.values))
+
+
+def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long:
     if isinstance(given, Mapping):
         return _by_dimension(given, labels, side)
     if isinstance(given, str):
         if (side, given) in counted.origin.flags:
-            return np.flatnonzero(counted.flag(side, given))
-        if not any(given in found.values.astype(str) or is_time(found) for found in labels.coordinates.values()):
+            return _marked(counted.flag(side, given))
+        if not any(is_time(found) or _has_label(found, given) for found in labels.coordinates.values()):
             flags = ", ".join(name for own, name in counted.origin.flags if own == side) or "none"
             raise ValueError(
                 f"{counted.origin.name} has no boolean annotation or label {given!r} for its {SIDES[side]}s; "
@@ -56,6 +88,8 @@ def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Arr
             )
     elif isinstance(given, slice):
         if all(end is None or isinstance(end, Integral) for end in (given.start, given.stop)):
+            if isinstance(given.step or 1, Integral):
+                return lines_in(range(*given.indices(labels.size)))
             return line_numbers(given, labels.size, side)
     else:
         values = np.asarray(sorted(given) if isinstance(given, set | frozenset) else given)
@@ -65,7 +99,7 @@ def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Arr
             return line_numbers(values, labels.size, side)
         if values.dtype.kind == "U" and not labels.coordinates and np.char.isdecimal(values).all():
             return line_numbers(values.astype(np.intp), labels.size, side)  # lines with no names go by their numbers
-        given = list(values.ravel())
+        given = values.ravel()
     longer = [axis for axis, size in enumerate(labels.shape) if size > 1] or [0]
     if len(longer) > 1:
         titles = labels.titles(side)
@@ -76,15 +110,33 @@ def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Arr
     return _by_dimension({labels.titles(side)[longer[0]]: given}, labels, side)
 
 
-def _by_mask(given: Any, counted: CountedSource, labels: Labels, side: int) -> Array:
+def _by_mask(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long:
     mask = given if library_of(given) in ("xarray", "pandas") else np.asarray(given)
     if isinstance(mask, np.ndarray) and mask.ndim == 1 and len(mask) != labels.size:
         raise ValueError(f"the mask has {len(mask)} values, but {counted.origin.name} has {labels.size} {SIDES[side]}s")
-    return np.flatnonzero(one_for_each_line(mask, labels, counted.origin.name, "marks") > 0)
+    if type(given) is np.ndarray and given.ndim == 1:
+        return _marked(given)
+    if is_too_long(labels.size) and _is_in_step(given, labels):
+        return _marked(given.to_numpy(bool, na_value=False))
+    return np.flatnonzero(one_for_each_line(mask, labels.in_memory(), counted.origin.name, "marks") > 0)
 
 
-def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Array:
-    titles, picks = labels.titles(side), [np.arange(size) for size in labels.shape]
+def _is_in_step(given: Any, labels: Labels) -> bool:
+    """Whether it is a pandas Series with a value for each line, in their own order."""
+    if (
+        library_of(given) != "pandas"
+        or not hasattr(given, "index")
+        or not given.shape == labels.shape == (labels.size,)
+    ):
+        return False
+    if not labels.coordinates or [getattr(given.index, end, None) for end in ("start", "step")] == [0, 1]:
+        return True
+    names = labels.coordinates[0].values
+    return all((np.asarray(given.index[band]) == names[band]).all() for band in bands_along(names))
+
+
+def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Long:
+    titles, picks = labels.titles(side), [lines_in(range(size)) for size in labels.shape]
     for title, wanted in given.items():
         if title not in titles:
             raise ValueError(
@@ -96,11 +148,20 @@ def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Array:
         if isinstance(wanted, slice):
             picks[axis] = _in_range(found, wanted, title)
         else:
-            picks[axis] = _with_labels(found, [wanted] if np.ndim(wanted) == 0 else list(np.ravel(wanted)), title)
-    return np.asarray(np.ravel_multi_index(np.ix_(*picks), labels.shape).ravel())
+            picks[axis] = _with_labels(found, np.ravel(wanted), title)
+    count = math.prod(map(len, picks))
+    if not count:
+        return np.zeros(0, np.intp)
+    return by_rows(partial(_on_grid, picks, labels.shape), lines_in(range(count)))
 
 
-def _in_range(found: Coordinate, wanted: slice, title: str) -> Array:
+def _on_grid(picks: list[Long], shape: tuple[int, ...], numbers: Array) -> Array:
+    """The lines at these places of the grid that the picks along each dimension span."""
+    places = np.unravel_index(numbers, [len(pick) for pick in picks])
+    return np.asarray(np.ravel_multi_index([pick[at] for pick, at in zip(picks, places, strict=True)], shape))
+
+
+def _in_range(found: Coordinate, wanted: slice, title: str) -> Long:
     """Both ends are included, and their order does not matter. Text labels run as they are stored."""
     if wanted.step is not None:
         raise ValueError(f"a range of {title} takes no step, got {shown(wanted)}; list the labels instead")
@@ -111,34 +172,43 @@ def _in_range(found: Coordinate, wanted: slice, title: str) -> Array:
     else:
         low, high = ends[0][0] if ends[0] else -np.inf, ends[1][1] if ends[1] else np.inf
     if ends[0] is not None and ends[1] is not None and re.fullmatch("lon(gitude)?", title, re.I) and keys[0] < keys[-1]:
-        step = np.diff(keys).max()
+        step = np.diff(np.asarray(keys)).max()
         is_beyond = keys[-1] - keys[0] + step > 359 and (low < keys[0] - step or high > keys[-1] + 2 * step)
         if is_beyond or ends[0] > ends[1]:
             kept = f"{max(low, keys[0]):g} to {min(high, keys[-1]):g}"
             warn(
                 f"a range does not wrap around, so this one keeps {title} from {kept}; for the other side, give a mask"
             )
-    return np.flatnonzero((low <= keys) & (keys <= high))
+    return _marked(keys, lambda own: (low <= own) & (own <= high))
 
 
-def _with_labels(found: Coordinate, wanted: list[Any], title: str) -> Array:
+def _with_labels(found: Coordinate, wanted: Any, title: str) -> Array:
     """Every line that has a label is taken, and a month or a year stands for all its times."""
-    is_text = found.values.dtype.kind == "U"
-    keys = found.values if is_text else _keys(found)
-    order = np.argsort(keys, kind="stable")
-    ranked, picks = keys[order], []
-    for label in wanted:
-        low, high = (str(label),) * 2 if is_text else _span(found, label, title)
-        picks.append(order[ranked.searchsorted(low) : ranked.searchsorted(high, "right")])
-        if not len(picks[-1]):
-            raise ValueError(f"there is no {title} {str(label)!r} to select; check its spelling, or leave it out")
-    return np.concatenate([np.zeros(0, np.intp), *picks])
+    if found.values.dtype.kind == "U":
+        keys, lows = found.values, np.asarray(wanted).astype(str, copy=False)
+        highs = lows
+    else:
+        keys, (lows, highs) = _keys(found), np.array([_span(found, label, title) for label in wanted]).reshape(-1, 2).T
+    order = np.asarray(_marked(keys, _test_for(lows, highs)))
+    ranked = np.asarray(taken(keys, lazily(order))) if len(order) else keys[:0]
+    ranks = np.argsort(ranked, kind="stable")
+    starts, stops = ranked.searchsorted(lows, sorter=ranks), ranked.searchsorted(highs, "right", sorter=ranks)
+    for place in np.flatnonzero(starts == stops)[:1]:
+        raise ValueError(f"there is no {title} {str(wanted[place])!r} to select; check its spelling, or leave it out")
+    return np.asarray(order[ranks[spread(starts, stops)]])
 
 
-def _keys(found: Coordinate) -> Array:
+def _test_for(lows: Array, highs: Array) -> Callable[[Array], Array]:
+    """Whether keys lie within any of these spans."""
+    by_low = np.argsort(lows)
+    by_high = by_low if highs is lows else np.argsort(highs)
+    return lambda keys: lows.searchsorted(keys, "right", sorter=by_low) > highs.searchsorted(keys, sorter=by_high)
+
+
+def _keys(found: Coordinate) -> Any:
     if is_time(found):
-        return np.asarray(_one_number(calendar_fields(found).T))
-    return np.arange(len(found.values)) if found.values.dtype.kind == "U" else found.values
+        return by_rows(lambda values: _one_number(calendar_fields(found._replace(values=values)).T), found.values)
+    return lines_in(range(len(found.values))) if found.values.dtype.kind == "U" else found.values
 
 
 def _one_number(fields: Any) -> Any:
@@ -165,8 +235,11 @@ def _span(found: Coordinate, label: Any, title: str) -> tuple[Any, Any]:
         return lines.min(), lines.max()
     if not (isinstance(label, Real) or re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(label).strip(), re.I)):
         raise ValueError(f"{title} holds numbers, so it cannot be selected by {shown(label)}")
+    if found.values.dtype.kind in "iu" and re.fullmatch(r"[-+]?\d+", str(label).strip()):
+        return (int(label),) * 2  # an id may have more digits than a float
     # A grid that was stored in single precision, or summed up step by step, is off in its last digits.
-    slack = (
-        4 * float(np.finfo(found.values.dtype).eps) * abs(found.values).max() if found.values.dtype.kind == "f" else 0
-    )
+    slack = 0.0
+    if found.values.dtype.kind == "f":
+        largest = max(abs(found.values[band]).max() for band in bands_along(found.values))
+        slack = 4 * float(np.finfo(found.values.dtype).eps) * largest
     return float(label) - slack, float(label) + slack

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from storage_adapters import Access, Matrix
-from storage_adapters._internal import Array, CountedSource, Index, Precedent, counted_source_of, open_like
+from storage_adapters._internal import (
+    Array,
+    CountedSource,
+    Index,
+    Long,
+    Precedent,
+    by_rows,
+    counted_source_of,
+    lazily,
+    open_like,
+)
 
 from .._execution.allowance import Allowance
 from .._execution.sweeper import Sweeper, executor_for
@@ -80,9 +91,13 @@ def _precedent(result: Factorization) -> Precedent:
     return Precedent(*sides, dataset, recipe.quantity.name, row_axes, missing_value)
 
 
-def in_storage_order(factor: Array, source: Source, side: int, dtype: Any) -> Array:
-    """A factor as the solvers hold it, with 0 at masked lines."""
-    return source.counted.layout.axis(side).arrange(np.nan_to_num(factor)).astype(dtype, copy=False)
+def in_storage_order(factor: Long, source: Source, side: int, dtype: Any) -> Long:
+    """A factor as the solvers hold it, with 0 at masked lines. It is not copied until it is used."""
+    return source.counted.layout.axis(side).arrange(by_rows(partial(_without_blanks, dtype), lazily(factor)))
+
+
+def _without_blanks(dtype: Any, rows: Array) -> Array:
+    return np.nan_to_num(rows).astype(dtype, copy=False)
 
 
 def start_of(result: Factorization, source: Source, dtype: Any) -> Start:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, lazily
 
 from .._execution.products import ProductShape
 from .._execution.sweeper import Sweeper
@@ -24,6 +25,7 @@ from .reuse import inherited_budget, refuse_lacking_columns, score_bands, scores
 from .sources import Source
 
 _CHUNK_ENTRIES = 2**18
+Bands = Iterator[tuple[slice, Array]]  # of scores, in storage order
 
 
 def transform(
@@ -34,46 +36,77 @@ def transform(
     memory: Any = None,
     client: Any = None,
     progress: bool = False,
+    scratch: Path | None = None,
 ) -> tuple[Any, Selection]:
-    """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of."""
-    components, source = result._need("Vt"), aligned(source, result, same_rows=False, memory=memory)
+    """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of.
+
+    With `scratch`, they are on their way to a file, and wait in a working file beside that.
+    """
+    components, source = result._factor("Vt"), aligned(source, result, same_rows=False, memory=memory)
     assert source.rows is not None
     known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
-    dtype, size = np.result_type(known.units.dtype, components.dtype), (source.counted.layout.rows.length, result.rank)
-    held = dtype.itemsize * (size[0] * size[1] if out is None else 4 * _CHUNK_ENTRIES)
+    rows, place = source.counted.layout.rows, out or scratch
+    dtype, size = np.result_type(known.units.dtype, components.dtype), (rows.length, result.rank)
+    held = dtype.itemsize * (size[0] * size[1] if place is None else 4 * _CHUNK_ENTRIES)
     budget = replace(inherited_budget(result, source, known.recipe, memory), reserved=held, dtype=dtype)
     shape = scores_shape(result, budget)
     if not budget.fits(shape):
-        remedy = "raise memory" + (", or write the scores to disk with out" if out is None else "")
-        raise ValueError(budget.shortage("finding the scores", shape.memory, remedy))
-    sweeper = source.sweeper(client, progress)
+        remedy = "raise memory" + (", or write the scores to disk with out" if place is None else "")
+        raise budget.shortage("finding the scores", shape.memory, remedy)
+    bands = _bands(result, source, source.sweeper(client, progress), known, shape)
     with thread_pool(budget.threads):
+        if place is None:
+            scores = np.empty(size, dtype)
+            for lines, values in bands:
+                scores[lines if rows.order is None else rows.identify(lines)] = values
+            return scores, source.rows
         if out is None:
-            return _filled(np.empty(size, dtype), result, source, sweeper, known, shape), source.rows
+            return _on_disk(bands, rows, size, dtype, place.parent), source.rows
         import zarr
 
         with replacing(out, overwrite) as folder:
             chunks = min(size[0], max(1, _CHUNK_ENTRIES // size[1])), size[1]
             options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component")}
             array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
-            _filled(array, result, source, sweeper, known, shape)
+            if rows.order is not None:  # each band would touch chunks all over it
+                ordered = _on_disk(bands, rows, size, dtype, out.parent)
+                bands = ((lines, ordered[lines]) for lines in bands_along(ordered, chunks[0]))
+            for lines, values in _in_whole_chunks(bands, chunks[0]):
+                array[lines] = values
     return zarr.open_array(out, mode="r"), source.rows
 
 
-def _filled(
-    scores: Any, result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
-) -> Any:
-    rows, rotation = source.counted.layout.rows, _rotation(result)
+def _bands(
+    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
+) -> Bands:
+    rotation = _rotation(result)
     for lines, values, seen in score_bands(result, source, sweeper, known, shape):
         values = (values if rotation is None else values @ rotation) / known.factor
-        values[~seen.gaps.live[0][lines]] = np.nan
-        if rows.order is None:
-            scores[lines] = values
-        else:
-            getattr(scores, "oindex", scores)[rows.identify(lines)] = values
+        values[~seen.gaps.live[0].at(lines)] = np.nan
+        yield lines, values
     refuse_lacking_columns(result, source, seen)
     warn_of_absent_chunks(source.access)
-    return scores
+
+
+def _on_disk(bands: Bands, rows: Axis, size: tuple[int, int], dtype: Any, folder: Path) -> Long:
+    scores = FileArray.zeros(size, dtype, ScratchFile(folder))
+    for lines, values in bands:
+        scores[lines] = values
+    return rows.restore(lazily(scores))
+
+
+def _in_whole_chunks(bands: Bands, height: int) -> Bands:
+    """A chunk that is written in parts is read and compressed again for each."""
+    waiting: list[Array] = []
+    top = 0
+    for lines, values in bands:
+        waiting.append(values)
+        if (stop := lines.stop // height * height) > top:
+            values = np.concatenate(waiting)
+            yield slice(top, stop), values[: stop - top]
+            waiting, top = [values[stop - top :]], stop
+    if top < lines.stop:
+        yield slice(top, lines.stop), np.concatenate(waiting)
 
 
 def _rotation(result: Factorization) -> Array | None:

@@ -8,13 +8,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, ComparedNames, Labels, appended_labels, is_time, with_rows_below
+from storage_adapters._internal import (
+    Array,
+    ComparedNames,
+    Labels,
+    Long,
+    appended_labels,
+    bands_along,
+    by_rows,
+    chained,
+    is_time,
+    lazily,
+    with_rows_below,
+)
 
 from .._driver.moments import moments_of
+from .._execution.budget import WRITING_BYTES, Budget
+from .._linalg.long_factors import in_memory
 from .._linalg.moments import Moments
 from .._linalg.tall import row_energies, wide
 from .._linalg.threads import thread_pool
@@ -26,19 +42,31 @@ from .._request import Request
 from .._results.appended import joined
 from .._results.factorization import Factorization
 from .._results.spare import Spare
+from .._solvers.projection import spare_count
 from .._warnings import warn
 from .fitting import Job, fit
 from .preparing import aligned
 from .reuse import filled_for_new_rows, inherited_budget, refuse_lacking_columns
 from .sources import Source
 
+_SHARE_FOR_U = 2  # with more than this part of the memory, the new rows would have too little
+_COPIES_OF_VT = 4  # in double precision, while the stand-ins and the error bars are made
+
 
 def update(
-    result: Factorization, source: Source, memory: Any, client: Any = None, progress: bool = False
+    result: Factorization,
+    source: Source,
+    memory: Any,
+    client: Any = None,
+    progress: bool = False,
+    scratch: Path | None = None,
 ) -> Factorization:
-    old = result._spare.after(result.U, result.s, result._need("Vt"))
+    """With `scratch` the result is on its way to a file, so a U that does not fit is never formed."""
+    old = result._spare.after(None if result.U is None else lazily(result.U), result.s, result._need("Vt"))
+    old = replace(old, Vt=np.asarray(old.Vt))
     source, rows = _below(result._row_selection, aligned(source, result, same_rows=False, memory=memory))
     budget = inherited_budget(result, source, result._recipe, memory)
+    held = _held_bytes(result, budget, rows, may_stream=scratch is not None)
     sweeper = source.sweeper(client, progress)
     with thread_pool(budget.threads):
         known = filled_for_new_rows(result, source, sweeper, budget)
@@ -46,11 +74,38 @@ def update(
     refuse_lacking_columns(result, source, known)
     recipe = _recipe_of_all(result, old, moments, source)
     stack, known_of_stack = _stacked(result, old, recipe, source, known)
-    request = replace(_request(result, memory), client=client, progress=progress)
+    request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)
     unlabelled = Selection(Labels((stack.counted.layout.rows.length,)))
-    solved = fit(Job(stack, request, known_of_stack, unlabelled))
+    solved = fit(Job(stack, request, known_of_stack, unlabelled, reserved=held + _COPIES_OF_VT * old.Vt.size * 8))
     recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
-    return joined(result, old, solved, recipe, rows, int(known.gaps.live[0].sum()))
+    solved = replace(solved, Vt=solved._need("Vt"), _spare=replace(solved._spare, Vt=np.asarray(solved._spare.Vt)))
+    with thread_pool(budget.threads):
+        both = joined(result, old, solved, recipe, rows, known.gaps.live[0].count)
+        if held:
+            both = replace(both, U=in_memory(both.U), _spare=replace(both._spare, U=in_memory(both._spare.U)))
+    return both if both._is_on_disk else replace(both, _row_selection=rows.own_copy())
+
+
+def _held_bytes(result: Factorization, budget: Budget, rows: Selection, may_stream: bool) -> int:
+    """What the new U takes in memory; 0 if it is not to be there."""
+    if result.U is None:
+        return 0
+    itemsize = max(result._dtype.itemsize, budget.itemsize, 8 * _has_large_mean(result))
+    held = rows.labels.size * (result.rank + spare_count(result.rank)) * itemsize
+    if may_stream and held > budget.limit / _SHARE_FOR_U:
+        if (writing := budget.fixed_bytes + min(WRITING_BYTES, held * _SHARE_FOR_U)) > budget.limit:
+            raise budget.shortage("writing U of the old rows and those", writing, "raise memory")
+        return 0
+    if held + budget.fixed_bytes > budget.limit:
+        remedy = "raise memory, or save the result as it is made with out"
+        raise budget.shortage("holding U of the old rows and those", held + 3 * budget.fixed_bytes, remedy)
+    return held
+
+
+def _has_large_mean(result: Factorization) -> bool:
+    """If so, adding it to the components in single precision would round them away."""
+    mean, gain = result._recipe.mean, result._recipe.gain()
+    return mean is not None and bool(abs(mean.values * (1 if gain is None else gain)).max() > result.s[0])
 
 
 def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
@@ -58,18 +113,29 @@ def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
     new, counted = source.rows, source.counted
     assert new is not None
     labels, order = appended_labels(old.source, new.source, ComparedNames(counted.origin.name, "the result"))
-    lines = new.lines if order is None else np.argsort(order)[new.lines]
+    lines = new.long_lines
     if order is not None:
+        lines = np.argsort(order)[new.lines]
         counted, lines = counted.with_layout(counted.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
+    lines = by_rows(partial(np.add, old.source.size), lines)
     times = labels.coordinates.get(0)
     if times is not None and is_time(times):
-        both = Selection(labels, np.r_[old.lines, old.source.size + lines]).along(0, times.values)
-        if count := int(np.isin(both[len(old.lines) :], both[: len(old.lines)]).sum()):
+        earlier, later = (Selection(labels, own).along(0, times.values) for own in (old.long_lines, lines))
+        if count := _count_among(later, earlier):
             warn(f"{count} of the new rows have times that the result has already; select the new ones with rows")
     is_whole = old.positions is None and new.positions is None
-    return replace(source, counted=counted), Selection(
-        labels, None if is_whole else np.r_[old.lines, old.source.size + lines]
-    )
+    return replace(source, counted=counted), Selection(labels, None if is_whole else chained([old.long_lines, lines]))
+
+
+def _count_among(wanted: Long, known: Long) -> int:
+    spans = [(band, known[band].min(), known[band].max()) for band in bands_along(known)]
+    count = 0
+    for values in (wanted[band] for band in bands_along(wanted)):
+        is_known, least, most = np.zeros(len(values), bool), values.min(), values.max()
+        for band in (band for band, low, high in spans if not (high < least or most < low)):
+            is_known |= np.isin(values, known[band])
+        count += int(is_known.sum())
+    return count
 
 
 def _recipe_of_all(result: Factorization, old: Spare, new: Moments, source: Source) -> Recipe:
@@ -108,9 +174,9 @@ def _stacked(
     result: Factorization, old: Spare, recipe: Recipe, source: Source, known: MatrixStatistics
 ) -> tuple[Source, MatrixStatistics]:
     dtype = np.result_type(known.units.dtype, result._need("Vt").dtype)
-    stand_ins, mean, gain = _stand_ins(result, old, recipe), result._recipe.mean, recipe.gain()
-    if mean is not None and abs(mean.values * (1 if gain is None else gain)).max() > result.s[0]:
-        dtype = np.result_type(dtype, "f8")  # or adding the mean would round the components away
+    if _has_large_mean(result):
+        dtype = np.result_type(dtype, "f8")
+    stand_ins = _stand_ins(result, old, recipe)
     counted = with_rows_below(
         source.counted, source.counted.layout.columns.arrange(stand_ins.T).T.astype(dtype, order="C")
     )
@@ -118,8 +184,10 @@ def _stacked(
     fixed = replace(recipe.counted_as(exact=True), missing="mean" if recipe.fills_gaps else "refuse", components=None)
     filling = known.filling
     if filling is not None:
-        left = None if filling.left is None else np.pad(filling.left, ((0, len(stand_ins)), (0, 0)))
-        filling = Filling(np.r_[known.gaps.live[0], np.ones(len(stand_ins), bool)], filling.base, left, filling.right)
+        left = None if filling.left is None else np.pad(np.asarray(filling.left), ((0, len(stand_ins)), (0, 0)))
+        filling = Filling(
+            chained([known.gaps.live[0], np.ones(len(stand_ins), bool)]), filling.base, left, filling.right
+        )
     return replace(source, counted=counted, as_given=counted), replace(
         MatrixStatistics.before_reading(fixed, counted), filling=filling
     )

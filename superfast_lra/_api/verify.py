@@ -10,15 +10,16 @@ import numpy as np
 
 from storage_adapters import Access
 
-from .._driver.measuring import WORST, Measurement, measure
+from .._driver.measuring import Measurement, measure
 from .._evidence.measures import Error
 from .._evidence.passes import excess_against
 from .._evidence.rounding import error_margin
+from .._kernels.residuals import WORST
 from .._linalg.threads import thread_pool
 from .._matrix.units import Units
 from .._results.factorization import Factorization
 from .._sizes import readable
-from .._solvers.iteration.shape import iteration_shape
+from .._solvers.iteration.shape import folding_shape, iteration_shape
 from .._solvers.start import with_both_factors
 from .._warnings import warn_of_absent_chunks
 from .preparing import aligned
@@ -27,6 +28,7 @@ from .reuse import inherited_budget, known_for, refuse_lacking_columns, with_fil
 from .sources import Source, opened, start_of
 
 _DOUBLE_PRECISION_BELOW = 1e-3  # a smaller relative error would drown in single precision
+_MODEST_MEMORY = 10**9
 
 
 class WorstBlock(NamedTuple):
@@ -99,7 +101,7 @@ def verify(
     Where the missing factor is needed for that, or to read the store in its own order, another pass finds it first.
     The result's own selection and steps are used; only a function among them has to be given again, in `prepare`.
     """
-    result = as_result(result)
+    result = as_result(result, by_slices=True)
     source = opened(source, dataset, result, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value)
     return verify_source(source, result, memory, client, progress)
 
@@ -115,8 +117,11 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
     # Bands of rows yield the exact mean too, and so the optimum of the truly centred matrix.
     lacks_mean = result._recipe.lacks_mean and not result._recipe.fills_gaps
     shape = iteration_shape(budget, result.rank, sides=(0,) if lacks_mean and 0 in answer.sides else answer.sides)
+    folding = folding_shape(budget, result.rank)
+    if folding and not (budget.fits(shape) and shape.holds and shape.memory < _MODEST_MEMORY):
+        shape = min(shape, folding, key=lambda own: own.memory)
     if not budget.fits(shape):
-        raise ValueError(budget.shortage(f"verifying rank {result.rank}", shape.memory))
+        raise budget.shortage(f"verifying rank {result.rank}", shape.memory)
     with thread_pool(budget.threads):
         known = with_filling(result, source, sweeper, known, budget)
         if shape.side not in answer.sides:
@@ -134,12 +139,13 @@ def _summary(source: Source, result: Factorization, found: Measurement) -> Verif
     squared, total = float(cells.sum()), found.better.energy
     relative = math.sqrt(squared / total) if total else float(squared > 0)
     margin = error_margin(found.statistics.units.dtype)
-    dtype = (result._need("Vt") if result.U is None else result.U).dtype
-    at_least, likely = excess_against(found.better, result.rank, squared, dtype)
+    at_least, likely = excess_against(found.better, result.rank, squared, result._dtype)
 
     def span(side: int, cell: int) -> tuple[int, int]:
-        lines = source.numbers(side, slice(found.edges[side][cell], found.edges[side][cell + 1]))
-        return int(lines.min()), int(lines.max())
+        first, stop = found.edges[side][cell : cell + 2]
+        bands = (source.numbers(side, slice(top, min(top + 2**17, stop))) for top in range(first, stop, 2**17))
+        lows, highs = zip(*((lines.min(), lines.max()) for lines in bands), strict=True)
+        return int(min(lows)), int(max(highs))
 
     def line(side: int, position: int) -> int:
         return int(source.numbers(side, np.array([position]))[0])

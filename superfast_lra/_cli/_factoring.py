@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -13,34 +11,6 @@ import click
 from . import _arguments as arguments
 from ._arguments import Flags
 from ._output import aligned, on_terminal, show, show_with_outputs
-
-
-@contextmanager
-def _claimed(out: str | None, overwrite: bool) -> Iterator[Path | None]:
-    """Hold the output path from the start, so that a clash shows before the work and not after it."""
-    if out is None:
-        yield None
-        return
-    from .._atomic import claim
-    from .._checks import local_path
-    from .._results.store import check_target
-
-    with claim(path := local_path("--out", out)):
-        check_target(path, overwrite)
-        yield path
-
-
-def _write(path: Path | None, overwrite: bool, item: Any, cur: Any = None) -> None:
-    if path is not None:
-        from .._atomic import new_folder
-        from .._results.cur import contents_of_cur
-        from .._results.saved import contents_of
-        from .._results.store import check_target, write_group
-
-        check_target(path, overwrite)
-        with new_folder(path) as folder:
-            write_group(folder, contents_of(item), cur and contents_of_cur(cur))
-
 
 _running = arguments.together(
     click.option("--out", metavar="OUT.zarr", help="Save the result here."),
@@ -84,18 +54,19 @@ def pca(**flags: Any) -> None:
 
 def _factor(flags: Flags, insists_on_pass: bool) -> None:
     from .._api.fitting import fit, job_for
+    from .._api.output import claimed
     from .._api.result import as_result
-    from .._driver.checkpoint import discard_checkpoint
+    from .._driver.checkpoint import discard_checkpoint, without_leftovers
     from .._results.shortfall import warn_unless_converged
 
     if flags["cur"] and flags["factors"] != "both":
         raise ValueError("--cur needs both factors; leave out --factors")
     if flags["scores"] and flags["factors"] == "right":
         raise ValueError("--scores needs the left factor; leave out --factors, or use the transform command afterwards")
-    start = as_result(flags["start"]) if flags["start"] else None
+    start = as_result(flags["start"], by_slices=True) if flags["start"] else None
     arguments.source_paths(flags)
     with (
-        _claimed(flags["out"], flags["overwrite"]) as out,
+        claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
         arguments.cluster(flags["scheduler"]) as client,
     ):
@@ -104,17 +75,18 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
             source,
             **arguments.factoring_options(flags),
             start=start,
-            checkpoint=flags["checkpoint"] or (out and f"{out}.checkpoint"),
+            checkpoint=flags["checkpoint"] or (output.path and f"{output.path}.checkpoint"),
+            scratch=output.path or scores,
             checkpoint_every=flags["checkpoint_every"],
             client=client,
             progress=on_terminal(),
             insists_on_pass=insists_on_pass,
         )
-        result = fit(job)
-        warn_unless_converged(result)
-        result, cur, facts, lines = _follow_up(result, source, client, flags)
-        _write(out, flags["overwrite"], result, cur)
-        _write_scores(scores, result)
+        with without_leftovers(job.request):
+            result = fit(job)
+            warn_unless_converged(result)
+            result, cur, facts, lines = _follow_up(result, source, client, flags)
+            _write_scores(scores, output.saved(result, cur))
         discard_checkpoint(job.request)
     show_with_outputs(flags, facts, lines)
 
@@ -123,7 +95,7 @@ def _write_scores(path: Path | None, result: Any) -> None:
     if path is not None:
         from .._results.score_files import write_scores
 
-        write_scores(path, result.scores, result._row_selection)
+        write_scores(path, result._long_scores, result._row_selection)
 
 
 def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
@@ -173,24 +145,24 @@ def _summary(result: Any) -> tuple[Flags, list[str]]:
 @arguments.as_json
 def update(**flags: Any) -> None:
     """Append the rows of STORE to the result OLD.zarr. Its mean and error become those of all the rows."""
+    from .._api.output import claimed
     from .._api.result import as_result
     from .._api.update import update
     from .._results.shortfall import warn_unless_converged
     from .._sizes import readable
 
-    old = as_result(flags["result"])
+    old = as_result(flags["result"], by_slices=True)
     if flags["scores"]:
-        old._need("U")
+        old._factor("U")
     source = arguments.open_source(flags, old)
     with (
-        _claimed(flags["out"], flags["overwrite"]) as out,
+        claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
         arguments.cluster(flags["scheduler"]) as client,
     ):
-        result = update(old, source, flags["memory"], client, on_terminal())
+        result = update(old, source, flags["memory"], client, on_terminal(), output.path)
         warn_unless_converged(result)
-        _write(out, flags["overwrite"], result)
-        _write_scores(scores, result)
+        _write_scores(scores, output.saved(result))
     facts, lines = _summary(result)
     now = f"{readable(source.access.bytes)}; the figures above include the earlier runs"
     show_with_outputs(flags, facts, lines + aligned([("read now", now)]))
@@ -199,6 +171,7 @@ def update(**flags: Any) -> None:
 @click.command(short_help="Say what a run would read, without reading data.")
 @arguments.stores
 @arguments.factoring
+@click.option("--out", metavar="OUT.zarr", help="Plan for a run that saves its result here. Nothing is written.")
 @arguments.choosing
 @arguments.opening
 @arguments.as_json
@@ -206,8 +179,10 @@ def plan(**flags: Any) -> None:
     """Say what `run` would read from STORE, with how much memory, and what would read less."""
     from .._api.fitting import job_for
     from .._api.plan import plan_of
+    from .._checks import local_path
 
-    made = plan_of(job_for(arguments.open_source(flags), only_to_plan=True, **arguments.factoring_options(flags)))
+    options = arguments.factoring_options(flags) | {"scratch": flags["out"] and local_path("--out", flags["out"])}
+    made = plan_of(job_for(arguments.open_source(flags), only_to_plan=True, **options))
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
 
@@ -231,6 +206,7 @@ def refine(**flags: Any) -> None:
     from storage_adapters import Matrix
 
     from .._api.measured import measured_result
+    from .._api.output import claimed
     from .._api.refine import earlier_result, refine, with_start
     from .._results.summary import reads_text, values_text
 
@@ -238,7 +214,7 @@ def refine(**flags: Any) -> None:
     earlier = earlier_result(options["A0"])
     source, options["A0"] = with_start(arguments.open_source(flags, earlier), earlier or options["A0"])
     matrix = Matrix(source.counted)
-    with _claimed(flags["out"], flags["overwrite"]) as out:
+    with claimed(flags["out"], flags["overwrite"], "--out") as output:
         steps = refine(matrix, **options)
         s, access, facts = steps.svd()[1], matrix.access, {}
         rows = [
@@ -249,15 +225,10 @@ def refine(**flags: Any) -> None:
             for step in steps.history
         ]
         rows += [("singular values", values_text(s)), ("read", reads_text(access, matrix.shape, matrix.stored_bytes))]
-        if out:
+        if output.path:
             record = {name: flags[name] for name in arguments.REFINING}
             result = measured_result(source, *steps.svd(), record)
-            _write(
-                out,
-                flags["overwrite"],
-                result,
-                steps.cur() if flags["solver"] == "leverage" and steps.history else None,
-            )
+            output.saved(result, steps.cur() if flags["solver"] == "leverage" and steps.history else None)
             facts["error"] = asdict(result.error)
             rows += [("relative error", f"{result.error}, by one more pass"), ("saved", flags["out"])]
     history = [asdict(step) for step in steps.history]

@@ -33,7 +33,7 @@ def verify(**flags: Any) -> None:
     from .._api.result import as_result
     from .._api.verify import verify_source
 
-    result = as_result(flags["result"])
+    result = as_result(flags["result"], by_slices=True)
     source = arguments.open_source(flags, result)
     with arguments.cluster(flags["scheduler"]) as client:
         check = verify_source(source, result, flags["memory"], client, on_terminal())

@@ -31,10 +31,12 @@ def transform(**flags: Any) -> None:
 
     if not (flags["out"] or flags["scores"]):
         raise click.UsageError("Give --scores FILE or --out SCORES.zarr.")
-    result = as_result(flags["result"])
+    result = as_result(flags["result"], by_slices=True)
     source, out = arguments.open_source(flags, result), flags["out"] and local_path("--out", flags["out"])
     with arguments.scores_file(flags) as table, arguments.cluster(flags["scheduler"]) as client:
-        scores, rows = transform(result, source, out, flags["overwrite"], flags["memory"], client, on_terminal())
+        scores, rows = transform(
+            result, source, out, flags["overwrite"], flags["memory"], client, on_terminal(), scratch=table
+        )
         if table:
             write_scores(table, scores, rows)
     facts = {"shape": list(scores.shape), "access": asdict(source.access)}
@@ -55,6 +57,6 @@ def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] 
     from .._report import report_page
     from .._results.summary import summary_object
 
-    loaded = as_result(result)
+    loaded = as_result(result, by_slices=True)
     save_file(out, report_page(loaded, image_shape).encode(errors="replace"), overwrite)
     show(as_json, summary_object(loaded) | {"out": out}, aligned([("saved", out)]))

@@ -20,7 +20,8 @@ from .._request import Request
 from .._solvers.problem import Problem
 from .._solvers.state import State
 from .._warnings import warn
-from .state_file import FORMAT_VERSION, read_header, read_state, write_state
+from .journal import journal_path
+from .state_file import FORMAT_VERSION, read_header, read_state, try_to_save, write_state
 
 _MANY_CHUNKS = 50_000
 
@@ -28,7 +29,14 @@ _MANY_CHUNKS = 50_000
 def discard_checkpoint(request: Request) -> None:
     """Once the result is safe."""
     if request.checkpoint is not None:
-        request.checkpoint.unlink(missing_ok=True)
+        _remove([request.checkpoint, journal_path(request.checkpoint)])
+        _remove([*request.named_working_files("factor"), *request.named_working_files("totals")])
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError, PermissionError):  # Windows keeps a file that is still open
+            path.unlink()
 
 
 class Checkpoint:
@@ -55,7 +63,7 @@ class _FileCheckpoint(Checkpoint):
         self._path, self._interval, self._last_saved = path, problem.request.checkpoint_every, time.monotonic()
         self._latest: State[Any] | None = None
         source, recipe = problem.sweeper.source, problem.budget.recipe
-        options = problem.request.record() | {"threads": None}
+        options = problem.request.record() | {"threads": None, "streams": problem.request.scratch is not None}
         start = problem.earlier and problem.earlier.s
         self._identity = digest(
             source.origin.name, source.layout.shape, source.layout.description, options, recipe.weights, start
@@ -66,6 +74,8 @@ class _FileCheckpoint(Checkpoint):
             _ = self._input  # this may read, so it must come while the cap has room
         if self._path.exists():
             self._resume(read_header(self._path))
+        if self._latest is None:
+            _remove(problem.request.named_working_files("factor"))
 
     @cached_property
     def _input(self) -> str:
@@ -90,8 +100,8 @@ class _FileCheckpoint(Checkpoint):
             fault = "is of a run with other kernels"
         elif header["input"] != self._input:
             fault = "is from before the input changed"
-        elif (state := read_state(self._path, header)) is None:
-            fault = "is damaged"
+        elif (state := read_state(self._path, header, self.problem.request.named_working_files("factor"))) is None:
+            fault = "is damaged, or has lost its working file"
         else:
             sweeper, self._latest = self.problem.sweeper, state
             allowance = replace(sweeper.allowance, since=sweeper.allowance.since - Access(**header["spent"]))
@@ -108,10 +118,7 @@ class _FileCheckpoint(Checkpoint):
         self._latest = state
         if time.monotonic() - self._last_saved >= self._interval:
             _ = self._input  # a failure to read the input is not one to write the file
-            try:
-                self.save()
-            except OSError as error:
-                warn(f"the checkpoint {self._path} could not be written ({error.strerror}); going on")
+            try_to_save(self.save, self._path)
             self._last_saved = time.monotonic()
 
     def withdraw(self) -> None:
@@ -142,3 +149,16 @@ def checkpointing(problem: Problem) -> Iterator[Checkpoint]:
             raise
         finally:
             checkpoint.withdraw()
+
+
+@contextmanager
+def without_leftovers(request: Request) -> Iterator[None]:
+    """A run that fails leaves only the working files that a checkpoint can use."""
+    try:
+        yield
+    except BlockingIOError:  # they are another run's
+        raise
+    except BaseException:
+        if request.checkpoint is not None and not request.checkpoint.exists():
+            _remove(request.named_working_files("factor"))
+        raise

@@ -9,7 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Rectangle
+from storage_adapters._internal import (
+    MOST_HELD_BYTES,
+    Array,
+    CountedSource,
+    FileArray,
+    LazyList,
+    Long,
+    Rectangle,
+    by_rows,
+    is_too_long,
+    lazily,
+    positions,
+)
 
 from .._execution.budget import Budget
 from .._execution.executor import Sweep, Task
@@ -18,6 +30,7 @@ from .._execution.sweeper import Sweeper
 from .._kernels.entries import column_sums
 from .._kernels.learning import calls_and_copies, group_sums, totals_and_shares
 from .._linalg.dispersion import most_variable
+from .._linalg.median import median_of_positive
 from .._linalg.threads import thread_pool
 from .._matrix.mapped import in_whole_rows, strip_bytes
 from .._matrix.preparation import Preparation
@@ -25,8 +38,10 @@ from .._matrix.recipe import Recipe
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.steps import Anomalies, Genotype, Keep, Log1p, MostVariable, RowScale, Step, View
 from .._matrix.working import Purpose
+from .journal import Gathering, Journal
 
 _LARGEST_STRIP = 2**27  # bytes of whole rows, above which their sums are found by a pass of their own
+Sums = dict[str, Any]
 
 
 class DryRun:
@@ -49,20 +64,21 @@ class DryRun:
     def _note(self, what: str, view: View, held: int) -> None:
         budget = self.budget(view.counted, held)
         if not budget.fits(shape := product_shape(budget, 4)):
-            raise ValueError(budget.shortage(f"finding {what}", shape.memory, "raise memory, or use smaller chunks"))
+            raise budget.shortage(f"finding {what}", shape.memory, "raise memory, or use smaller chunks")
         self.passes.append(what)
         self.bytes, self.memory = self.bytes + view.layout.stored_bytes, max(self.memory, shape.memory)
 
-    def row_sums(self, step: RowScale, view: View) -> Array:
-        self._note("the rows' sums", view, 0)
-        return np.ones(view.layout.rows.length)
+    def row_sums(self, step: RowScale, view: View) -> tuple[RowScale, Long]:
+        """The step with its total, and the sums in storage order."""
+        self._note("the rows' sums", view, _totals_bytes(view))
+        return replace(step, total=step.total or 1.0), lazily(np.broadcast_to(1.0, view.layout.rows.length))
 
-    def variable(self, step: MostVariable, counts: View) -> Keep:
-        self._note("the variable columns", counts, 64 * (n := counts.layout.columns.length))
+    def variable(self, step: MostVariable, counts: View, held: int = 0) -> Keep:
+        self._note("the variable columns", counts, held + 64 * (n := counts.layout.columns.length))
         return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
-        return replace(scale, total=scale.total or 1.0), DryRun.variable(self, step, counts)
+        return replace(scale, total=scale.total or 1.0), DryRun.variable(self, step, counts, _totals_bytes(counts))
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         """Of the counted allele, and of the rarer one."""
@@ -70,84 +86,128 @@ class DryRun:
         return (half := np.full(view.layout.columns.length, 0.5)), half
 
     def anomalies(self, step: Anomalies, view: View) -> Anomalies:
-        parts, n = np.unique(step.parts_of(view)), view.layout.columns.length
+        parts, n = step.with_parts_in(view).parts, view.layout.columns.length
+        assert parts is not None
         self._note(f"the mean of each {step.period}", view, 32 * len(parts) * n)
         return replace(step, parts=parts, means=np.broadcast_to(0.0, (len(parts), n)))
 
 
 class Learner(DryRun):
-    def __init__(self, sweeper: Sweeper, memory: int | None, threads: int | None) -> None:
+    def __init__(
+        self, sweeper: Sweeper, memory: int | None, threads: int | None, journal: Journal | None = None
+    ) -> None:
         super().__init__(memory, threads)
-        self._sweeper = sweeper
+        self._sweeper, self._journal = sweeper, journal or Journal()
 
     def _gathered(
-        self, counted: CountedSource, gather: Callable[..., Any], by_row: Array | None = None
-    ) -> Iterator[tuple[Rectangle, Any]]:
-        """`gather` of each piece, and of its part of `by_row`."""
-        budget = self.budget(counted)
+        self,
+        counted: CountedSource,
+        gather: Callable[..., Any],
+        add: Callable[[Sums, Rectangle, Any], None],
+        blank: Callable[[], Sums],
+        by_row: Long | None = None,
+    ) -> Sums:
+        """`gather` of each piece, and of its part of `by_row`, is added to sums that start `blank`."""
+        budget, journal = self.budget(counted), self._journal
         shape = product_shape(budget, 4)
-        pieces = product_pieces(counted, 0, shape.piece_entries)
-        tasks = [Task([piece], () if by_row is None else (by_row[piece[0]],)) for piece in pieces]
+        done = journal.taken_up(self.passes[-1], counted) or Gathering(shape.piece_entries, blank())
+        pieces = product_pieces(counted, 0, done.entries)
+        if any(isinstance(own, FileArray) for own in done.sums.values()):  # a file may have gone ahead within a band
+            while done.pieces < len(pieces) and positions(pieces[done.pieces][1])[0]:
+                done.pieces -= 1
+
+        def task(number: int) -> Task:
+            return Task([pieces[number]], () if by_row is None else (by_row[pieces[number][0]],))
+
         sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
-        known = MatrixStatistics.before_reading(budget.recipe, counted)
+        known, since = MatrixStatistics.before_reading(budget.recipe, counted), counted.meter.access - done.spent
+        tasks, sweeper = LazyList(task, range(done.pieces, len(pieces))), replace(self._sweeper, source=counted)
         with thread_pool(budget.threads):
-            outcomes = replace(self._sweeper, source=counted).run(sweep, tasks, known, Purpose.AS_STORED)
-            for piece, progress in zip(pieces, outcomes, strict=True):
-                yield piece, progress.value
+            for progress in sweeper.run(sweep, tasks, known, Purpose.AS_STORED):
+                journal.withdraw()
+                add(done.sums, pieces[done.pieces], progress.value)
+                done.pieces, done.spent = done.pieces + 1, counted.meter.access - since
+                journal.offer(done)
+        journal.offer(done, is_finished=True)
+        return done.sums
 
-    def _column_sums(self, view: View) -> Array:
-        sums = np.zeros((4, view.layout.columns.length))
-        for (_, columns), part in self._gathered(view.counted, column_sums):
-            sums[:, columns] += part
-        return sums
+    def _for_each_row(self, view: View) -> Long:
+        if is_too_long(length := view.layout.rows.length):
+            return FileArray.zeros((length,), "f8", self._journal.working_file())
+        return np.zeros(length)
 
-    def row_sums(self, step: RowScale, view: View) -> Array:
-        sums = 0 * super().row_sums(step, view)
-        for (rows, _), part in self._gathered(step.checked(view).counted, step.sums):
-            sums[rows] += part
-        return sums
+    def row_sums(self, step: RowScale, view: View) -> tuple[RowScale, Long]:
+        super().row_sums(step, view)
 
-    def variable(self, step: MostVariable, counts: View) -> Keep:
+        def add(sums: Sums, piece: Any, part: Array) -> None:
+            rows, columns = piece
+            sums["rows"][rows] = part + sums["rows"][rows] if columns.start else part
+
+        totals = self._gathered(step.checked(view).counted, step.sums, add, lambda: {"rows": self._for_each_row(view)})
+        return _with_total(step, totals["rows"], view), totals["rows"]
+
+    def variable(self, step: MostVariable, counts: View, held: int = 0) -> Keep:
         super().variable(step, counts)
-        return _most_variable(step, counts, self._column_sums(counts))
+
+        def add(sums: Sums, piece: Rectangle, part: Array) -> None:
+            sums["columns"][:, piece[1]] += part
+
+        n = counts.layout.columns.length
+        sums = self._gathered(counts.counted, column_sums, add, lambda: {"columns": np.zeros((4, n))})
+        return _most_variable(step, counts, sums["columns"])
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
         """The columns' sums scale with the total, so that need not be known while they are gathered."""
-        super().variable(step, counts)
-        layout, counted = counts.layout, scale.checked(counts).counted
-        totals, sums = np.zeros(layout.rows.length), np.zeros((4, layout.columns.length), order="F")
-        for (rows, _), (own, part) in self._gathered(
-            counted.with_layout(in_whole_rows(counted.layout)), totals_and_shares
-        ):
-            totals[rows] = own
-            sums += part
-        scale = _with_total(scale, totals)
-        scale.factors(totals, layout, layout.rows.whole)  # refuses an infinite one
+        super().scale_and_variable(scale, step, counts)
+        self.passes[-1] += " and the rows' sums"
+
+        def blank() -> Sums:
+            return {
+                "rows": self._for_each_row(counts),
+                "columns": np.zeros((4, counts.layout.columns.length), order="F"),
+            }
+
+        def add(sums: Sums, piece: Rectangle, part: tuple[Array, Array]) -> None:
+            sums["rows"][piece[0]] = part[0]
+            sums["columns"] += part[1]
+
+        counted = scale.checked(counts).counted
+        sums = self._gathered(counted.with_layout(in_whole_rows(counted.layout)), totals_and_shares, add, blank)
+        scale = _with_total(scale, sums["rows"], counts)
         total = scale.total or 1.0
-        return scale, _most_variable(step, counts, sums * [[1], [total], [total**2], [1]])
+        return scale, _most_variable(step, counts, sums["columns"] * [[1], [total], [total**2], [1]])
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         super().frequencies(step, view)
-        counts, counted = np.zeros((2, view.layout.columns.length)), view.densified().counted
-        for piece, (own, faulty) in self._gathered(counted, calls_and_copies):
-            if faulty is not None:
-                step.refuse(faulty, piece, view.layout)
-            counts[:, piece[1]] += own
-        calls, copies = view.layout.columns.restore(counts.T).T
+
+        def add(sums: Sums, piece: Rectangle, part: tuple[Array, Array | None]) -> None:
+            if part[1] is not None:
+                step.refuse(part[1], piece, view.layout)
+            sums["counts"][:, piece[1]] += part[0]
+
+        n = view.layout.columns.length
+        sums = self._gathered(view.densified().counted, calls_and_copies, add, lambda: {"counts": np.zeros((2, n))})
+        calls, copies = view.layout.columns.restore(sums["counts"].T).T
         alleles = np.maximum(2 * calls, 1)
         return copies / alleles, np.minimum(copies, 2 * calls - copies) / alleles
 
     def anomalies(self, step: Anomalies, view: View) -> Anomalies:
-        parts = super().anomalies(step, view).parts
+        parts, dtype = super().anomalies(step, view).parts, np.result_type(view.float_type, "f8")
         assert parts is not None
-        sums = np.zeros((len(parts), view.layout.columns.length), np.result_type(view.float_type, "f8"))
-        counts, groups = np.zeros(sums.shape), parts.searchsorted(step.parts_of(view))
-        finite = view if sums.dtype.kind == "c" else view.within(-1e300, 1e300, "which has no mean; replace it")
-        for (_, columns), (present, own, known) in self._gathered(finite.counted, group_sums, groups):
-            place = present[:, None], np.arange(sums.shape[1])[columns]
-            sums[place] += own
-            counts[place] += known
-        means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
+        size = len(parts), view.layout.columns.length
+
+        def add(sums: Sums, piece: Rectangle, part: tuple[Array, Array, Array]) -> None:
+            present, own, known = part
+            place = present[:, None], positions(piece[1])
+            sums["values"][place] += own
+            sums["counts"][place] += known
+
+        finite = view if dtype.kind == "c" else view.within(-1e300, 1e300, "which has no mean; replace it")
+        groups = by_rows(parts.searchsorted, step.parts_of(view))
+        sums = self._gathered(
+            finite.counted, group_sums, add, lambda: {"values": np.zeros(size, dtype), "counts": np.zeros(size)}, groups
+        )
+        means = np.divide(sums["values"], sums["counts"], out=np.full(size, np.nan, dtype), where=sums["counts"] > 0)
         return replace(step, parts=parts, means=view.layout.columns.restore(means.T).T)
 
 
@@ -156,12 +216,13 @@ def _of_one_block(blocks: Iterator[Any], more: tuple[Any, ...], gather: Callable
         return gather(next(blocks), *more)
 
 
-def _with_total(step: RowScale, sums: Array) -> RowScale:
-    if step.total:
-        return step
-    if not sums.any():
-        return replace(step, total=1.0)
-    return replace(step, total=float(np.median(sums[sums > 0])))
+def _totals_bytes(view: View) -> int:
+    return 2 * min(8 * view.layout.rows.length, MOST_HELD_BYTES)
+
+
+def _with_total(step: RowScale, sums: Long, view: View) -> RowScale:
+    step.refuse_infinite(sums, view.layout)
+    return replace(step, total=step.total or median_of_positive(sums) or 1.0)
 
 
 def _most_variable(step: MostVariable, view: View, sums: Array) -> Keep:
@@ -178,7 +239,7 @@ def applied(steps: Sequence[Step], view: View, learner: DryRun) -> View:
     """Steps that are learnt. Where whole rows are dear, their sums still take a pass over each source."""
     for step in steps:
         if isinstance(step, RowScale) and not learner.has_cheap_rows(view):
-            view = step.applied_with(view, learner.row_sums(step, view))
+            view = step.applied_with(view, learner.row_sums(step, view)[1])
         else:
             view = step.applied(view)
     return view
@@ -216,7 +277,7 @@ def _learnt(todo: list[Step], done: Preparation, view: View, learner: DryRun) ->
             case [Genotype(frequencies=None) as calls, *_]:
                 todo[:1] = _common_variants(calls, *learner.frequencies(calls, view))
             case [RowScale() as scale, *_] if scale.total is None or not learner.has_cheap_rows(view):
-                scale = _with_total(scale, sums := learner.row_sums(scale, view))
+                scale, sums = learner.row_sums(scale, view)
                 done, view, todo = done.then(scale), scale.applied_with(view, sums), todo[1:]
             case _:
                 done, view = done.then(todo[0]), todo.pop(0).applied(view)

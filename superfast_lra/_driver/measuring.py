@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 import math
 from dataclasses import dataclass, replace
 
@@ -12,14 +11,14 @@ from storage_adapters._internal import Array, Axis
 
 from .._evidence.ritz import Ritz
 from .._execution.sweeper import Sweeper
-from .._kernels.residuals import Finding, Residuals
+from .._kernels.residuals import Residuals
+from .._linalg.long_factors import scaled_columns
 from .._matrix.statistics import MatrixStatistics
 from .._solvers.iteration.shape import IterationShape
 from .._solvers.iteration.subspace import Subspace, finish_subspace, subspace_from, subspace_steps
 from .._solvers.start import Start
 from .._solvers.state import Randomness, State
 
-WORST = 5
 _CELLS = 32
 
 
@@ -48,11 +47,7 @@ def measure(
     while (state := _passed(sweeper, shape, statistics, answer, edges, seed)).statistics.units.are_unfit:
         statistics = replace(statistics, units=state.statistics.units.corrected())
     assert state.work.sums is not None
-    findings: list[Finding] = [finding for found in state.work.sums.findings for finding in found]
-    cells = np.zeros((len(edges[shape.side]) - 1, len(edges[1 - shape.side]) - 1))
-    for finding in findings:
-        cells[finding.cells] += finding.energies
-    peaks = heapq.nlargest(WORST, (finding.peak for finding in findings))
+    cells, peaks = state.work.sums.findings.cells, state.work.sums.findings.peaks
     if shape.side == 1:
         cells, peaks = cells.T, [(square, row, column) for square, column, row in peaks]
     statistics, better = finish_subspace(state, sweeper.source, seed)
@@ -75,8 +70,7 @@ def _passed(
 ) -> State[Subspace]:
     assert answer.s is not None
     side, rank, dtype = shape.side, len(answer.s), statistics.units.dtype
-    along, across = answer.factors[side], answer.factors[1 - side]
-    assert across is not None
+    along, across = answer.factors[side], np.asarray(answer.factors[1 - side])
     rng = Randomness.START.generator(seed, 0)
     work = subspace_from(answer, statistics, sweeper.layout, shape, rng)
     if along is None:  # the projection needs the basis to start with exactly these directions
@@ -84,7 +78,7 @@ def _passed(
             work = replace(work, basis=np.linalg.qr(across, "complete")[0].astype(dtype))
         across = work.basis[:, :rank].copy()
     else:
-        along = along * (answer.s * statistics.factor).astype(np.finfo(dtype).dtype)
+        along = scaled_columns(along, answer.s * statistics.factor)
     inspect = Residuals(along, across, (edges[side], edges[1 - side]))
     state = State(statistics, rank, work)
     for state in subspace_steps(state, sweeper, seed, "verify", inspect):  # noqa: B007, B020

@@ -18,7 +18,7 @@ def moments_of(
 ) -> tuple[Moments, MatrixStatistics]:
     """Of the values as stored and filled, in storage order; and what is then known of the gaps."""
     recipe = replace(known.recipe, scale=with_spread, spread=None)
-    state = State(replace(known, recipe=recipe), 1, Survey(product_shape(budget, 1)))
+    state = State(replace(known, recipe=recipe), 1, Survey(product_shape(budget, 1, holds_thin=False)))
     for state in survey_steps(state, sweeper):  # noqa: B007, B020
         pass
     moments = state.statistics.column_moments()

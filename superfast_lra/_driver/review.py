@@ -84,7 +84,7 @@ def _judged(problem: Problem, state: State[None], found: Projection) -> _Answer:
     ritz = replace(ritz, rounding=with_zero_levels(ritz.rounding, ritz.s, rank, shown.left_and_right, mean, rows))
 
     record = PassRecord.of(ritz, rank)
-    verdict = _verdict(problem, ritz, rank, found.side, (*state.history, record), imputes)
+    verdict = _verdict(problem, ritz, rank, found, (*state.history, record), imputes)
     if fault:
         verdict, state = passes.unsound(verdict), replace(state, unsound=(*state.unsound, state.turns[-1]))
     state = replace(state, history=(*state.history, replace(record, bars=verdict.uncertainty.values)))
@@ -107,20 +107,21 @@ def _rank_judged(problem: Problem, state: State[None], found: Projection) -> int
 
 
 def _highest_rank(state: State[None], found: Projection) -> int:
-    live_rows, live_columns = (int(live.sum()) for live in state.statistics.gaps.live)
+    live_rows, live_columns = (live.count for live in state.statistics.gaps.live)
     return max(1, min(found.across[0].shape[1], live_rows, live_columns))
 
 
 def _verdict(
-    problem: Problem, ritz: Ritz, rank: int, side: int, history: tuple[PassRecord, ...], imputes: bool
+    problem: Problem, ritz: Ritz, rank: int, found: Projection, history: tuple[PassRecord, ...], imputes: bool
 ) -> Verdict:
     unsettled = drift = 0.0
     if imputes:
         unsettled = imputation.unsettled_loss(history, ritz.energy)
         drift = imputation.drift_of_values(history, ritz.energy)
-    hidden = concealment(ritz, rank, problem.layout.axis(1 - side).length, history)
+    hidden = concealment(ritz, rank, problem.layout.axis(1 - found.side).length, history)
     verdict = passes.judge(ritz, rank, unsettled, drift, hidden)
-    if not problem.request.wants_factor(side):
+    # A projection is measured on the vectors along a pass, unless a further pass has made those from the others.
+    if problem.request.factors != "both" and (found.is_orthonormal or not problem.request.wants_factor(found.side)):
         verdict = replace(verdict, error=passes.error_of_projection(ritz, verdict))
     if imputes:
         verdict = replace(verdict, error=imputation.allowing_for_settling(verdict.error, history))
@@ -259,9 +260,12 @@ def _next_pass(problem: Problem, answer: _Answer, rank: int) -> State[Any] | Han
     may_be_stuck = is_noisy or passes.is_near_single_rounding(answer.ritz, answer.verdict)
     if may_be_stuck and _has_been_careful(state, _MOST_NOISY_PASSES) and not _imputes(answer):
         return _in_double_precision(problem, answer)
-    if is_noisy or _hides_its_error(answer):
-        return _going_on(problem, state, answer, Role.CAREFUL_PASS)
-    return _going_on(problem, state, answer, Role.NEXT_PASS)
+    if not (is_noisy or _hides_its_error(answer)):
+        return _going_on(problem, state, answer, Role.NEXT_PASS)
+    careful = _going_on(problem, state, answer, Role.CAREFUL_PASS)
+    if careful is Stop.MEMORY and isinstance(doubled := _in_double_precision(problem, answer), Handover):
+        return doubled
+    return careful
 
 
 def _going_on(problem: Problem, state: State[None], answer: _Answer, role: Role) -> State[Any] | Stop:
@@ -287,8 +291,7 @@ def _refilled(problem: Problem, answer: _Answer, rank: int) -> State[None]:
     state, statistics = answer.state, answer.state.statistics
     if not statistics.imputes:
         return state
-    left, right = answer.found.factors(rank)
-    assert left is not None and right is not None
+    left, right = map(np.asarray, answer.found.factors(rank))
     right = right * answer.found.ritz.s[:rank]
     return state.knowing(statistics.filled_by_model(statistics.gaps.live[0], left, right, problem.layout.columns))
 
@@ -309,7 +312,7 @@ def _solution(problem: Problem, answer: _Answer, limit: Stop) -> Solution:
     is_imprecise = verdict.uncertainty.values.max() > (request.precision or math.inf)
     if stop is Stop.CONVERGED and is_imprecise and _needs_double(problem, answer):
         stop = Stop.ROUNDING
-    count, live_rows = _kept_count(answer), int(answer.state.statistics.gaps.live[0].sum())
+    count, live_rows = _kept_count(answer), answer.state.statistics.gaps.live[0].count
     missing = verdict.missing.of_first(count, answer.ritz.s**2 / (answer.ritz.energy or 1))
     factors, verdict = answer.shown.factors(count), replace(verdict, missing=missing)
     return Solution(factors, answer.ritz.s[:count], answer.ritz.energy, verdict, stop, answer.state, live_rows)

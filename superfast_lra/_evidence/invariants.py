@@ -7,15 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long
 
+from .._linalg.long_factors import columns_of
 from .._linalg.tall import inner
 from . import constants
 from .ritz import PassRecord, Ritz
 from .rounding import sum_epsilon, value_floor
 
 
-def checked(ritz: Ritz, factors: Sequence[Array], earlier: PassRecord | None) -> tuple[Ritz, str | None]:
+def checked(ritz: Ritz, factors: Sequence[Long], earlier: PassRecord | None) -> tuple[Ritz, str | None]:
     """With its rounding errors no smaller than they show themselves to be; and any invariant that it breaks, in words.
 
     `earlier` is the previous pass, if that was over the same M.
@@ -48,10 +49,10 @@ def checked(ritz: Ritz, factors: Sequence[Array], earlier: PassRecord | None) ->
     return replace(ritz, outside=min(max(0.0, ritz.outside), ritz.energy), rounding=shown), fault
 
 
-def skew_of(factor: Array, s: Array) -> Array:
+def skew_of(factor: Long, s: Array) -> Array:
     """How far each component would move, if its vector were made orthonormal to those of the stronger ones."""
     count, skew = min(len(s), factor.shape[1]), np.zeros(len(s))
-    vectors = factor[:, :count]
+    vectors = columns_of(factor, slice(count))
     defects = np.triu(inner(vectors, vectors, rough=True) - np.eye(count))
     skew[:count] = s[:count] * np.linalg.norm(defects, axis=0)
     return skew

@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long
 
+from .._linalg.long_factors import columns_of
 from .._linalg.tall import epsilon, row_blocks, wide
 from . import constants
 from .rounding import Rounding, effective_epsilon, value_floor
@@ -20,7 +21,7 @@ _LINES_LOOKED_AT = 256
 
 
 def with_zero_levels(
-    rounding: Rounding, s: Array, rank: int, factors: tuple[Array | None, Array | None], mean: Array | None, rows: int
+    rounding: Rounding, s: Array, rank: int, factors: tuple[Long | None, Long | None], mean: Array | None, rows: int
 ) -> Rounding:
     """`factors` are the left and the right one, as far as they are known. `mean` was taken off so many rows."""
     (left, right), of_mean = factors, np.zeros(0)
@@ -30,10 +31,10 @@ def with_zero_levels(
         return rounding
     levels = np.full(rank, value_floor(s, "f8"))
     if mean is not None and right is not None:
-        levels = np.maximum(levels, of_mean @ abs(right[:, :rank]))
+        levels = np.maximum(levels, sum(of_mean[own] @ abs(right[own, :rank]) for own in row_blocks(right)))
     if left is None or right is None:  # the huge line could be on the side that is not known
         return replace(rounding, zero_levels=levels)
-    left, right = left[:, :rank], right[:, :rank]
+    left, right = columns_of(left, slice(rank)), columns_of(right, slice(rank))
     sizes = _overlaps(left) * _overlaps(right) @ s[:rank]
     if mean is not None:  # centring spreads one huge row over all the others, whose own entries are small
         sizes = np.minimum(sizes, constants.NEAR_THE_FLOOR * _sizes_as_stored(left, s[:rank], right, mean))
@@ -41,12 +42,12 @@ def with_zero_levels(
     return replace(rounding, zero_levels=np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored))))
 
 
-def _overlaps(factor: Array) -> Array:
+def _overlaps(factor: Long) -> Array:
     parts = (wide(abs(factor[rows])) for rows in row_blocks(factor))
     return np.asarray(sum(part.T @ part for part in parts))
 
 
-def _sizes_as_stored(left: Array, s: Array, right: Array, mean: Array) -> Array:
+def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Array) -> Array:
     """An estimate of |u|ᵀ |X| |v| with the mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
     some_left, some_right = wide(left[down]), wide(right[across])

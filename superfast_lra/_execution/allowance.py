@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from storage_adapters import Access
 from storage_adapters._internal import CountedSource, Rectangle
+
+_PIECES_AT_ONCE = 2**12
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,15 @@ class Allowance:
     def share_read(self) -> float:
         return self.access.bytes / self.stored_bytes
 
-    def affords(self, pieces: Sequence[Rectangle], side: int = 0, keeping: float = 0) -> bool:
-        """Whether there is room to read these, `keeping` a share back. Exact sizes decide if it is close."""
+    def affords(self, pieces: Iterable[Rectangle], side: int = 0, keeping: float = 0, times: int = 1) -> bool:
+        """Whether there is room to read these so many times, `keeping` a share back."""
         if self.max_read is None:
             return True
-        wanted = [(b, a) for a, b in pieces] if side else pieces
+        rest, batches, cost = iter(pieces), [], 0
         cap = (self.max_read - keeping) * self.stored_bytes
-        return any(self.source.cost(wanted, exact) + self.access.bytes <= cap for exact in (False, True))
+        while batch := [(b, a) if side else (a, b) for a, b in itertools.islice(rest, _PIECES_AT_ONCE)]:
+            cost += self.source.cost(batch, exact=False)
+            batches.append(batch)
+        if times * cost + self.access.bytes <= cap:
+            return True
+        return times * sum(self.source.cost(batch, exact=True) for batch in batches) + self.access.bytes <= cap

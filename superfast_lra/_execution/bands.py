@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from storage_adapters._internal import Array, Layout, Rectangle, size_of
+from storage_adapters._internal import Array, Layout, LazyList, Rectangle, size_of
 
 from .._kernels.products import Band
 from .budget import Footprint
@@ -34,13 +34,19 @@ class PassShape(Footprint):
         return 2
 
 
-def bands_of(layout: Layout, shape: PassShape) -> list[Band]:
+def bands_of(layout: Layout, shape: PassShape) -> Sequence[Band]:
     along, across = layout.axis(shape.side), layout.axis(1 - shape.side)
-    spans = across.group(across.whole, shape.span)
+    spans = list(across.group(across.whole, shape.span))
     if is_cut := shape.span < across.length and can_cut(layout, shape.side) and shape.holds:
         spans = [slice(start, min(start + shape.span, across.length)) for start in range(0, across.length, shape.span)]
-    runs = [lines for lines in along.group(along.whole, shape.band_lines) if isinstance(lines, slice)]
-    return [Band(lines, [(lines, span) for span in spans], is_cut=is_cut) for lines in runs]
+    runs = along.group(along.whole, shape.band_lines)
+
+    def band(number: int) -> Band:
+        lines = runs[number]
+        assert isinstance(lines, slice)
+        return Band(lines, [(lines, span) for span in spans], is_cut=is_cut)
+
+    return LazyList(band, range(len(runs)))
 
 
 def bands_per_task(layout: Layout, shape: PassShape) -> int:
@@ -68,26 +74,32 @@ def task_of(bands: list[Band], twice: bool) -> Task:
     return Task(pieces, bands, repeats, wholes)
 
 
-def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False, known: Array | None = None) -> list[Task]:
+def band_tasks(layout: Layout, shape: PassShape, *, twice: bool = False, known: Array | None = None) -> Sequence[Task]:
     bands, count = bands_of(layout, shape), bands_per_task(layout, shape)
-    if known is not None:
-        bands = [band._replace(known=known[band.lines]) for band in bands]
-    return [task_of(bands[first : first + count], twice) for first in range(0, len(bands), count)]
+
+    def task(first: int) -> Task:
+        own = list(bands[first : first + count])
+        if known is not None:
+            own = [band._replace(known=known[band.lines]) for band in own]
+        return task_of(own, twice)
+
+    return LazyList(task, range(0, len(bands), count))
 
 
-def run_tasks(layout: Layout, shape: PassShape, fetched_lines: int) -> list[Task]:
+def run_tasks(layout: Layout, shape: PassShape, fetched_lines: int) -> Sequence[Task]:
     """Across the stored lines, a long run of each is fetched at once, and is then worked on a band at a time.
 
     The argument of a task is the lines of its bands.
     """
     length, across = layout.axis(shape.side).length, layout.axis(1 - shape.side).whole
     starts = range(0, max(1, length - fetched_lines + 1), fetched_lines)
-    tasks = []
-    for start, stop in itertools.pairwise([*starts, length]):
+
+    def task(start: int) -> Task:
+        stop = length if start == starts[-1] else start + fetched_lines
         bands = [slice(top, min(top + shape.band_lines, stop)) for top in range(start, stop, shape.band_lines)]
-        whole = slice(start, stop), across
-        tasks.append(Task([(lines, across) for lines in bands], bands, wholes=[(whole, len(bands))]))
-    return tasks
+        return Task([(lines, across) for lines in bands], bands, wholes=[((slice(start, stop), across), len(bands))])
+
+    return LazyList(task, starts)
 
 
 def long_run_down(layout: Layout, side: int) -> int:
@@ -98,12 +110,9 @@ def long_run_down(layout: Layout, side: int) -> int:
     return run
 
 
-def fetches_of(tasks: list[Task], side: int) -> list[Rectangle]:
+def fetches_of(tasks: Sequence[Task], side: int) -> Iterator[Rectangle]:
     """As rows and columns, whichever side the tasks walk down."""
-    fetched = [piece for task in tasks for piece in task.fetched]
-    if side == 0:
-        return fetched
-    return [(rows, columns) for columns, rows in fetched]
+    return ((across, down) if side else (down, across) for task in tasks for down, across in task.fetched)
 
 
 def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, most: int = 2**62) -> list[int]:

@@ -3,34 +3,25 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from storage_adapters._internal import CountedSource, Layout, usable_cores
+from storage_adapters._internal import MOST_HELD_BYTES, CountedSource, Layout, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
-from .._sizes import readable
 from .costs import dense_seconds, sparse_seconds
+from .machine import available_memory
+from .shortage import ShortageError
 
 _BASE_BYTES, _THREAD_BYTES = 12 * 10**6, 3 * 10**6  # small arrays, BLAS's buffers and the allocator's slack
 _NAME_BYTES, _NUMBER_BYTES = 120, 16  # for each label
+_LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
+_SPARSE_LIBRARY_BYTES = 8 * 10**6
+WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
 _MOST_THREADS = 16  # Python's lock leaves little for more
-
-
-def available_memory() -> int:
-    limits = []
-    with suppress(OSError, ValueError, StopIteration), open("/proc/meminfo") as file:
-        limits.append(1024 * int(next(line for line in file if line.startswith("MemAvailable")).split()[1]))
-    with suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
-        limits.append(int(file.read()))
-    with suppress(OSError, ValueError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits, default=8 * 10**9)
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -39,6 +30,14 @@ def thread_count(threads: int | None = None) -> int:
 
 def memory_limit(memory: int | None = None) -> int:
     return memory or int(0.8 * available_memory())
+
+
+def label_bytes(source: CountedSource, side: int) -> int:
+    """What the labels of a side would take in memory."""
+    origin = source.origin
+    are_names = not origin.columns.names and source.layout.medium != "memory"
+    count = sum((origin.rows, origin.columns)[side].shape[axis] for own, axis in origin.unread if own == side)
+    return count * (_NAME_BYTES if are_names else _NUMBER_BYTES)
 
 
 class NeedsMemory(Protocol):
@@ -101,16 +100,22 @@ class Budget:
 
     @property
     def fixed_bytes(self) -> int:
+        """Nothing here grows with the rows, and with the columns only what the recipe holds for each."""
         (m, n), recipe = self.layout.shape, self.recipe
-        moments = 120 * n if recipe.standardises or recipe.fills_gaps else 0
-        sparse_library = 0 if self.layout.nonzeros is None else 8 * 10**6
-        return _BASE_BYTES + self.reserved + 40 * (m + n) + moments + sparse_library + self._label_bytes()
+        per_column = _MOMENT_BYTES * (recipe.standardises + recipe.scale) + _WEIGHT_BYTES * (recipe.weights is not None)
+        columns = n * max(per_column, _FILLING_BYTES * recipe.fills_gaps)
+        sparse = 0 if self.layout.nonzeros is None else _SPARSE_LIBRARY_BYTES + min(8 * (m + n), MOST_HELD_BYTES)
+        own = _BASE_BYTES + self.reserved + _LINE_BYTES * min(m, n)
+        return own + columns + sparse + self.layout.held_bytes() + self._label_bytes()
+
+    @property
+    def long_side_bytes(self) -> int:
+        """For the vectors that go with a factor of the long side, where that is worked on in memory."""
+        return _LINE_BYTES * max(self.layout.shape)
 
     def _label_bytes(self) -> int:
-        origin = self.source.origin
-        are_names = not origin.columns.names and self.layout.medium != "memory"
-        count = sum((origin.rows, origin.columns)[side].shape[axis] for side, axis in origin.unread)
-        return count * (_NAME_BYTES if are_names else _NUMBER_BYTES)
+        rows, columns = (label_bytes(self.source, side) for side in (0, 1))
+        return min(rows, 3 * MOST_HELD_BYTES) + columns
 
     @property
     def thread_bytes(self) -> int:
@@ -149,9 +154,6 @@ class Budget:
 
     def shortage(
         self, what: str, memory: int, remedy: str = "raise memory, lower the rank, or use smaller chunks"
-    ) -> str:
+    ) -> ShortageError:
         m, n = self.layout.shape
-        return (
-            f"{what} of this {m} x {n} matrix ({self.layout.description}) needs {readable(1.005 * memory)} of memory, "
-            f"but the limit is {readable(self.limit)}; {remedy}"
-        )
+        return ShortageError(f"{what} of this {m} x {n} matrix ({self.layout.description})", memory, self.limit, remedy)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from storage_adapters._internal import Rectangle
+from storage_adapters._internal import LazyList, Rectangle
 
 from .._linalg.blocks import Block
 from .._linalg.threads import each
@@ -31,6 +31,10 @@ class Task(NamedTuple):
     @property
     def fetched(self) -> list[Rectangle]:
         return [whole for whole, _ in self.wholes] or self.pieces
+
+
+def piece_tasks(pieces: Sequence[Rectangle]) -> Sequence[Task]:
+    return LazyList(lambda number: Task([pieces[number]]), range(len(pieces)))
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Rectangle, size_of
+from storage_adapters._internal import Array, CountedSource, Index, LazyList, Long, Rectangle, crossings, size_of
 
 from .._kernels.products import product, product_and_gaps, scores_from_known_entries
 from .._linalg.tall import inner
@@ -39,27 +39,34 @@ class ProductBand(NamedTuple):
     statistics: MatrixStatistics
 
 
-def product_pieces(source: CountedSource, side: int, entries: int) -> list[Rectangle]:
+def _cuts(source: CountedSource, side: int, entries: int) -> tuple[Sequence[Index], Sequence[Index]]:
+    """The bands down this side, and the spans across it."""
+    rows, columns = source.cuts(source.layout.rows.whole, source.layout.columns.whole, entries)
+    return (columns, rows) if side else (rows, columns)
+
+
+def product_pieces(source: CountedSource, side: int, entries: int) -> Sequence[Rectangle]:
     """Band after band, in the orientation of the side."""
-    pieces = source.pieces(source.layout.rows.whole, source.layout.columns.whole, entries)
-    if side == 0:
-        return pieces
-    return sorted(((columns, rows) for rows, columns in pieces), key=lambda piece: piece[0].start)  # type: ignore[union-attr]
+    return crossings(*_cuts(source, side, entries))
 
 
-def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False) -> ProductShape:
+def product_shape(
+    budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False, holds_thin: bool = True
+) -> ProductShape:
     """What the caller keeps of the product belongs in `budget.reserved`."""
     layout, shapes = budget.layout, []
     line_bytes = width * (width + 1) * 2 * budget.itemsize if fits_gaps else width * budget.itemsize
+    thin_bytes = holds_thin * 3 * width * layout.axis(1 - side).length * budget.itemsize
     sizes = [4 * PIECE_BYTES, PIECE_BYTES, PIECE_BYTES // 4]
     if (layout.nonzeros or 0) > _MANY_NONZEROS:
         sizes.insert(0, 16 * PIECE_BYTES)
     for piece_bytes in sizes:
         entries = piece_bytes // budget.itemsize
-        pieces = product_pieces(budget.source, side, entries)
-        height, span = (max(size_of(piece[axis]) for piece in pieces) for axis in (0, 1))
-        shared = budget.fixed_bytes + 3 * width * layout.axis(1 - side).length * budget.itemsize + height * line_bytes
+        height, span = (max(map(size_of, groups)) for groups in _cuts(budget.source, side, entries))
+        shared = budget.fixed_bytes + thin_bytes + height * line_bytes
         worker = budget.thread_bytes + budget.copies * budget.block_bytes(height * span) + 3 * height * line_bytes
+        if not holds_thin:
+            worker += 3 * span * line_bytes
         shapes.append(ProductShape(width, shared, worker, 2, side, entries, fits_gaps))
         if shapes[-1].memory <= budget.limit:
             break
@@ -67,21 +74,25 @@ def product_shape(budget: Budget, width: int, side: int = 0, *, fits_gaps: bool 
 
 
 def product_bands(
-    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Array, shape: ProductShape, skip: int = 0
+    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Long, shape: ProductShape, skip: int = 0
 ) -> Iterator[ProductBand]:
     """The rows of M thin (or of Mᵀ thin, for side 1), a band at a time after the first `skip`, in storage order."""
-    every = product_pieces(sweeper.source, shape.side, shape.piece_entries)
-    bands = [list(pieces) for _, pieces in itertools.groupby(every, lambda piece: piece[0])][skip:]
-    shares = [[band[i : i + _PIECES_PER_TASK] for i in range(0, len(band), _PIECES_PER_TASK)] for band in bands]
-    tasks = [Task(pieces, [span for _, span in pieces]) for share in shares for pieces in share]
+    bands, spans = _cuts(sweeper.source, shape.side, shape.piece_entries)
+    shares = -(-len(spans) // _PIECES_PER_TASK)
+
+    def task(number: int) -> Task:
+        first = number % shares * _PIECES_PER_TASK
+        own = list(spans[first : first + _PIECES_PER_TASK])
+        return Task([(bands[number // shares], span) for span in own], own)
+
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)
     sweep = Sweep(name, kernel, thin, shape.side, shape.workers, scanning=True)
+    tasks = LazyList(task, range(skip * shares, len(bands) * shares))
     outcomes = sweeper.run(sweep, tasks, statistics, Purpose.MULTIPLY)
-    for band, share in zip(bands, shares, strict=True):
+    for lines in bands[skip:]:
         total, statistics, _ = next(outcomes)
-        for value, statistics, _ in itertools.islice(outcomes, len(share) - 1):  # noqa: B007
+        for value, statistics, _ in itertools.islice(outcomes, shares - 1):  # noqa: B007
             total += value
-        lines = band[0][0]
         assert isinstance(lines, slice)
         values = total if gram is None else scores_from_known_entries(total, gram)
         yield ProductBand(lines, values, statistics)
@@ -89,11 +100,11 @@ def product_bands(
 
 
 def multiply(
-    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Array, shape: ProductShape
+    sweeper: Sweeper, statistics: MatrixStatistics, name: str, thin: Long, shape: ProductShape
 ) -> tuple[Array, MatrixStatistics]:
     """The whole product, in M's own units and not in those of the blocks."""
     whole = np.empty(
-        (sweeper.layout.axis(shape.side).length, thin.shape[1]), np.result_type(thin, statistics.units.dtype)
+        (sweeper.layout.axis(shape.side).length, thin.shape[1]), np.result_type(thin.dtype, statistics.units.dtype)
     )
     for band in product_bands(sweeper, statistics, name, thin, shape):
         whole[band.lines] = band.values / statistics.factor

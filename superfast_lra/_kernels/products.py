@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import operator
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Rectangle
+from storage_adapters._internal import Array, Index, Long, Rectangle
 
 from .._linalg.blocks import Block, Dense
+from .._linalg.folding import folded, joined
 from .._linalg.probe import PROBES, signs
 from .._linalg.tall import add_product, aligned_zeros, row_blocks, wide
 
@@ -50,7 +52,8 @@ class Iteration(NamedTuple):
     """What all tasks of a pass share. Without `memory`, the pieces of each band come twice.
 
     With `scales`, known × scales is taken off the product. With `probe_seed`, the product back is also taken of
-    random signs. With `forms_residual`, it is taken with M − Y Vᵀ in place of M.
+    random signs. With `forms_residual`, it is taken with M − Y Vᵀ in place of M. With `fold_seed`, the rows of Y
+    are folded, together with the random signs of that seed.
     """
 
     basis: Array
@@ -61,6 +64,7 @@ class Iteration(NamedTuple):
     goes_back: bool = True
     inspect: Inspector | None = None
     is_sparse: bool = False
+    fold_seed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,8 @@ class Products:
     back: Array | None
     energy: float
     residual: float
-    findings: list[Any] = field(default_factory=list)
+    findings: Any = None
+    triangle: Array | None = None
 
     def __add__(self, other: Products) -> Products:
         return Products(
@@ -79,11 +84,26 @@ class Products:
             None if self.back is None or other.back is None else self.back + other.back,
             self.energy + other.energy,
             self.residual + other.residual,
-            self.findings + other.findings,
+            together(self.findings, other.findings),
+            together(self.triangle, other.triangle, joined),
         )
 
 
+def together(first: Any, second: Any, join: Callable[[Any, Any], Any] = operator.add) -> Any:
+    """Either may be None."""
+    if first is None or second is None:
+        return second if first is None else first
+    return join(first, second)
+
+
 def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
+    products = _both_products(blocks, bands, iteration)
+    if iteration.fold_seed is None:
+        return products
+    return replace(products, bands=[], triangle=folded(products.bands, iteration.fold_seed))
+
+
+def _both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
     basis, memory = iteration.basis, iteration.memory
     width = basis.shape[1] + (0 if iteration.probe_seed is None else PROBES)
     needs_no_more = iteration.goes_back and not (iteration.forms_residual or iteration.inspect)
@@ -96,7 +116,7 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
         return _in_one_visit(blocks, bands, iteration, aligned_zeros((len(basis), width), basis.dtype))
     back = np.empty((len(basis), width), basis.dtype) if iteration.goes_back else None
     products: list[tuple[slice, Array]] = []
-    findings, energy, residual = [], 0.0, 0.0
+    findings, energy, residual = None, 0.0, 0.0
     for lines, pieces, known, is_cut in bands:
         product = np.zeros((lines.stop - lines.start, basis.shape[1]), basis.dtype)
         held = memory.places(len(pieces)) if memory and len(pieces) > 1 and not is_cut else None
@@ -113,7 +133,7 @@ def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterati
         again = [block] if len(pieces) == 1 else held or blocks
         for piece, block in zip(pieces, again, strict=False):
             if iteration.inspect:
-                findings.append(iteration.inspect(piece, block, product))
+                findings = together(findings, iteration.inspect(piece, block, product))
             if iteration.forms_residual:
                 block = _residual(block, product, basis[piece[1]])
                 residual += block.energy()
@@ -153,7 +173,7 @@ def _residual(block: Block, product: Array, basis: Array) -> Dense:
     return Dense(np.subtract(values, model, out=model))
 
 
-def product(blocks: Iterator[Block], spans: list[Index], thin: Array) -> Array:
+def product(blocks: Iterator[Block], spans: list[Index], thin: Long) -> Array:
     """Blocks that lie side by side, times a thin matrix."""
     return np.asarray(sum(block.times(thin[span]) for span, block in zip(spans, blocks, strict=False)))
 

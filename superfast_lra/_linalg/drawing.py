@@ -30,46 +30,60 @@ def draw_lines(chances: Array, samples: int, sampling: str, rng: np.random.Gener
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """For each strip of one side: its chance of having been drawn by now, and its half (-1 if it was not)."""
+    """The `strips` of one side that have been drawn, in order, and the half that each was dealt to.
 
+    `inclusion` is each strip's chance of having been drawn by now; a single number while all have the same.
+    """
+
+    strips: Array
+    halves: Array
     inclusion: Array
-    half: Array
 
     @classmethod
-    def none(cls, axis: Axis) -> Draws:
-        return cls(np.zeros(axis.count), np.full(axis.count, -1, np.int8))
+    def none(cls) -> Draws:
+        return cls(np.zeros(0, np.intp), np.zeros(0, np.int8), np.zeros(()))
 
     @classmethod
     def evenly_spaced(cls, axis: Axis, share: float, rng: np.random.Generator) -> Draws:
         """Strips that cross every run of this share of the lines, dealt to two halves in turn."""
         drawn = np.concatenate(crossing_strips(axis, share, rng.random(), rng=rng))
-        half = np.full(axis.count, -1, np.int8)
-        half[drawn] = np.arange(len(drawn)) % 2
-        return cls(np.full(axis.count, len(drawn) / axis.count), half)
+        return cls.none()._with(drawn, 2, np.array(len(drawn) / axis.count))
 
     @property
     def count(self) -> int:
-        return int((self.half >= 0).sum())
+        return len(self.strips)
+
+    def _with(self, drawn: Array, halves: int, chances: Array) -> Draws:
+        strips, dealt = np.r_[self.strips, drawn], (self.count + np.arange(len(drawn))) % halves
+        order, inclusion = np.argsort(strips), np.asarray(1 - (1 - self.inclusion) * (1 - chances))
+        return Draws(strips[order], np.r_[self.halves, dealt.astype(np.int8)][order], inclusion)
 
     def extended(self, axis: Axis, leverage: Array | None, count: int, halves: int, rng: np.random.Generator) -> Draws:
         """With `count` more strips, spread along the axis and dealt to the halves in turn."""
-        scores = np.diff(axis.edges) / axis.length
+        if leverage is None and not axis.lists_edges:  # very many, and all of one size
+            free, count = axis.count - self.count, min(count, axis.count - self.count)
+            bounds = np.arange(count + 1) * free // count
+            picks = rng.integers(bounds[:-1], bounds[1:])
+            drawn = picks + (self.strips - np.arange(self.count)).searchsorted(picks, "right")
+            return self._with(drawn, halves, np.array(count / free))
+        edges = np.asarray(axis.edges)
+        scores = np.diff(edges) / axis.length
         if leverage is not None:
-            scores = probabilities(np.add.reduceat(leverage, axis.edges[:-1]), scores, _LEVERAGE_SHARE)
-        free = np.flatnonzero(self.half < 0)
-        chances = np.minimum(1, scores * _scale(scores[free], count))
-        drawn = free[_stratified(chances[free], rng)]
-        half = self.half.copy()
-        half[drawn] = (self.count + np.arange(len(drawn))) % halves
-        return Draws(1 - (1 - self.inclusion) * (1 - chances), half)
+            scores = probabilities(np.add.reduceat(leverage, edges[:-1]), scores, _LEVERAGE_SHARE)
+        others = np.delete(np.arange(axis.count), self.strips)
+        chances = np.minimum(1, scores * _scale(scores[others], count))
+        return self._with(others[_stratified(chances[others], rng)], halves, chances)
 
-    def weights(self, axis: Axis, lines: Array) -> Weights:
-        strips = axis.edges.searchsorted(lines, "right") - 1
-        inclusion = self.inclusion[strips]
+    def inclusion_of(self, strips: Array) -> Array:
+        return self.inclusion[strips] if self.inclusion.ndim else np.full(len(strips), self.inclusion)
+
+    def weights(self, axis: Axis, lines: Array, kept: Array) -> Weights:
+        """`kept` is each line's chance of having been kept, once its strip was read."""
+        strips = axis.strip_at(lines)
         # Each line stands for itself and for a share of those not read, so that all add up to the length.
-        unread = 1 / inclusion - 1
+        unread = 1 / self.inclusion_of(strips) / kept - 1
         weights = 1 + (unread * (axis.length - len(lines)) / unread.sum() if unread.sum() > 0 else 0 * unread)
-        return Weights(weights, strips, self.half[strips])
+        return Weights(weights, strips, self.halves[self.strips.searchsorted(strips)])
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,13 @@ class Weights:
         lucky = self.pooled * self.chance
         own = lucky * (self.half == half)
         return self.pooled - lucky + own * lucky.sum() / own.sum() if own.sum() > 0 else self.pooled
+
+
+def draw_by_score(scores: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """About `count` distinct positions, spread along the scores, and the chance that each had."""
+    chances = np.minimum(1, scores * _scale(scores, count))
+    drawn = _stratified(chances, rng)
+    return drawn, chances[drawn]
 
 
 def _scale(scores: Array, count: int) -> float:

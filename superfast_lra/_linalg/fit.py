@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long
 
 from .least_squares import sampled_solver
 from .sketch import Sketch
@@ -37,7 +37,7 @@ class Model:
 class OneSided:
     """The lines of one side give the factor across them. The model of a line is its projection."""
 
-    def __init__(self, sketch: Sketch, live: Array | None, lost_probe: Array) -> None:
+    def __init__(self, sketch: Sketch, live: Long | None, lost_probe: Array) -> None:
         """`live` marks the rows that have values, if the mean is to be taken out.
 
         `lost_probe` is random signs times what compression took from the lines, within the basis.
@@ -80,11 +80,11 @@ class OneSided:
 
 
 class TwoSided:
-    def __init__(self, rows: Sketch, columns: Sketch, live: Array | None, width: int, is_symmetric: bool) -> None:
+    def __init__(self, rows: Sketch, columns: Sketch, live: Long | None, width: int, is_symmetric: bool) -> None:
         self._is_symmetric = is_symmetric
         self._width, self._ones = width, np.zeros(columns.basis.shape[1])
         if live is not None:  # the mean is a rank-one term, whose left vector has to lie in the basis
-            basis, triangle = qr(np.column_stack([columns.basis, live.astype(columns.basis.dtype)]))
+            basis, triangle = qr(np.column_stack([columns.basis, np.asarray(live, columns.basis.dtype)]))
             columns = replace(columns, basis=basis, coordinates=columns.coordinates @ triangle[:, :-1].T)
             self._ones = triangle[:, -1]
         self.sketches = [rows, columns]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis
+from storage_adapters._internal import Array, Axis, Long, Progression, bands_along
 
 _JITTER = 0.4
 
@@ -19,26 +19,41 @@ def crossing_strips(
 ) -> list[Array]:
     """Groups of strips, so that every run of this share of the lines holds a group's worth of them, or some `read`.
 
-    `read` marks strips, `phase` in [0, 1) places the first group, and thin strips are grouped to `thickness` lines.
+    `read` lists strips, `phase` in [0, 1) places the first group, and thin strips are grouped to `thickness` lines.
     With `rng` each gap is shortened at random, so that the groups cannot keep step with a cycle in the data.
     """
-    strip_of_line = axis.restore(np.repeat(np.arange(axis.count, dtype=np.int32), np.diff(axis.edges)))
-    edges = np.r_[0, np.flatnonzero(np.diff(strip_of_line)) + 1, axis.length]
-    strips, longest = strip_of_line[edges[:-1]], int(np.diff(edges).max())
+    edges, strips, longest = _runs_within_strips(axis)
     size = max(1, thickness // longest)
     gap = max(0, int(share * axis.length) - size * longest)
-    taken = np.zeros(axis.count, bool) if read is None else read.copy()
+    taken = np.zeros(0, np.intp) if read is None else read
     groups, first, allowed = [], 0, int(phase * (gap + 1))
     while edges[first] + allowed < axis.length:
         last = int(edges.searchsorted(edges[first] + allowed, "right")) - 1
-        if len(met := np.flatnonzero(taken[strips[first : last + 1]])):
-            first += int(met[-1]) + 1
+        if axis.order is None:
+            met = taken[(first <= taken) & (taken <= last)]
         else:
-            group = np.unique(strips[last : last + size])
-            groups.append(group[~taken[group]])
-            taken[group], first = True, min(last + size, len(strips))
+            met = first + np.flatnonzero(np.isin(strips[first : last + 1], taken))
+        if len(met):
+            first = int(met.max()) + 1
+        else:
+            groups.append(np.setdiff1d(strips[last : last + size], taken))
+            taken, first = np.r_[taken, groups[-1]], min(last + size, len(strips))
         allowed = gap if rng is None else max(0, gap - int(_JITTER * rng.random() * (gap + size * longest)))
     return groups
+
+
+def _runs_within_strips(axis: Axis) -> tuple[Long, Long, int]:
+    """The edges of the runs of lines that share a strip, the strip of each, and the length of the longest."""
+    if axis.order is None:
+        return axis.edges, Progression(axis.count), axis.widest
+    starts, strips = [], []
+    for band in bands_along(Progression(axis.length)):
+        own = axis.strip_at(axis.locate(np.arange(max(0, band.start - 1), band.stop)))
+        changes = np.flatnonzero(np.diff(own, prepend=-1 if band.start == 0 else own[0]))
+        starts.append(max(0, band.start - 1) + changes)
+        strips.append(own[changes])
+    edges = np.concatenate([*starts, [axis.length]])
+    return edges, np.concatenate(strips), int(np.diff(edges).max())
 
 
 def spacing_for(count: int) -> float:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long, bands_along
 
-from .tall import row_blocks, wide
+from .tall import wide
 
 PROBES = 16
+_PROBED_ROWS = 2**11
 
 
 def signs(seed: int, rows: slice) -> Array:
@@ -20,10 +19,10 @@ def signs(seed: int, rows: slice) -> Array:
     return np.asarray(2 * bits.astype("f4") - 1)
 
 
-def probed(seed: int, x: Array) -> Array:
-    """The transposed signs times x, in double precision."""
-    parts: Sequence[Array] = [signs(seed, rows).T @ wide(x[rows]) for rows in row_blocks(x)]
-    return np.asarray(sum(parts))
+def probed(seed: int, x: Long) -> Array:
+    """The transposed signs times x, in double precision. A vector counts as one column."""
+    blocks = ((rows, x[rows]) for rows in bands_along(x, _PROBED_ROWS))
+    return np.asarray(sum(signs(seed, rows).T @ wide(block.reshape(len(block), -1)) for rows, block in blocks))
 
 
 def signs_of_lines(seed: int, lines: Array) -> Array:

@@ -6,18 +6,17 @@ so that transposing M only swaps the two.
 
 from __future__ import annotations
 
-import itertools
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, LazyList, Long, rows_at
 
 from .loops import LOOPS
-from .threads import each, each_small
+from .threads import each, each_small, sum_of
 
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
 _CACHE_LINE = 64
@@ -59,27 +58,31 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: Any) -> Ar
     return rng.standard_normal(shape, dtype=np.finfo(dtype).dtype).astype(dtype, copy=False)
 
 
-def row_blocks(x: Array, least: int = 1) -> list[slice]:
+def row_blocks(x: Long, least: int = 1) -> Sequence[slice]:
     count = max(1, len(x) // max(least, _BLOCK_ENTRIES // max(x.shape[1], 1)))
-    return [slice(a, b) for a, b in itertools.pairwise(len(x) * i // count for i in range(count + 1))]
+    length = len(x)
+    return LazyList(lambda number: slice(length * number // count, length * (number + 1) // count), range(count))
 
 
-def for_blocks(action: Callable[[slice], object], x: Array) -> None:
+def for_blocks(action: Callable[[slice], object], x: Long) -> None:
     deque(each_small(action, row_blocks(x)), 0)
 
 
-def inner(a: Array, b: Array, *, rough: bool = False) -> Array:
+def inner(a: Long, b: Long, *, rough: bool = False) -> Array:
     """aᴴ b in double precision. If `rough`, each block's part is in the arrays' own, and only their sum in double."""
 
     def part(rows: slice) -> Array:
-        left, right = (a[rows], b[rows]) if rough else (wide(a[rows]), None if b is a else wide(b[rows]))
+        left = rows_at(a, rows) if rough else wide(rows_at(a, rows))
+        right = left
+        if b is not a:
+            right = rows_at(b, rows) if rough else wide(rows_at(b, rows))
         # Unlike `@`, `dot` releases Python's lock for a small result too.
-        return wide(np.dot((left.conj() if left.dtype.kind == "c" else left).T, left if right is None else right))
+        return wide(np.dot((left.conj() if left.dtype.kind == "c" else left).T, right))
 
-    return np.asarray(sum(each_small(part, row_blocks(a))))
+    return sum_of(part, row_blocks(a))
 
 
-def is_large_and_single(x: Array) -> bool:
+def is_large_and_single(x: Long) -> bool:
     """Whether a rough Gram matrix is worth trying first. It will do if the columns prove nearly independent."""
     return x.size > _LARGE_ENTRIES and epsilon(x.dtype) > 1e-10
 
@@ -190,16 +193,23 @@ def svd(x: Array) -> tuple[Array, Array, Array]:
     return left, s, right.T
 
 
-def tall_svd(x: Array) -> tuple[Array, Array, Array]:
-    """(L, s, R) of a matrix with few columns, in one rotation if those are nearly orthogonal. Overwrites x."""
+def nearly_orthogonal_svd(x: Long) -> tuple[Array, Array, Array] | None:
+    """(Y, s, R), where x Y is the left factor of x; if its columns are nearly orthogonal."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = inner(x, x, rough=is_large_and_single(x))
     norms = np.sqrt(gram.diagonal().real)
     is_in_range = 1e-10 < norms.min() <= norms.max() < 1e15
-    if is_in_range and np.linalg.norm(gram / np.outer(norms, norms) - np.eye(len(gram))) < 0.5:
-        factor = np.linalg.cholesky(gram / np.outer(norms, norms), upper=True)
-        rotation, s, right = svd(factor * norms)
-        return transform(x, np.linalg.solve(factor, rotation) / norms[:, None], overwrite=True), s, right
+    if not (is_in_range and np.linalg.norm(gram / np.outer(norms, norms) - np.eye(len(gram))) < 0.5):
+        return None
+    factor = np.linalg.cholesky(gram / np.outer(norms, norms), upper=True)
+    rotation, s, right = svd(factor * norms)
+    return np.linalg.solve(factor, rotation) / norms[:, None], s, right
+
+
+def tall_svd(x: Array) -> tuple[Array, Array, Array]:
+    """(L, s, R) of a matrix with few columns, in one rotation if those are nearly orthogonal. Overwrites x."""
+    if found := nearly_orthogonal_svd(x):
+        return transform(x, found[0], overwrite=True), *found[1:]
     basis, triangle = qr(x)
     rotation, s, right = svd(triangle)
     return transform(basis, rotation, overwrite=True), s, right
@@ -236,7 +246,7 @@ def random_orthogonal_columns(basis: Array, known: int, rng: np.random.Generator
     add_product(fresh, basis[:, :known], -inner(basis[:, :known], fresh))
 
 
-def phases(factor: Array) -> Array:
+def phases(factor: Long) -> Array:
     """The unit number by which each column is to be divided to get its standard sign.
 
     The sum of w v |v|² is made positive, for fixed scattered weights w in [1, 2). Large entries decide, as in the
@@ -250,21 +260,9 @@ def phases(factor: Array) -> Array:
         values = wide(factor[rows])
         return (1 + (bits >> np.uint64(40)) / 2**24) @ (values * abs(values) ** 2)
 
-    sums = np.asarray(sum(each_small(part, row_blocks(factor))))
+    sums = sum_of(part, row_blocks(factor))
     sums[sums == 0] = 1
     return (sums / abs(sums)).astype(factor.dtype)
-
-
-def fix_signs(left: Array | None, right: Array | None) -> tuple[Array | None, Array | None]:
-    """In place. The right factor decides, if there is one."""
-    if right is not None:
-        turn = phases(right)
-        right /= turn
-        if left is not None:
-            for_blocks(lambda rows: np.multiply(left[rows], turn, out=left[rows]), left)
-    elif left is not None:
-        left /= phases(left)
-    return left, right
 
 
 def column_space(x: Array) -> Array:

@@ -15,11 +15,13 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from storage_adapters._internal import CancellationScope
+import numpy as np
+
+from storage_adapters._internal import Array, CancellationScope, LazyList
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-_MOST_IN_A_BATCH = 16
+_MOST_IN_A_BATCH, _FEWEST_BATCHES = 16, 8
 
 
 @lru_cache(1)
@@ -97,10 +99,22 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
                 future.exception()
 
 
+def _in_batches(function: Callable[[Sequence[Item]], Value], items: Sequence[Item]) -> Iterator[Value]:
+    step = max(1, min(_MOST_IN_A_BATCH, -(-len(items) // threads_at_hand())))
+    if len(items) <= step:
+        return iter([function(items)])
+    return each(function, LazyList(lambda first: items[first : first + step], range(0, len(items), step)))
+
+
 def each_small(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
     """`each`, for items so quick that handing them to a thread one by one would take as long as they do."""
-    step = max(1, min(_MOST_IN_A_BATCH, -(-len(items) // threads_at_hand())))
-    batches = [items[first : first + step] for first in range(0, len(items), step)]
-    if len(batches) == 1:
-        return map(function, items)
-    return itertools.chain.from_iterable(each(lambda batch: [function(item) for item in batch], batches))
+    return itertools.chain.from_iterable(_in_batches(lambda batch: [function(item) for item in batch], items))
+
+
+def sum_of(function: Callable[[Item], Array], items: Sequence[Item]) -> Array:
+    """Few terms are held at a time, and they are added in an order that does not depend on the threads."""
+    step = max(1, min(_MOST_IN_A_BATCH, len(items) // _FEWEST_BATCHES))
+    if len(items) == 1:
+        return function(items[0])
+    batches = LazyList(lambda first: items[first : first + step], range(0, len(items), step))
+    return np.asarray(sum(each(lambda batch: sum(map(function, batch)), batches)))

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Layout, Rectangle, positions
+from storage_adapters._internal import Array, Index, Layout, Long, Rectangle, positions, size_of
 
-_LINES_FOR_A_BLOCK = 2**14  # whose marks are copied, on average
+from .marks import Marks
 
 
 class Sighting(NamedTuple):
@@ -33,81 +32,85 @@ def scattered(place: str) -> ValueError:
     )
 
 
+class Holes(NamedTuple):
+    """Lines of a side that were blank in a block, where the line `across` them had values."""
+
+    side: int
+    across: int
+    lines: Marks
+
+
 @dataclass(frozen=True, eq=False)
 class Gaps:
     """In storage order. `live[side]` marks the lines in which a value has been seen.
 
-    `holed[side]` marks those that were blank in some block, where `crossing[side]` names a live line across them.
-    `blanks` are the blocks that were blank altogether. Only `live` is kept once a pass has made the gaps `complete`.
+    `blanks` are blocks that were blank altogether. Only `live` is kept once a pass has made the gaps `complete`.
     """
 
-    marked: tuple[Array, Array]
-    holed: tuple[Array, ...] = ()
-    crossing: tuple[Array, ...] = ()
+    live: tuple[Marks, Marks]
+    holes: tuple[Holes, ...] = ()
     blanks: tuple[Rectangle, ...] = ()
+    any_seen: bool = False
     complete: bool = False
-    unmarked: tuple[Rectangle, ...] = ()  # blocks with no gaps; to copy the marks for each would take quadratic time
 
     @classmethod
     def unseen(cls, shape: tuple[int, int]) -> Gaps:
-        return cls((np.zeros(shape[0], bool), np.zeros(shape[1], bool)))
+        return cls((Marks.of(shape[0], False), Marks.of(shape[1], False)))
 
-    @cached_property
-    def live(self) -> tuple[Array, Array]:
-        rows, columns = map(np.copy, self.marked) if self.unmarked else self.marked
-        for down, across in self.unmarked:
-            rows[down] = columns[across] = True
-        return rows, columns
-
-    def after(self, sightings: Sequence[Sighting]) -> Gaps:
+    def after(self, sightings: Sequence[Sighting], may_be_scattered: bool) -> Gaps:
         if self.complete:
             return self
-        has_room = len(self.unmarked) < sum(map(len, self.marked)) // _LINES_FOR_A_BLOCK
-        if has_room and all(seen is None for _, seen in sightings):
-            return replace(self, unmarked=(*self.unmarked, *(rectangle for rectangle, _ in sightings)))
-        live, holed, crossing = (self.live[0].copy(), self.live[1].copy()), self.holed, self.crossing
-        if any(seen is not None for _, seen in sightings):
-            holed = tuple(map(np.copy, holed)) or tuple(np.zeros(len(marks), bool) for marks in live)
-            crossing = tuple(map(np.copy, crossing)) or tuple(np.zeros(len(marks), np.uint32) for marks in live)
+        gaps = self
         for rectangle, seen in sightings:
-            if seen is None:
-                live[0][rectangle[0]] = live[1][rectangle[1]] = True
-                continue
-            for side in (0, 1) if seen[0].any() else ():
-                lines, across = positions(rectangle[side]), positions(rectangle[1 - side])
-                live[side][lines[seen[side]]] = holed[side][lines[~seen[side]]] = True
-                crossing[side][lines[~seen[side]]] = across[seen[1 - side].argmax()]
-        blanks = tuple(rectangle for rectangle, seen in sightings if seen is not None and not seen[0].any())
-        return Gaps(live, holed, crossing, self.blanks + blanks)
+            down, across = seen or (None, None)
+            live = gaps.live[0].with_lines(rectangle[0], down), gaps.live[1].with_lines(rectangle[1], across)
+            gaps = replace(gaps, live=live, any_seen=gaps.any_seen or seen is not None)
+            if seen is not None and not may_be_scattered:
+                gaps = gaps._with_holes(rectangle, seen)
+        return gaps
+
+    def _with_holes(self, rectangle: Rectangle, seen: tuple[Array, Array]) -> Gaps:
+        """Lines that were read whole have no values elsewhere, so nothing is kept of those."""
+        partly_read = [side for side in (0, 1) if size_of(rectangle[1 - side]) < len(self.live[1 - side])]
+        if not seen[0].any():
+            return replace(self, blanks=(*self.blanks, rectangle)) if len(partly_read) == 2 else self
+        holes = {(side, across): lines for side, across, lines in self.holes}
+        for side in partly_read:
+            is_new = ~seen[side]
+            for lines in (known.lines for known in self.holes if known.side == side):
+                is_new &= ~lines.at(rectangle[side])
+            if is_new.any():
+                key = side, int(positions(rectangle[1 - side])[seen[1 - side].argmax()])
+                known = holes[key] if key in holes else Marks.of(len(self.live[side]), False)
+                holes[key] = known.with_lines(rectangle[side], is_new)
+        return replace(self, holes=tuple(Holes(*key, lines) for key, lines in holes.items()))
 
     def refuse_scattered(self, layout: Layout) -> None:
         """Refuse a gap whose row and column both have values elsewhere."""
-        for side, holed in enumerate(self.holed):
-            for line in np.flatnonzero(self.live[side] & holed)[:1]:
-                across = self.crossing[side][line]
+        for side, across, lines in self.holes:
+            if (line := lines.first_shared_with(self.live[side])) is not None:
                 raise scattered(layout.place(across, line) if side else layout.place(line, across))
-        for rows, columns in self.blanks:
-            down, across = self._live_in(0, rows), self._live_in(1, columns)
-            if len(down) and len(across):
-                raise scattered(layout.place(down[0], across[0]))
-
-    def _live_in(self, side: int, index: Index) -> Array:
-        return positions(index)[self.live[side][index]]
+        for rectangle in self.blanks:
+            down, across_it = (
+                positions(lines)[live.at(lines)] for lines, live in zip(rectangle, self.live, strict=True)
+            )
+            if len(down) and len(across_it):
+                raise scattered(layout.place(down[0], across_it[0]))
 
     def completed(self) -> Gaps:
         """Every entry has been seen."""
         if not self.live[0].any():
             raise ValueError("every value of the matrix is missing (NaN); check the dataset and its fill value")
-        return Gaps(self.live, complete=True)
+        return Gaps(self.live, any_seen=self.any_seen, complete=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Filling:
     """Values for the gaps in live rows, in storage order and stored units: `base` by column, plus left rightᵀ."""
 
-    live_rows: Array
+    live_rows: Long
     base: Array
-    left: Array | None = None
+    left: Long | None = None
     right: Array | None = None
 
     @property

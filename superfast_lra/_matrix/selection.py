@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels
+from storage_adapters._internal import (
+    Array,
+    Labels,
+    Long,
+    LongArray,
+    Progression,
+    bands_along,
+    by_rows,
+    collected,
+    is_too_long,
+    taken,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +26,7 @@ class Selection:
     """`positions` are those of the kept lines among all of `source`; None if all are kept as they come."""
 
     source: Labels
-    positions: Array | None = None
+    positions: Long | None = None
 
     @cached_property
     def labels(self) -> Labels:
@@ -23,7 +34,12 @@ class Selection:
 
     @property
     def lines(self) -> Array:
-        return np.arange(self.source.size) if self.positions is None else self.positions
+        return np.asarray(self.long_lines)
+
+    @property
+    def long_lines(self) -> Long:
+        """The same, but not in memory if they are many."""
+        return lines_in(range(self.source.size)) if self.positions is None else self.positions
 
     @property
     def is_grid(self) -> bool:
@@ -34,12 +50,19 @@ class Selection:
         return Selection(self.source, self.lines[kept])
 
     def of_each_line(self, side: int) -> Array | None:
-        every = self.source.of_each_line(side)
-        return every if every is None or self.positions is None else every[self.positions]
+        return self.source.of_lines(side, self.lines)
 
-    def along(self, axis: int, values: Array) -> Array:
+    def along(self, axis: int, values: Long) -> Long:
         """For each kept line, the value that goes with its place along one dimension."""
-        return np.asarray(values[np.unravel_index(self.lines, self.source.shape)[axis]])
+        return taken(values, by_rows(partial(_place_along, self.source.shape, axis), self.long_lines))
+
+    def own_copy(self) -> Selection:
+        """One that does not depend on the saved result that it may be read from."""
+        coordinates = {
+            axis: found._replace(values=_copy(found.values)) for axis, found in self.source.coordinates.items()
+        }
+        positions = None if self.positions is None else _copy(self.positions)
+        return Selection(replace(self.source, coordinates=coordinates), positions)
 
     @property
     def grid(self) -> Labels:
@@ -51,3 +74,19 @@ class Selection:
             kept, values = values, np.full((self.source.size, *values.shape[1:]), np.nan, values.dtype)
             values[self.lines] = kept
         return values.reshape(*self.grid.shape, *values.shape[1:])
+
+
+def lines_in(lines: range) -> Long:
+    if is_too_long(len(lines)):
+        return Progression(len(lines), lines.start, lines.step)
+    return np.arange(lines.start, lines.stop, lines.step)
+
+
+def _place_along(shape: tuple[int, ...], axis: int, lines: Array) -> Array:
+    return np.asarray(np.unravel_index(lines, shape)[axis])
+
+
+def _copy(values: Long) -> Long:
+    if isinstance(values, LongArray) and not isinstance(values, Progression):
+        return collected(values[band] for band in bands_along(values))
+    return values

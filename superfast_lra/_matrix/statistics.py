@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, CountedSource
+from storage_adapters._internal import Array, Axis, CountedSource, Long
 
 from .._linalg.moments import Moments
 from .._linalg.tall import wide
@@ -73,7 +73,7 @@ class MatrixStatistics:
         return replace(
             self,
             units=replace(self.units, seen=self.units.seen + observations.magnitudes),
-            gaps=self.gaps.after(observations.sightings),
+            gaps=self.gaps.after(observations.sightings, self.recipe.fills_gaps),
             moments=_merged(self.moments, observations.moments),
         )
 
@@ -107,11 +107,11 @@ class MatrixStatistics:
     def with_provisional_mean(self, mean: Array) -> MatrixStatistics:
         return replace(self, recipe=replace(self.recipe, mean=Statistic(mean, exact=False)))
 
-    def filled_by_means(self, live_rows: Array, columns: Axis) -> MatrixStatistics:
+    def filled_by_means(self, live_rows: Long, columns: Axis) -> MatrixStatistics:
         assert self.recipe.fill is not None
         return replace(self, filling=Filling(live_rows, columns.arrange(self.recipe.fill).astype(self.units.dtype)))
 
-    def filled_by_model(self, live_rows: Array, left: Array, right: Array, columns: Axis) -> MatrixStatistics:
+    def filled_by_model(self, live_rows: Long, left: Long, right: Array, columns: Axis) -> MatrixStatistics:
         """Gaps get the values of left rightᵀ, a model of the blocks in storage order."""
         dtype, recipe = self.units.dtype, self.recipe
         base = np.zeros(len(right)) if recipe.mean is None else columns.arrange(recipe.mean.values)

@@ -14,11 +14,16 @@ from storage_adapters._internal import (
     Array,
     CountedSource,
     Layout,
+    Long,
     Rectangle,
     Selected,
+    bands_along,
+    by_rows,
     calendar_fields,
+    collected,
     digest,
     is_time,
+    positions,
 )
 
 from .._kernels.entries import reciprocal, row_squares, row_totals, scaled, values_of, with_values
@@ -29,6 +34,7 @@ from .selection import Selection
 
 PROBE = np.array([[0, 0.25, 1, 2, 7, 100]])  # a function is known by its values here
 _LARGEST_LOGARITHM = 40
+_DATES_AT_ONCE = 2**15
 
 
 class View(NamedTuple):
@@ -110,9 +116,17 @@ class RowScale(Step):
         return row_squares(block) if self.by_length else row_totals(block)
 
     def factors(self, sums: Array, layout: Layout, rows: Any) -> Array:
-        assert self.total is not None
-        for row in layout.source_lines(0, rows)[np.isinf(sums)][:1]:
+        for row in layout.source_lines(0, positions(rows)[np.isinf(sums)][:1]):
             raise ValueError(f"row {row} holds a value that is infinite, or too large to add up; replace it")
+        return self._factors(sums)
+
+    def refuse_infinite(self, sums: Long, layout: Layout) -> None:
+        """`sums` are those of all rows."""
+        for band in bands_along(sums):
+            replace(self, total=1.0).factors(sums[band], layout, band)
+
+    def _factors(self, sums: Array) -> Array:
+        assert self.total is not None
         return reciprocal(np.sqrt(sums) if self.by_length else sums, self.total)
 
     def applied(self, view: View) -> View:
@@ -127,13 +141,13 @@ class RowScale(Step):
                 return normalised
         return scaled(columns_of(block, rectangle), self.factors(self.sums(block), layout, rectangle[0]), 0, dtype)
 
-    def applied_with(self, view: View, sums: Array) -> View:
+    def applied_with(self, view: View, sums: Long) -> View:
         """`sums` are those of all rows, in storage order."""
-        factors = self.factors(sums, view.layout, view.layout.rows.whole)
+        factors = by_rows(self._factors, sums)
         return view.mapped(repr(self), partial(_scaled, factors, 0, view.float_type))
 
 
-def _scaled(factors: Array, side: int, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
+def _scaled(factors: Long, side: int, dtype: Any, block: Any, rectangle: Rectangle) -> Any:
     return scaled(block, factors[rectangle[side]], side, dtype)
 
 
@@ -203,7 +217,7 @@ class Anomalies(Step):
     def restricted(self, columns: Array) -> Self:
         return self if self.means is None else replace(self, means=self.means[:, columns])
 
-    def parts_of(self, view: View) -> Array:
+    def parts_of(self, view: View) -> Long:
         """For each row, in storage order."""
         times = [(axis, found) for axis, found in view.rows.source.coordinates.items() if is_time(found)]
         if not times:
@@ -212,27 +226,34 @@ class Anomalies(Step):
                 "check row_axes, and that the times have units such as 'days since 2000-01-01'"
             )
         axis, found = times[0]
-        if not np.isfinite(found.values).all():
+        if not all(np.isfinite(found.values[band]).all() for band in bands_along(found.values)):
             raise ValueError(f"{view.counted.origin.name} has a time that is missing; select the others with rows")
-        return view.layout.rows.arrange(
-            view.rows.along(axis, calendar_fields(found)[:, 1 if self.period == "month" else 6])
+        bands = (found._replace(values=found.values[band]) for band in bands_along(found.values, _DATES_AT_ONCE))
+        parts = collected(calendar_fields(band)[:, 1 if self.period == "month" else 6].copy() for band in bands)
+        return view.layout.rows.arrange(view.rows.along(axis, parts))
+
+    def with_parts_in(self, view: View) -> Anomalies:
+        of_rows = self.parts_of(view)
+        return replace(
+            self, parts=np.unique(np.concatenate([np.unique(of_rows[band]) for band in bands_along(of_rows)]))
         )
 
     def applied(self, view: View) -> View:
         assert self.parts is not None and self.means is not None
         parts = self.parts_of(view)
-        for row in np.flatnonzero(~np.isin(parts, self.parts))[:1]:
+        unknown = (band.start + np.flatnonzero(~np.isin(parts[band], self.parts)) for band in bands_along(parts))
+        for row in next(filter(len, unknown), [])[:1]:
             raise ValueError(
                 f"row {view.layout.source_lines(0, np.array([row]))[0]} has the {self.period} {parts[row]}, for which "
                 "the result has no mean; leave it out with rows, or fit on data that covers the year"
             )
         means = view.layout.columns.arrange(self.means.T).T
-        change = partial(_less_means, self.parts.searchsorted(parts), means, view.float_type)
+        change = partial(_less_means, by_rows(self.parts.searchsorted, parts), means, view.float_type)
         return view.mapped(f"anomalies {self.period}", change, densifies=True)
 
 
-def _less_means(groups: Array, means: Array, dtype: Any, block: Array, rectangle: Rectangle) -> Array:
-    values, groups = np.empty(block.shape, dtype), groups[rectangle[0]]
+def _less_means(of_rows: Long, means: Array, dtype: Any, block: Array, rectangle: Rectangle) -> Array:
+    values, groups = np.empty(block.shape, dtype), of_rows[rectangle[0]]
     for group in np.unique(groups):
         values[groups == group] = block[groups == group] - means[group, rectangle[1]]
     return values
@@ -249,9 +270,10 @@ class CosLat(Step):
                 )
                 if not is_latitude or found.values.dtype.kind not in "iuf":
                     continue
-                if units.lower().startswith("rad") or not (abs(found.values) <= 90.001).all():
+                is_in_range = all((abs(found.values[band]) <= 90.001).all() for band in bands_along(found.values))
+                if units.lower().startswith("rad") or not is_in_range:
                     raise ValueError(f"coslat needs {title} in degrees from -90 to 90; convert it, or pass weights")
-                weights = selection.along(axis, np.sqrt(np.cos(np.deg2rad(found.values, dtype="f8")).clip(0)))
+                weights = selection.along(axis, by_rows(_root_of_cosine, found.values))
                 return view.mapped(
                     "coslat", partial(_scaled, view.layout.axis(side).arrange(weights), side, view.float_type)
                 )
@@ -259,6 +281,10 @@ class CosLat(Step):
             f"coslat needs a dimension of latitudes, but {view.counted.origin.name} has none that is called lat or "
             "latitude, or is in degrees_north; for a curved grid, pass weights instead"
         )
+
+
+def _root_of_cosine(latitudes: Array) -> Array:
+    return np.asarray(np.sqrt(np.cos(np.deg2rad(latitudes, dtype="f8")).clip(0)))
 
 
 @dataclass(frozen=True, eq=False)

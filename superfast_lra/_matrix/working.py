@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Index, Rectangle, positions, size_of
+from storage_adapters._internal import Array, CountedSource, Index, Rectangle, positions, rows_at, size_of
 
 from .._kernels.entries import line_sums, pilot_mean, scaled, spread_over, with_values
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
@@ -51,7 +51,7 @@ class WorkingMatrix:
         self._purpose, self._filling, self._refuses_gaps = purpose, statistics.filling, not recipe.fills_gaps
         gaps = statistics.gaps
         self._is_finite = gaps.complete and not statistics.filling and gaps.live[0].all() and gaps.live[1].all()
-        self._has_gaps = bool(statistics.filling or gaps.holed or (gaps.complete and not self._is_finite))
+        self._has_gaps = bool(statistics.filling or gaps.any_seen or (gaps.complete and not self._is_finite))
         self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
         locally = purpose is Purpose.SOLVE_LOCALLY
         learns = (locally or purpose in (Purpose.SOLVE_AND_LEARN, Purpose.PILOT)) and recipe.lacks_moments
@@ -241,7 +241,7 @@ class WorkingMatrix:
         values = values.copy() if values is raw else values
         np.copyto(values, self._filling.values(*rectangle) if self._filling else 0, where=missing)
         if self._filling:
-            missing &= ~self._filling.live_rows[positions(rectangle[0]), None]
+            missing &= ~rows_at(self._filling.live_rows, rectangle[0])[:, None]
             values[missing] = 0
         return values, missing, live
 

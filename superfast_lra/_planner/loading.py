@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from storage_adapters._internal import copy_bytes, layout_of_copy
 
+from .._execution.shortage import ShortageError
 from .._solvers.problem import Problem
 from .._solvers.state import State
 from .offers import with_survey
@@ -26,6 +27,15 @@ class Outset:
 
 def outset_of(problem: Problem, state: State[None]) -> Outset:
     """Raises if the run cannot be done."""
+    outset = outset_or_refusal(problem, state)
+    if isinstance(outset, ShortageError):
+        raise outset.with_least(lambda memory: isinstance(outset_or_refusal(problem.within(memory), state), Outset))
+    if isinstance(outset, Refusal):
+        raise outset
+    return outset
+
+
+def outset_or_refusal(problem: Problem, state: State[None]) -> Outset | Refusal:
     request, layout, strategy = problem.request, problem.layout, choose_strategy(problem, state)
     if request.method == "auto" and (request.max_read or 1) >= 1 and layout.medium != "function":
         held = copy_bytes(problem.budget.source)
@@ -34,7 +44,7 @@ def outset_of(problem: Problem, state: State[None]) -> Outset:
         if (is_small or is_worth_keeping) and (loaded := _on_a_copy(problem, state, held, is_small)):
             return loaded
     if isinstance(strategy, Refusal):
-        raise ValueError(strategy.message)
+        return strategy
     return Outset(problem, strategy)
 
 

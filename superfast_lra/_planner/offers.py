@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from .._execution.costs import Cost
 from .._solvers.problem import Problem
 from .._solvers.protocol import Declined, Offer, Role, Situation
 from .._solvers.registry import SOLVERS
@@ -22,14 +23,14 @@ def started(problem: Problem, state: State[None], offer: Offer[Any], start: Star
 
 def can_afford(problem: Problem, offer: Offer[Any], times: int = 1) -> bool:
     allowance = problem.sweeper.allowance
-    return allowance.max_read is None or allowance.affords(times * offer.solver.fetches(problem, offer.shape))
+    return allowance.max_read is None or allowance.affords(offer.solver.fetches(problem, offer.shape), times=times)
 
 
 def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
     """Without a cap, more than a modest amount of memory is taken only where it saves reading."""
     if problem.request.memory is None and problem.budget.limit > _MODEST_MEMORY:
         smaller = replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
-        offers = [offer for offer in _offers(smaller, _PASS_ROLES, situation) if smaller.budget.fits(offer.shape)]
+        offers = [offer for offer in _offers(smaller, _PASS_ROLES, situation) if smaller.budget.fits(offer)]
         if any(Role.CAREFUL_PASS in offer.solver.roles and not offer.is_cramped for offer in offers):
             return offers
     return _offers(problem, _PASS_ROLES, situation)
@@ -37,14 +38,29 @@ def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
 
 def modest(problem: Problem, first_pass: Offer[Any]) -> Problem:
     """What comes before a modest pass is modest too."""
-    if problem.request.memory is None and first_pass.shape.memory <= _MODEST_MEMORY < problem.budget.limit:
+    if problem.request.memory is None and first_pass.memory <= _MODEST_MEMORY < problem.budget.limit:
         return replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
     return problem
 
 
 def _offers(problem: Problem, roles: set[Role], situation: Situation) -> list[Offer[Any]]:
     answers = (solver.cost(problem, situation) for solver in SOLVERS if solver.roles & roles)
-    return [answer for answer in answers if isinstance(answer, Offer)]
+    return [_with_other_factor(problem, answer, situation.rank) for answer in answers if isinstance(answer, Offer)]
+
+
+def _with_other_factor(problem: Problem, offer: Offer[Any], rank: int) -> Offer[Any]:
+    if offer.leaves_out is None or not problem.request.wants_factor(offer.leaves_out):
+        return offer
+    other = first_offer(problem, Role.OTHER_FACTOR, Situation(rank, (offer.leaves_out,)))
+    assert isinstance(other, Offer)
+    return replace(
+        offer,
+        cost=Cost(offer.cost.reads + other.cost.reads, offer.cost.arithmetic + other.cost.arithmetic),
+        least_reads=offer.least_reads + other.least_reads,
+        most_reads=offer.most_reads + other.most_reads,
+        steps=(f"{offer.steps[0]}, and {other.steps[0]}",),
+        afterwards=other,
+    )
 
 
 def first_offer(problem: Problem, role: Role, situation: Situation) -> Offer[Any] | Declined:

@@ -15,6 +15,8 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from .._evidence.measures import Stop
 from .._execution.costs import Cost
 from .._solvers.problem import Problem
@@ -50,12 +52,10 @@ class Strategy:
 
     @property
     def memory(self) -> int:
-        return max(offer.shape.memory for offer in (*self.offers, *self.later))
+        return max(offer.memory for offer in (*self.offers, *self.later))
 
 
-@dataclass(frozen=True)
-class Refusal:
-    message: str
+Refusal = ValueError  # returned, and not raised, while another way may yet be found
 
 
 # Who starts
@@ -123,11 +123,11 @@ def plan_passes(problem: Problem, state: State[None], start: Start) -> Strategy:
     if start.trusted:  # a direct solver would throw that answer away
         roles = {Role.FIRST_PASS}
     able = accepting(problem, state, start, offers, roles)
-    fitting = [offer for offer in able if problem.budget.fits(offer.shape)]
+    fitting = [offer for offer in able if problem.budget.fits(offer)]
     if not fitting:
-        return Strategy(first_pass=min(able, key=lambda offer: offer.shape.memory))
+        return Strategy(first_pass=min(able, key=lambda offer: offer.memory))
     first = _cheapest(problem, fitting)
-    later = tuple(offer for offer in offers if offer is not first and problem.budget.fits(offer.shape))
+    later = tuple(offer for offer in offers if offer is not first and problem.budget.fits(offer))
     # In memory the moments come cheap, and exact ones spare an iteration the correction for them.
     is_cheap = problem.is_loaded and problem.budget.recipe.lacks_moments and Role.DIRECT not in first.solver.roles
     survey = None
@@ -139,9 +139,7 @@ def plan_passes(problem: Problem, state: State[None], start: Start) -> Strategy:
 
 def _worth_reading(problem: Problem, offers: list[Offer[Any]]) -> list[Offer[Any]]:
     """Where the first answer is likely to do, no direct solver is worth more reads than an iteration takes."""
-    iterating = [
-        offer for offer in offers if Role.FIRST_PASS in offer.solver.roles and problem.budget.fits(offer.shape)
-    ]
+    iterating = [offer for offer in offers if Role.FIRST_PASS in offer.solver.roles and problem.budget.fits(offer)]
     if problem.is_precise or not iterating:
         return offers
     reads = with_survey(iterating[0]).least_reads
@@ -196,7 +194,7 @@ def take_over(problem: Problem, state: State[None], found: Start) -> State[Any]:
         return _first_pass(problem, state, found)
     strategy = choose_strategy(problem, state)
     if isinstance(strategy, Refusal):
-        raise ValueError(strategy.message)
+        raise strategy
     return first_turn(problem, state, strategy)
 
 
@@ -219,9 +217,9 @@ def _filled_by_earlier(problem: Problem, state: State[None]) -> State[None]:
     """Imputation goes on from an earlier answer of the same rank."""
     earlier, statistics = problem.earlier, state.statistics
     assert earlier is not None and earlier.s is not None
-    left, right = earlier.factors
-    if not statistics.imputes or problem.request.rank != len(earlier.s) or left is None or right is None:
+    if not statistics.imputes or problem.request.rank != len(earlier.s) or len(earlier.sides) < 2:
         return state
+    left, right = map(np.asarray, earlier.factors)
     right = right * (earlier.s * statistics.factor)
     return state.knowing(statistics.filled_by_model(statistics.gaps.live[0], left, right, problem.layout.columns))
 
@@ -229,7 +227,7 @@ def _filled_by_earlier(problem: Problem, state: State[None]) -> State[None]:
 def next_pass(problem: Problem, state: State[None], start: Start, role: Role) -> Offer[Any] | Stop:
     """After an answer that is not good enough: who goes on in this role, or what stands in the way."""
     offers = _worth_reading(problem, pass_offers(problem, Situation(state.rank, start.sides)))
-    offers = [offer for offer in offers if problem.budget.fits(offer.shape)]
+    offers = [offer for offer in offers if problem.budget.fits(offer)]
     able = accepting(problem, state, start, offers, {role})
     able = [offer for offer in able if _is_trusted(state, offer)]
     if not able:
@@ -289,7 +287,10 @@ def _has_played(state: State[None], role: Role) -> bool:
 def _if_it_fits(problem: Problem, state: State[None], strategy: Strategy) -> Strategy | Refusal:
     if problem.budget.fits(strategy):
         return strategy
-    return Refusal(problem.budget.shortage(f"rank {state.rank}", strategy.memory))
+    remedy = "raise memory, lower the rank, or use smaller chunks"
+    if problem.request.scratch is None and strategy.first_pass and strategy.first_pass.afterwards:
+        remedy = "raise memory, ask for one factor, or have the result written as it is made, with out (--out)"
+    return problem.budget.shortage(f"rank {state.rank}", strategy.memory, remedy)
 
 
 def _refusal_to_pass(problem: Problem, reads: float, obstacle: str, sample_could_be_larger: bool) -> Refusal:

@@ -39,7 +39,7 @@ def annotate(result: Factorization, adata: Any) -> None:
 
 def _matches(kept: Selection, names: Array, side: int) -> Array:
     """For each of these names, its line in the result, or -1. Position counts only where names cannot."""
-    every, what = kept.source.of_each_line(side), ("cells", "genes")[side]
+    every, what = Selection(kept.source).of_each_line(side), ("cells", "genes")[side]
     own = None if every is None else every.astype(str)[kept.lines]
     if len(names) == kept.source.size and (every is None or np.array_equal(every.astype(str), names)):
         lines = np.full(len(names), -1)

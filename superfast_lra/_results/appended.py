@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Computed, Long, by_rows, chained, lazily, rows_at
 
 from .._evidence.measures import MissingEnergy, Stop, Verdict
 from .._evidence.updates import with_rest_of_old_rows
+from .._linalg.long_factors import blanked, has_values, with_orthonormal_columns
 from .._linalg.tall import inner, orthonormalised, row_energies, wide
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
@@ -22,7 +24,10 @@ from .spare import Spare
 def joined(
     result: Factorization, old: Spare, stack: Factorization, recipe: Recipe, rows: Selection, new_live: int
 ) -> Factorization:
-    new = stack._spare.after(stack.U, stack.s, stack.Vt).part(slice(result._live_rows + new_live))
+    """Its U is not formed yet, but is read by slices."""
+    new = stack._spare.after(None if stack.U is None else lazily(stack.U), stack.s, stack.Vt).part(
+        slice(result._live_rows + new_live)
+    )
     assert new.Vt is not None and old.Vt is not None
     norm, verdict = _verdict(result, old, stack, new, recipe)
     every = Spare(_left_factor(result, old, new, rows.labels.size - result.shape[0]), new.s, new.Vt)
@@ -60,20 +65,21 @@ def joined(
     )
 
 
-def _left_factor(result: Factorization, old: Spare, new: Spare, count: int) -> Array | None:
+def _left_factor(result: Factorization, old: Spare, new: Spare, count: int) -> Long | None:
     """Each old row is its own mixture of the stand-ins, so it gets that mixture of their rows of U."""
     if old.U is None or new.U is None:
         return None
-    live, mixing = ~np.isnan(old.U[:, 0]), np.nan_to_num(new.U[count:])
-    left = np.empty((len(old.U) + count, len(new.s)), new.U.dtype)
-    np.matmul(old.U, mixing[: len(old.s)].astype(left.dtype), out=left[: len(old.U)])
+    mixing, shift = np.nan_to_num(new.U[count:]), np.zeros(len(new.s), new.U.dtype)
     if len(mixing) > len(old.s):
-        left[: len(old.U)] += mixing[-1] / math.sqrt(live.sum())
-    left[len(old.U) :] = new.U[:count]
-    live = ~np.isnan(left[:, 0])
+        shift = mixing[-1] / math.sqrt(result._live_rows)
+    above = by_rows(partial(_mixed, mixing[: len(old.s)], shift), lazily(old.U))
+    left = chained([above, Computed(count, partial(rows_at, new.U))])
     # Components at rounding level need not have been orthogonal to the constant vector.
-    left[live] = orthonormalised(left if live.all() else left[live])
-    return left
+    return blanked(with_orthonormal_columns(lazily(by_rows(np.nan_to_num, left))), by_rows(has_values, left))
+
+
+def _mixed(mixing: Array, shift: Array, rows: Array) -> Array:
+    return np.asarray((rows @ mixing + shift).astype(mixing.dtype, copy=False))
 
 
 def _verdict(

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import Array, Labels, line_numbers, unmasked
+from storage_adapters._internal import Array, Labels, Long, LongArray, Sideways, lazily, line_numbers, unmasked
 
 from .._checks import parse_bytes, whole_number
 from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty, after_truncation
+from .._linalg.long_factors import scaled_columns
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
 from .._request import Request
@@ -39,9 +40,9 @@ class OpenedWith(NamedTuple):
 class Factorization:
     """See `Result`, which adds the methods that read or write. Fields with an underscore are for this package."""
 
-    U: Array | None
+    U: Any  # each factor is None, an array, or one on disk
     s: Array
-    Vt: Array | None
+    Vt: Any
     error: Error
     excess: float
     uncertainty: Uncertainty
@@ -65,6 +66,14 @@ class Factorization:
     @property
     def _rows(self) -> Labels:
         return self._row_selection.labels
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.dtype((self.Vt if self.U is None else self.U).dtype)
+
+    @property
+    def _is_on_disk(self) -> bool:
+        return isinstance(self.U, LongArray) or isinstance(self.Vt, Sideways)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,10 +119,13 @@ class Factorization:
         return self._recipe.columns.lines.copy()
 
     @property
-    def scores(self) -> Array:
-        """U diag(s): the fitted rows on the components."""
-        left = self._need("U")
-        return np.asarray(left * self.s.astype(left.real.dtype))
+    def scores(self) -> Any:
+        """U diag(s): the fitted rows on the components. They are read by slices if U is."""
+        return scaled_columns(self._factor("U"), self.s)
+
+    @property
+    def _long_scores(self) -> Long:
+        return scaled_columns(lazily(self._factor("U")), self.s)
 
     @property
     def explained_variance(self) -> Array:
@@ -165,13 +177,13 @@ class Factorization:
 
         Selected lines that form no grid of their own lie on the source's, with NaN in between.
         """
-        left = None if self.U is None else self._row_selection.folded(self.U)
-        return left, None if self.Vt is None else np.moveaxis(self._recipe.columns.folded(self.Vt.T), -1, 0)
+        left = None if self.U is None else self._row_selection.folded(self._need("U"))
+        return left, None if self.Vt is None else np.moveaxis(self._recipe.columns.folded(self._need("Vt").T), -1, 0)
 
     def block(self, rows: Any = slice(None), columns: Any = slice(None)) -> Array:
         """The approximation at some rows and columns (slices, indices or masks), with centring and scaling undone."""
         rows, columns = (line_numbers(key, self.shape[side], side) for side, key in enumerate((rows, columns)))
-        return self._recipe.undo(self._need("U")[rows] * self.s @ self._need("Vt")[:, columns], columns)
+        return self._recipe.undo(self._factor("U")[rows] * self.s @ self._factor("Vt")[:, columns], columns)
 
     def inverse_transform(self, scores: Any) -> Array:
         """Rows from their scores, with centring, scaling and weights undone, but not the steps of `prepare`."""
@@ -218,7 +230,11 @@ class Factorization:
         return replace(self._request, memory=self._memory(memory), **same | afresh | changes)
 
     def _need(self, name: str) -> Array:
-        factor: Array | None = getattr(self, name)
+        """In memory."""
+        return np.asarray(self._factor(name))
+
+    def _factor(self, name: str) -> Any:
+        factor = getattr(self, name)
         if factor is None:
             raise ValueError(f"this result has no {name}; get it with result.complete(source), or use factors='both'")
         return factor

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Origin
+from storage_adapters._internal import Axis, Long, LongArray, Origin, lazily
 
-from .._linalg.tall import fix_signs, orthonormalised
+from .._linalg.long_factors import blanked, fix_signs
+from .._linalg.tall import orthonormalised
+from .._matrix.marks import Marks
 from .._matrix.selection import Selection
 from .._request import Request
 from .._solvers.blind_spot import blind_spot_of
@@ -27,20 +29,22 @@ from .spare import Spare
 def finish(problem: Problem, request: Request, solution: Solution, rows: Selection) -> Factorization:
     """`request` is as the caller made it. It works in the solution's arrays."""
     layout, statistics = problem.sweeper.layout, solution.state.statistics
-    live = [layout.axis(side).restore(marks) for side, marks in enumerate(statistics.gaps.live)]
+    live = statistics.gaps.live
     wanted = request.factors != "right", request.factors != "left" or statistics.recipe.missing == "impute"
     left, right = (
-        _arranged(factor, layout.axis(side), live[side]) if wanted[side] else None
+        _arranged(factor, layout.axis(side), live[side]) if wanted[side] and factor is not None else None
         for side, factor in enumerate(solution.factors)
     )
     verdict, saw_columns = solution.verdict, solution.state.coverage.passes or solution.factors[1] is not None
-    recipe = replace(statistics.recipe, live=live[1] if saw_columns and 0 < live[1].sum() < len(live[1]) else None)
+    recipe = replace(statistics.recipe, live=None)
+    if saw_columns and live[1].any() and not live[1].all():
+        recipe = replace(recipe, live=layout.columns.restore(np.asarray(live[1])))
     if recipe.missing == "impute" and right is not None:
         recipe = replace(recipe, components=right[:, : verdict.rank].copy())
-    left, right = fix_signs(left, None if request.factors == "left" else right)
-    for factor, marks in ((left, live[0]), (right, live[1])):
-        if factor is not None:
-            factor[~marks] = np.nan
+    left, right = (
+        None if factor is None else _blanked(factor, layout.axis(side), live[side])
+        for side, factor in enumerate(fix_signs(left, None if request.factors == "left" else right))
+    )
     every = Spare(left, solution.s / statistics.factor, None if right is None else right.T)
     own = every if len(every.s) == verdict.rank else every.part(slice(verdict.rank))
     allowance = problem.sweeper.allowance
@@ -70,16 +74,23 @@ def finish(problem: Problem, request: Request, solution: Solution, rows: Selecti
     )
 
 
-def _arranged(factor: Array | None, axis: Axis, live: Array) -> Array | None:
-    if factor is None:
-        return None
-    factor = axis.restore(factor)
-    if live.all() or not live.any():
+def _arranged(factor: Long, axis: Axis, live: Marks) -> Long:
+    if 0 < live.count < factor.shape[1]:
+        raise ValueError(f"rank must be at most {live.count}, since the other rows or columns are wholly missing")
+    if isinstance(factor, np.ndarray) and live.any() and not live.all():
+        # Components with no energy are free to lie on masked lines; keep them orthonormal without those.
+        marks = np.asarray(live)
+        factor[marks], factor[~marks] = orthonormalised(factor[marks]), 0
+    return axis.restore(factor)
+
+
+def _blanked(factor: Long, axis: Axis, live: Marks) -> Long:
+    if live.all():
         return factor
-    if live.sum() < factor.shape[1]:
-        raise ValueError(f"rank must be at most {live.sum()}, since the other rows or columns are wholly missing")
-    # Components with no energy are free to lie on masked lines; keep them orthonormal without those.
-    factor[live], factor[~live] = orthonormalised(factor[live]), 0
+    marks: Long = axis.restore(lazily(live))
+    if isinstance(factor, LongArray):
+        return blanked(factor, marks)
+    factor[~np.asarray(marks)] = np.nan
     return factor
 
 

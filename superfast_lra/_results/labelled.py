@@ -28,7 +28,9 @@ def titles_of(rows: Labels, columns: Labels) -> tuple[tuple[str, ...], tuple[str
 def _dataset(variables: dict[str, Any], sides: list[tuple[Labels, tuple[str, ...]]], rank: int, mode: str) -> Any:
     xarray = require("xarray", "xarray", "labelled output")
     used = {name for dims, _ in variables.values() for name in dims}
-    coordinates = {titles[axis]: found for labels, titles in sides for axis, found in labels.coordinates.items()}
+    coordinates = {
+        titles[axis]: found for labels, titles in sides for axis, found in labels.in_memory().coordinates.items()
+    }
     labels = xarray.Dataset(coords={name: (name, *found[:2]) for name, found in coordinates.items() if name in used})
     with suppress(ValueError, ImportError, OverflowError):  # an unusual calendar keeps its numbers and units
         labels = xarray.decode_cf(labels, mask_and_scale=False, decode_timedelta=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Index, Layout, Rectangle
+from storage_adapters._internal import Array, Axis, Index, Layout, Rectangle, size_of
 
 from .._solvers.state import Coverage
 
@@ -16,6 +16,8 @@ _CELLS = 96
 def _coverage(axis: Axis, index: Index) -> Array:
     """The share of each cell's strips that a selection touches."""
     cells = min(_CELLS, axis.count)
+    if isinstance(index, slice) and size_of(index) == axis.length:
+        return np.ones(cells)
     sizes = np.diff(-(-np.arange(cells + 1) * axis.count // cells))
     return np.bincount(axis.strips_of(index) * cells // axis.count, minlength=cells) / sizes
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Quantity
+from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Long, Progression, Quantity, bands_along
 
 from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty
 from .._evidence.updates import from_excess
@@ -37,7 +37,7 @@ def contents_of(result: Factorization) -> Contents:
     sides = result._rows, recipe.labels
     titles, stored = titles_of(*sides), _stored_names(*sides)
     row, column = (stored[names[0]] if len(names) == 1 else SIDES[side] for side, names in enumerate(titles))
-    arrays: dict[str, tuple[Array | None, tuple[str, ...]]] = {
+    arrays: dict[str, tuple[Any, tuple[str, ...]]] = {
         "U": (result.U, (row, "component")),
         "s": (result.s, ("component",)),
         "Vt": (result.Vt, ("component", column)),
@@ -83,7 +83,10 @@ def contents_of(result: Factorization) -> Contents:
         "stages": [asdict(stage) for stage in result._stages],
     }
     selection, more = contents_of_selection(result._row_selection, recipe.preparation or Preparation(recipe.labels))
-    return Contents(facts | selection, variables | more, 3 if selection else 2)
+    version = 3 if selection else 2
+    if isinstance(result._row_selection.positions, Progression):
+        version = 4
+    return Contents(facts | selection, variables | more, version)
 
 
 def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
@@ -103,11 +106,14 @@ def factorization_in(contents: Contents) -> Factorization:
     if contents.version >= 3:
         selection, preparation = selection_in(contents)
         columns = preparation.columns.labels
+    left, right = contents.long_values, contents.values  # only the factor of the long side may stay on disk
+    if selection.labels.size < columns.size:
+        left, right = right, left
     stop = facts.get("stop_reason") or (Stop.CONVERGED if facts["converged"] else Stop.TARGET_MISSED)
     U, s, Vt, error = (
-        contents.values("U"),
-        contents.variables["s"].values,
-        contents.values("Vt"),
+        left("U"),
+        contents.array("s"),
+        right("Vt"),
         Error(**facts["error"]),
     )
     excess = math.inf if facts["excess"] is None else facts["excess"]
@@ -116,15 +122,11 @@ def factorization_in(contents: Contents) -> Factorization:
         uncertainty, lack, excesses = from_excess((s / (facts["norm"] or 1)) ** 2, error, excess, dtype)
     else:
         values, angles, shares, excesses = (
-            contents.variables[name].values for name in ("value_bars", "angles", "lack", "excesses")
+            contents.array(name) for name in ("value_bars", "angles", "lack", "excesses")
         )
         uncertainty, lack = Uncertainty(values, angles), MissingEnergy(shares, facts["ceiling"])
     spare_values = contents.values("spare_s")
-    spare = (
-        Spare.none(U, Vt)
-        if spare_values is None
-        else Spare(contents.values("spare_U"), spare_values, contents.values("spare_Vt"))
-    )
+    spare = Spare.none(U, Vt) if spare_values is None else Spare(left("spare_U"), spare_values, right("spare_Vt"))
     _check_shapes(contents, selection.labels.size, columns.size)
     _check_record(facts)
     return Factorization(
@@ -151,15 +153,15 @@ def factorization_in(contents: Contents) -> Factorization:
         _missing_energy=lack,
         _excesses=excesses,
         _stages=tuple(Stage(**stage) for stage in facts["stages"]),
-        _read_map=contents.variables["read_map"].values,
+        _read_map=contents.array("read_map"),
     )
 
 
 def _check_shapes(contents: Contents, m: int, n: int) -> None:
-    rank = len(contents.variables["s"].values)
+    rank = len(contents.array("s"))
     shapes = {"U": (m, rank), "Vt": (rank, n)} | dict.fromkeys(("mean", "scale", "weights", "fill"), (n,))
     for name, shape in shapes.items():
-        if (values := contents.values(name)) is not None and values.shape != shape:
+        if (values := contents.long_values(name)) is not None and values.shape != shape:
             raise IndexError(f"{name} has the shape {values.shape}, not {shape}")
 
 
@@ -190,21 +192,19 @@ def _labels(contents: Contents) -> tuple[Labels, Labels]:
         return Labels(labels.shape, labels.names or None, coordinates)
 
     titles = titles_of(rows, columns)
-    return completed(rows, titles[0]), completed(columns, titles[1])
+    return completed(rows, titles[0]), completed(columns, titles[1]).in_memory()
 
 
 def _recipe(contents: Contents, labels: Labels) -> Recipe:
     """Format 1 has no quantity, exactness or components; they follow from what it does have."""
-    facts, right = contents.facts, contents.values("Vt")
+    facts, right = contents.facts, contents.long_values("Vt")
     options: dict[str, Any] = facts["provenance"]["options"]
     mean, spread, fill, components = (contents.values(name) for name in ("mean", "scale", "fill", "imputation"))
     by_pass = any(stage["name"].startswith("pass") for stage in facts["stages"])
     exact = facts.get("exact") or {"mean": by_pass, "scale": by_pass}
-    masked = next(
-        (values for values in (None if right is None else right[0], mean, spread, fill) if values is not None), None
-    )
+    by_column = next((x for x in (None if right is None else right.T, mean, spread, fill) if x is not None), None)
     if components is None and options["missing"] == "impute" and right is not None:
-        components = np.nan_to_num(right.T)
+        components = np.nan_to_num(np.asarray(right).T)
     return Recipe(
         labels,
         Quantity(**facts.get("quantity", {})),
@@ -216,5 +216,17 @@ def _recipe(contents: Contents, labels: Labels) -> Recipe:
         spread=None if spread is None else Statistic(np.nan_to_num(spread, nan=1), exact["scale"]),
         fill=None if fill is None else np.nan_to_num(fill),
         components=components,
-        live=~np.isnan(masked) if masked is not None and np.isnan(masked).any() else None,
+        live=None if by_column is None else _live_lines(by_column),
     )
+
+
+def _live_lines(values: Long) -> Array | None:
+    """Those that are not NaN; None if all are."""
+    first = slice(None) if values.ndim == 1 else 0
+
+    def marks(band: slice) -> Array:
+        return ~np.isnan(values[band].T[first])
+
+    if all(marks(band).all() for band in bands_along(values)):
+        return None
+    return np.concatenate([marks(band) for band in bands_along(values)])

@@ -1,4 +1,4 @@
-"""What version 3 adds to a saved result: the source's own labels, the lines kept, and the steps, as plain data."""
+"""What versions 3 and 4 add to a saved result: the source's own labels, the lines kept, and the steps."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Array, Coordinate, Labels
+from storage_adapters._internal import SIDES, Coordinate, Labels, Long, LongArray, Progression, is_rising
 
 from .._matrix.preparation import Preparation
-from .._matrix.selection import Selection
+from .._matrix.selection import Selection, lines_in
 from .._matrix.steps import PROBE, Anomalies, CosLat, Function, Genotype, Keep, Log1p, RowScale, Step
 from .store import Contents, SavedArray
 
@@ -34,7 +34,9 @@ def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[di
         return {}, {}
 
     def stored(value: Any) -> Any:
-        if not isinstance(value, np.ndarray):
+        if isinstance(value, Progression):
+            return {"range": [value.start, value.start + len(value) * value.step, value.step]}
+        if not isinstance(value, np.ndarray | LongArray):
             return None if callable(value) else value
         name = f"_recipe{len(variables)}"
         variables[name] = SavedArray(value, tuple(f"{name}_{axis}" for axis in range(value.ndim)))
@@ -58,8 +60,13 @@ def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[di
 def selection_in(contents: Contents) -> tuple[Selection, Preparation]:
     """What does not fit together raises one of the errors that `read_group` reports as damage."""
 
-    def loaded(value: Any) -> Any:
+    def long_loaded(value: Any) -> Any:
+        if isinstance(value, dict) and "range" in value:
+            return lines_in(range(*value["range"]))
         return contents.variables[value["array"]].values if isinstance(value, dict) else value
+
+    def loaded(value: Any) -> Any:
+        return np.asarray(long_loaded(value)) if isinstance(value, dict) else value
 
     def labels(side: str) -> Labels:
         facts = contents.facts["source"][side]
@@ -67,11 +74,14 @@ def selection_in(contents: Contents) -> tuple[Selection, Preparation]:
         coordinates = {}
         for axis in range(len(shape)):
             if found := facts["coordinates"].get(str(axis)):
-                coordinates[axis] = Coordinate(loaded(found[0]), {**found[1]}, loaded(found[2]))
+                coordinates[axis] = Coordinate(long_loaded(found[0]), {**found[1]}, loaded(found[2]))
                 _require(coordinates[axis].values.shape == (shape[axis],), "labels")
         return Labels(shape, tuple(facts["names"]) if facts["names"] else None, coordinates)
 
-    rows, columns = Selection(labels("rows"), loaded(contents.facts["row_positions"])), labels("columns")
+    rows, columns = (
+        Selection(labels("rows"), long_loaded(contents.facts["row_positions"])),
+        labels("columns").in_memory(),
+    )
     _require(rows.positions is None or _are_lines(rows.positions, rows.source.size), "rows")
     steps, width = [], columns.size
     for facts in contents.facts["steps"]:
@@ -86,9 +96,11 @@ def _require(holds: bool, what: str) -> None:
         raise TypeError(f"its {what} cannot be used")
 
 
-def _are_lines(positions: Array, count: int) -> bool:
-    is_whole = positions.dtype.kind == "i" and positions.ndim == 1
-    return is_whole and 0 <= positions.min() <= positions.max() < count and len(np.unique(positions)) == len(positions)
+def _are_lines(positions: Long, count: int) -> bool:
+    if positions.dtype.kind != "i" or positions.ndim != 1:
+        return False
+    ordered = positions if is_rising(positions) else np.unique(np.asarray(positions))
+    return bool(0 <= ordered[0] <= ordered[-1] < count and len(ordered) == len(positions))
 
 
 def _is_sound(step: Step, width: int) -> bool:

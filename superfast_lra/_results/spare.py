@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._linalg.tall import copied
+from .._linalg.long_factors import own_columns, side_by_side
 
 
 @dataclass(frozen=True, eq=False)
 class Spare:
     """Components that follow a result's own, laid out as those are."""
 
-    U: Array | None
+    U: Any  # each factor is None, an array, or one on disk
     s: Array
-    Vt: Array | None
+    Vt: Any
 
     @classmethod
-    def none(cls, U: Array | None, Vt: Array | None) -> Spare:
-        return cls(None if U is None else U[:, :0].copy(), np.zeros(0), None if Vt is None else Vt[:0].copy())
+    def none(cls, U: Any, Vt: Any) -> Spare:
+        left = None if U is None else np.empty((len(U), 0), U.dtype)
+        return cls(left, np.zeros(0), None if Vt is None else np.empty((0, Vt.shape[1]), Vt.dtype))
 
-    def after(self, U: Array | None, s: Array, Vt: Array | None) -> Spare:
+    def after(self, U: Any, s: Array, Vt: Any) -> Spare:
         """These components, and then the spare ones."""
-        left = None if U is None or self.U is None else np.hstack([U, self.U])
-        return Spare(left, np.r_[s, self.s], None if Vt is None or self.Vt is None else np.vstack([Vt, self.Vt]))
+        left = None if U is None or self.U is None else side_by_side(U, self.U)
+        return Spare(left, np.r_[s, self.s], None if Vt is None or self.Vt is None else side_by_side(Vt.T, self.Vt.T).T)
 
     def part(self, which: slice) -> Spare:
-        """A copy."""
-        left = None if self.U is None else copied(self.U[:, which])
-        return Spare(left, self.s[which].copy(), None if self.Vt is None else self.Vt[which].copy(order="K"))
+        """A copy of what is in memory."""
+        left = None if self.U is None else own_columns(self.U, which)
+        return Spare(left, self.s[which].copy(), None if self.Vt is None else own_columns(self.Vt.T, which).T)

@@ -14,20 +14,21 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters import open_matrix
-from storage_adapters._internal import CONVERTED_KEY, Array, DamageError
+from storage_adapters._internal import CONVERTED_KEY, Array, DamageError, is_too_long
 
 from .._atomic import beside, claim, new_folder
+from .._execution.machine import available_memory
+from .saved_arrays import bytes_of, chunks_for, metadata_of, read_array, write_chunks
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION_KEY, SCORES_KEY = "format_version", "superfast_lra_scores_version"
 _FACTS_KEY, _DIMENSIONS_KEY = "superfast_lra", "_ARRAY_DIMENSIONS"
-_CHUNK_BYTES = 2**23
+_SLICED_SHARE = 8  # an array is read by slices from this part of the size at which names go to disk
 
 
 @dataclass(frozen=True, eq=False)
 class SavedArray:
-    values: Array
+    values: Any  # an array, or one on disk
     dimensions: tuple[str, ...]
     attributes: dict[str, Any] = field(default_factory=dict)
 
@@ -40,7 +41,14 @@ class Contents:
     variables: dict[str, SavedArray]
     version: int = FORMAT_VERSION
 
+    def array(self, name: str) -> Array:
+        return np.asarray(self.variables[name].values)
+
     def values(self, name: str) -> Array | None:
+        return self.array(name) if name in self.variables else None
+
+    def long_values(self, name: str) -> Any:
+        """They may be left on disk."""
         return self.variables[name].values if name in self.variables else None
 
 
@@ -80,21 +88,10 @@ def write_group(folder: Path, contents: Contents, cur: Contents | None = None) -
 
     group = zarr.open_group(folder, mode="w", zarr_format=2)
     for name, variable in contents.variables.items():
-        values = variable.values
-        chunks, longest = [max(1, n) for n in values.shape], int(np.argmax(values.shape))
-        line_bytes = math.prod(chunks) // chunks[longest] * values.itemsize
-        chunks[longest] = min(chunks[longest], max(1, _CHUNK_BYTES // line_bytes))
-        array = group.create_array(
-            name,
-            shape=values.shape,
-            dtype=values.dtype,
-            chunks=tuple(chunks),
-            compressors=None,
-            fill_value=None,
-            attributes={**variable.attributes, _DIMENSIONS_KEY: list(variable.dimensions)},
-            config={"write_empty_chunks": True},  # so that an absent chunk always means damage
-        )
-        array[...] = values
+        values, attributes = variable.values, {**variable.attributes, _DIMENSIONS_KEY: list(variable.dimensions)}
+        layout: Any = {"shape": values.shape, "dtype": values.dtype, "chunks": chunks_for(values), "order": "C"}
+        group.create_array(name, **layout, compressors=None, fill_value=None, attributes=attributes)
+        write_chunks(folder / name, values)
     facts: Any = contents.facts | {"arrays": sorted(contents.variables)}
     group.attrs.update({VERSION_KEY: contents.version, _FACTS_KEY: facts})
     if cur is not None:
@@ -104,8 +101,11 @@ def write_group(folder: Path, contents: Contents, cur: Contents | None = None) -
 
 
 @contextmanager
-def read_group(path: Path) -> Iterator[Contents]:
-    """Whatever proves to be missing from the contents while they are in use is reported as damage."""
+def read_group(path: Path, most_bytes: float | None = None) -> Iterator[Contents]:
+    """Whatever proves to be missing from the contents while they are in use is reported as damage.
+
+    If they are more than `most_bytes`, the large arrays stay on disk.
+    """
     folder = path
     if not path.exists() and beside(path, "previous").exists():
         folder = beside(path, "previous")  # a writer was killed while replacing it
@@ -121,7 +121,11 @@ def read_group(path: Path) -> Iterator[Contents]:
         )
     try:
         facts = attributes[_FACTS_KEY]
-        variables = {name: _variable(folder, os.path.basename(name)) for name in facts["arrays"]}
+        if facts["kind"] != "svd":
+            most_bytes = math.inf
+        elif most_bytes is None:
+            most_bytes = _room_for(facts)
+        variables = _variables([folder / os.path.basename(name) for name in facts["arrays"]], most_bytes)
         if not os.path.samestat(identity, folder.stat()):
             raise DamageError(path, "it was replaced while it was being loaded", "load it again")
         yield Contents(facts, variables, attributes[VERSION_KEY])
@@ -129,13 +133,20 @@ def read_group(path: Path) -> Iterator[Contents]:
         raise DamageError(path, f"a part of this saved result is missing or malformed ({error})") from error
 
 
-def _variable(folder: Path, name: str) -> SavedArray:
-    metadata, attributes = json.loads((folder / name / ".zarray").read_bytes()), _attributes(folder / name)
-    dimensions, shape = tuple(attributes.pop(_DIMENSIONS_KEY, ())), metadata["shape"]
-    if np.dtype(metadata["dtype"]).kind == "U" and not metadata["compressor"] and not metadata["filters"]:
-        chunks = [(folder / name / str(number)).read_bytes() for number in range(-(-shape[0] // metadata["chunks"][0]))]
-        if any(len(chunk) != metadata["chunks"][0] * np.dtype(metadata["dtype"]).itemsize for chunk in chunks):
-            raise DamageError(folder / name, "these labels are cut short")
-        return SavedArray(np.frombuffer(b"".join(chunks), metadata["dtype"])[: shape[0]], dimensions, attributes)
-    matrix = open_matrix(folder / name, row_axes=() if len(shape) == 1 else 0, strict=True)
-    return SavedArray(matrix[:, :].reshape(shape), dimensions, attributes)
+def _room_for(facts: dict[str, Any]) -> float:
+    """What its own run could not hold is not held now either. Releases before 1.2 held everything."""
+    record, room = facts["provenance"], available_memory() / 2
+    if str(record.get("versions", {}).get("superfast-lra")).startswith(("0.", "1.0.", "1.1.")):
+        return 2 * room
+    return float(min(room, record["options"].get("memory") or math.inf))
+
+
+def _variables(folders: list[Path], most_bytes: float) -> dict[str, SavedArray]:
+    sizes = [bytes_of(metadata_of(folder)) for folder in folders]
+    variables = {}
+    for folder, size in zip(folders, sizes, strict=True):
+        attributes = _attributes(folder)
+        dimensions = tuple(attributes.pop(_DIMENSIONS_KEY, ()))
+        values = read_array(folder, by_slices=sum(sizes) > most_bytes and is_too_long(size, _SLICED_SHARE))
+        variables[folder.name] = SavedArray(values, dimensions, attributes)
+    return variables

@@ -12,6 +12,7 @@ from .._evidence.rounding import Recentring, could_round_less
 from .._execution.bands import PassShape
 from .._linalg.probe import probed
 from .._linalg.tall import add_product, energy
+from .._matrix.marks import Marks
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose, WorkingMatrix
 
@@ -37,7 +38,7 @@ class Correction:
     ratio: Array | None = None
 
     @property
-    def live(self) -> Array:
+    def live(self) -> Marks:
         return self.statistics.gaps.live[0]
 
     def can_resolve(self, source: CountedSource) -> bool:
@@ -46,7 +47,7 @@ class Correction:
 
     def apply_to_probe(self, probe: Array, seed: int) -> None:
         if self.offset is not None:
-            add_product(probe, self.offset[:, None], -probed(seed, self.live[:, None]).T)
+            add_product(probe, self.offset[:, None], -probed(seed, self.live).T)
         if self.ratio is not None:
             probe *= self.ratio[:, None]
 
@@ -65,7 +66,7 @@ def correction_after(before: MatrixStatistics, source: CountedSource, side: int,
         if used.shift is not None:
             offset = offset - used.shift
         offset = offset * used.full_gain() * (moments.count > 0)
-        count = int(correction.live.sum())
+        count = correction.live.count
         removed, leverage = (
             count * energy(offset[None]),
             count * float(abs(offset) @ abs(moments.mean * used.full_gain())),

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from storage_adapters._internal import Array, Rectangle
+from storage_adapters._internal import Array, FileArray, Rectangle
 
+from .._evidence import constants
+from .._evidence.ritz import Ritz
+from .._evidence.rounding import sum_epsilon
 from .._execution.bands import PassShape, band_heights, fetches_of, long_run_down, run_tasks
-from .._execution.budget import Budget
+from .._execution.budget import WRITING_BYTES, Budget
 from .._execution.costs import Cost
 from .._execution.executor import Sweep
 from .._execution.products import ProductShape, product_bands, product_shape
 from .._kernels.products import band_products
+from .._linalg.long_factors import long_svd
 from .._linalg.tall import tall_svd, transform
 from .._matrix.working import Purpose
+from .._sizes import readable
 from .problem import Problem
 from .projection import Projection, spare_count
 from .protocol import Measured, Offer, Role, Situation, Solver
 from .start import Start
-from .state import State
+from .state import Randomness, State
+
+_SAVING_BYTES = 12 * 10**6  # on top of what the threads took, which the allocator may not have given back
+_MASK_BYTES = 12  # for each line, where some are blank
 
 
 @dataclass(frozen=True)
@@ -32,44 +40,61 @@ class RunShape(PassShape):
     fetched_lines: int
 
 
+@dataclass(frozen=True)
+class FactorShape:
+    """`finishing_bytes` are taken after the reading, while the factor is put in order or written out."""
+
+    reading: ProductShape | RunShape
+    is_on_disk: bool
+    finishing_bytes: int
+
+    @property
+    def memory(self) -> int:
+        return max(self.reading.memory, self.finishing_bytes)
+
+
 @dataclass(frozen=True, eq=False)
 class OtherFactor:
     """`product` is M times the `answer`'s factor, as far as the first `steps` steps have filled it."""
 
     shape: ProductShape | RunShape
     answer: Projection
-    product: Array
+    product: Array | FileArray
     steps: int = 0
 
 
-class OtherFactorSolver(Solver[ProductShape | RunShape, OtherFactor]):
+class OtherFactorSolver(Solver[FactorShape, OtherFactor]):
     name = "other factor"
     roles: ClassVar = {Role.OTHER_FACTOR}
     saved_types = (OtherFactor, ProductShape, RunShape)
 
-    def cost(self, problem: Problem, situation: Situation) -> Offer[ProductShape | RunShape]:
-        [side], layout, budget = situation.sides, problem.layout, problem.budget
-        count = min(situation.rank + spare_count(situation.rank), *layout.shape)
-        budget = replace(budget, reserved=budget.reserved + layout.axis(side).length * count * budget.itemsize)
-        shape: ProductShape | RunShape
-        if run := long_run_down(layout, side):
-            shape = _run_shape(budget, count, side, run)
-        else:
-            shape = product_shape(budget, count, side)
-        return Offer(self, shape, Cost(1, budget.product_seconds(count)), 1, 1, ("multiply by that factor",))
+    def cost(self, problem: Problem, situation: Situation) -> Offer[FactorShape]:
+        [side], budget = situation.sides, problem.budget
+        count = min(situation.rank + spare_count(situation.rank), *problem.layout.shape)
+        shape, step = _shape(budget, count, side, is_on_disk=False), "multiply by its vectors in one more"
+        if problem.request.scratch is not None and not budget.fits(shape):
+            shape = min(shape, _shape(budget, count, side, is_on_disk=True), key=lambda own: own.memory)
+        if shape.is_on_disk:
+            size = readable(problem.layout.axis(side).length * count * budget.itemsize)
+            step += f", into a working file of {size} beside the output"
+        return Offer(self, shape, Cost(1, budget.product_seconds(count)), 1, 1, (step,))
 
-    def fetches(self, problem: Problem, shape: ProductShape | RunShape) -> list[Rectangle]:
-        if isinstance(shape, RunShape):
-            return fetches_of(run_tasks(problem.layout, shape, shape.fetched_lines), shape.side)
+    def fetches(self, problem: Problem, shape: FactorShape) -> Iterable[Rectangle]:
+        if isinstance(reading := shape.reading, RunShape):
+            return fetches_of(run_tasks(problem.layout, reading, reading.fetched_lines), reading.side)
         return super().fetches(problem, shape)
 
-    def start(
-        self, problem: Problem, state: State[None], shape: ProductShape | RunShape, start: Start
-    ) -> State[OtherFactor]:
-        basis = start.factors[1 - shape.side]
-        assert start.projection is not None and basis is not None
-        product = np.zeros((problem.layout.axis(shape.side).length, basis.shape[1]), basis.dtype)
-        return state.doing(OtherFactor(shape, replace(start.projection, across=(basis,)), product))
+    def start(self, problem: Problem, state: State[None], shape: FactorShape, start: Start) -> State[OtherFactor]:
+        side = shape.reading.side
+        assert start.projection is not None
+        basis = np.asarray(start.factors[1 - side])
+        size = problem.layout.axis(side).length, basis.shape[1]
+        product: Array | FileArray
+        if shape.is_on_disk:
+            product = FileArray.zeros(size, basis.dtype, problem.request.working_file("factor"))
+        else:
+            product = np.zeros(size, basis.dtype)
+        return state.doing(OtherFactor(shape.reading, replace(start.projection, across=(basis,)), product))
 
     def steps(self, problem: Problem, state: State[OtherFactor]) -> Iterator[State[OtherFactor]]:
         work = state.work
@@ -80,11 +105,46 @@ class OtherFactorSolver(Solver[ProductShape | RunShape, OtherFactor]):
 
     def finish(self, problem: Problem, state: State[OtherFactor]) -> Measured:
         """The SVD of the projection on the factor. Its values are the truer ones, since nothing was squared."""
-        answer = state.work.answer
-        along, s, turn = tall_svd(state.work.product)
+        answer, product = state.work.answer, state.work.product
+        if isinstance(product, FileArray):
+            rng = Randomness.START.generator(problem.request.seed, state.coverage.passes)
+            along, s, turn = long_svd(product, state.statistics.gaps.live[answer.side], rng)
+        else:
+            along, s, turn = tall_svd(product)
         across = transform(answer.across[0], turn, overwrite=True)
-        ritz = replace(answer.ritz, s=np.r_[s, np.minimum(answer.ritz.s[len(s) :], s[-1])])
-        return Measured(state.after_pass(), Projection(answer.side, (along,), (across,), ritz, is_orthonormal=True))
+        found = Projection(answer.side, (along,), (across,), _with_values(answer.ritz, s), is_orthonormal=True)
+        return Measured(state.after_pass(), found)
+
+
+def _with_values(ritz: Ritz, s: Array) -> Ritz:
+    """What the values gain leaves the energy outside. Where rounding hides the gain, the residuals bound it."""
+    gain, noise = float((s**2 - ritz.s[: len(s)] ** 2).sum()), sum_epsilon(ritz.rounding.arithmetic) * ritz.energy
+    most = min(ritz.outside, constants.BAR_CAUTION * float(ritz.residuals[: len(s)].sum()))
+    if most and gain > noise:
+        most = ritz.outside
+    gain, doubt = min(max(gain, 0.0), most), min(most, noise)
+    return replace(
+        ritz,
+        s=np.r_[s, np.minimum(ritz.s[len(s) :], s[-1])],
+        outside=ritz.outside - gain,
+        rounding=replace(ritz.rounding, energy=ritz.rounding.energy + doubt),
+    )
+
+
+def _shape(budget: Budget, count: int, side: int, is_on_disk: bool) -> FactorShape:
+    layout = budget.layout
+    held, across = (layout.axis(own).length * count * budget.itemsize for own in (side, 1 - side))
+    copies = 2 if layout.axis(side).order is None else 3
+    finishing = copies * held + _MASK_BYTES * layout.axis(side).length
+    if is_on_disk:
+        held, finishing = _SAVING_BYTES, WRITING_BYTES
+    holding = replace(budget, reserved=budget.reserved + held)
+    reading: ProductShape | RunShape
+    if run := long_run_down(layout, side):
+        reading = _run_shape(holding, count, side, run)
+    else:
+        reading = product_shape(holding, count, side)
+    return FactorShape(reading, is_on_disk, budget.fixed_bytes + 3 * across + finishing)
 
 
 def _run_shape(budget: Budget, count: int, side: int, run: int) -> RunShape:

@@ -64,7 +64,7 @@ class LineSource:
         layout, shape = self.sweeper.layout, product_shape(self.budget, thin.shape[1], side)
         statistics = MatrixStatistics.before_reading(self.budget.recipe, self.sweeper.source)
         result, statistics = multiply(self.sweeper, statistics, name, layout.axis(1 - side).arrange(thin), shape)
-        rows, columns = (layout.axis(own).restore(live) for own, live in enumerate(statistics.gaps.live))
+        rows, columns = (layout.axis(own).restore(np.asarray(live)) for own, live in enumerate(statistics.gaps.live))
         if not (rows.all() and columns.all()):
             raise not_finite(int(rows.argmin()), int(columns.argmin()), np.nan)
         return layout.axis(side).restore(result)

@@ -43,6 +43,9 @@ class Problem:
         request = self.request
         return bool(self.polishes or request.precision or request.tolerance or request.excess < _PRECISE_EXCESS)
 
+    def within(self, memory: int) -> Problem:
+        return replace(self, request=replace(self.request, memory=memory), budget=replace(self.budget, limit=memory))
+
     def working_in(self, dtype: np.dtype[Any]) -> Problem:
         if dtype == self.budget.dtype:
             return self

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long, LongArray
 
 from .._evidence.ritz import Ritz
+from .._linalg.long_factors import columns_of
 from .._linalg.tall import add_product, copied, inner, orthonormalised, transform
 from .._linalg.whitening import symmetric_svd
 
@@ -39,41 +41,45 @@ class Projection:
     Both factors are in blocks of equal width, the leading one first; columns whose s is 0 may be 0. A solver that
     finds only the factor across has no blocks `along`. `probe` is Mᵀ times random signs. With `can_extend`, Mᵀ times
     the conjugate of `along` is across diag(s) to rounding, so that a further pass can build on it.
-    With `is_orthonormal`, the factors are so to the last digits, and are used as they are.
+    With `is_orthonormal`, the factors are so to the last digits, and are used as they are. `explored` is what
+    an iteration without `along` keeps for its next pass.
     """
 
     side: int
-    along: tuple[Array, ...]
+    along: tuple[Any, ...]  # arrays; only the pass for the other factor may leave one on disk
     across: tuple[Array, ...]
     ritz: Ritz
     probe: Array | None = None
     can_extend: bool = False
     is_orthonormal: bool = False
+    explored: tuple[Array, ...] = ()
 
     @property
-    def leading(self) -> list[Array]:
+    def leading(self) -> list[Long]:
         """The first block of each factor that is there."""
         return [*self.along[:1], self.across[0]]
 
     @property
-    def left_and_right(self) -> tuple[Array | None, Array | None]:
+    def left_and_right(self) -> tuple[Long | None, Long | None]:
         """The same blocks."""
         return self._by_side(next(iter(self.along), None), self.across[0])
 
-    def _by_side(self, along: Array | None, across: Array | None) -> tuple[Array | None, Array | None]:
+    def _by_side(self, along: Long | None, across: Long | None) -> tuple[Long | None, Long | None]:
         """As the left and the right one."""
         if self.side == 0:
             return along, across
         return across, along
 
-    def factors(self, count: int) -> tuple[Array | None, Array | None]:
+    def factors(self, count: int) -> tuple[Long | None, Long | None]:
         """The left and the right one, of `count` orthonormal columns each."""
         along = None
         if self.along:
             along = self._first(self.along[0], count)
         return self._by_side(along, self._first(self.across[0], count))
 
-    def _first(self, block: Array, count: int) -> Array:
+    def _first(self, block: Long, count: int) -> Long:
+        if isinstance(block, LongArray):
+            return columns_of(block, slice(count))
         if self.is_orthonormal:
             return np.ascontiguousarray(block[:, :count])
         return orthonormalised(copied(block[:, :count]))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from storage_adapters._internal import Array, Rectangle
+from storage_adapters._internal import Array, Long, Rectangle
 
 from .._evidence.measures import Stop, Verdict
 from .._execution.budget import NeedsMemory
@@ -66,6 +66,12 @@ class Offer(Generic[Shape]):
     gains_from_start: bool = False  # then its shape is a `PassShape`
     is_cramped: bool = False  # with more memory it would read less
     is_exact: bool = False  # it rounds no more than a dense SVD, at a cost not worth counting
+    leaves_out: int | None = None  # the side whose factor it does not find
+    afterwards: Offer[Any] | None = None  # the planner adds the pass for that factor, if it is wanted
+
+    @property
+    def memory(self) -> int:
+        return max(self.shape.memory, self.afterwards.memory if self.afterwards else 0)
 
 
 class Declined(NamedTuple):
@@ -100,7 +106,7 @@ class Solution:
     Components beyond the verdict's rank are spare. `live_rows` may be an estimate.
     """
 
-    factors: tuple[Array | None, Array | None]
+    factors: tuple[Long | None, Long | None]
     s: Array
     energy: float
     verdict: Verdict
@@ -128,7 +134,7 @@ class Solver(ABC, Generic[Shape, Work]):
         """Whether it can go on from what has been found so far."""
         return True
 
-    def fetches(self, problem: Problem, shape: Shape) -> list[Rectangle]:
+    def fetches(self, problem: Problem, shape: Shape) -> Iterable[Rectangle]:
         """What one pass would read, to be held against `max_read`."""
         layout = problem.layout
         return problem.sweeper.source.pieces(layout.rows.whole, layout.columns.whole, 2**20)

@@ -7,6 +7,7 @@ from typing import Any
 from .gram.solver import GramSolver
 from .iteration.krylov import KrylovSolver
 from .iteration.power import PowerSolver
+from .iteration.short_side import ShortSideSolver
 from .iteration.subspace import SubspaceSolver
 from .iteration.updating import UpdatingSolver
 from .other_factor import OtherFactorSolver
@@ -23,6 +24,7 @@ SOLVERS: list[Solver[Any, Any]] = [
     UpdatingSolver(),
     KrylovSolver(),
     SubspaceSolver(),
+    ShortSideSolver(),
     OtherFactorSolver(),
 ]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Long, by_rows
 
 from .._execution.budget import Budget
 from .._execution.products import ProductShape, multiply, product_shape
@@ -23,7 +23,7 @@ class Start:
     if the next is to go on from it towards an answer of this `rank`.
     """
 
-    factors: tuple[Array | None, Array | None] = (None, None)
+    factors: tuple[Long | None, Long | None] = (None, None)
     outside_share: float = 1.0
     trusted: int = 0
     s: Array | None = None
@@ -47,14 +47,17 @@ class Start:
         factors = list(self.factors)
         for side, (own, more) in enumerate(zip(self.factors, other.factors, strict=True)):
             if own is not None and more is not None:
-                factors[side] = np.hstack([own, more])
+                factors[side] = np.hstack([np.asarray(own), np.asarray(more)])
         share = min(self.outside_share, other.outside_share)
         return replace(self, factors=(factors[0], factors[1]), outside_share=share)
 
 
 def _shape_for_other_factor(start: Start, budget: Budget) -> ProductShape:
     [side], [lone] = start.sides, [factor for factor in start.factors if factor is not None]
-    return product_shape(budget, lone.shape[1], side)
+    budget = replace(
+        budget, reserved=budget.reserved + budget.layout.axis(side).length * lone.shape[1] * budget.itemsize
+    )
+    return product_shape(budget, lone.shape[1], side, holds_thin=isinstance(lone, np.ndarray))
 
 
 def can_add_factor(start: Start, budget: Budget) -> bool:
@@ -70,7 +73,7 @@ def with_both_factors(start: Start, sweeper: Sweeper, budget: Budget, statistics
         size = float(start.s[0])
     shape = _shape_for_other_factor(start, budget)
     if not budget.fits(shape):
-        raise ValueError(budget.shortage("finding the other factor", shape.memory))
+        raise budget.shortage("finding the other factor", shape.memory)
     factors = [lone, lone]
-    factors[side] = multiply(sweeper, statistics, "other factor", lone.conj(), shape)[0] / size
+    factors[side] = multiply(sweeper, statistics, "other factor", by_rows(np.conj, lone), shape)[0] / size
     return replace(start, factors=(factors[0], factors[1]), s=np.full(lone.shape[1], size))

@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from storage_adapters._internal import positions
 
 from .._execution.costs import Cost
-from .._execution.executor import Sweep, Task
+from .._execution.executor import Sweep, piece_tasks
 from .._execution.products import ProductShape, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._linalg.drawing import Draws
@@ -40,7 +38,7 @@ class SurveySolver(Solver[ProductShape, Survey]):
 
     def cost(self, problem: Problem, situation: Situation) -> Offer[ProductShape]:
         step = "find the columns' moments, by a pass of their own"
-        return Offer(self, product_shape(problem.budget, 1), Cost(1, 0), 1, 1, (step,))
+        return Offer(self, product_shape(problem.budget, 1, holds_thin=False), Cost(1, 0), 1, 1, (step,))
 
     def start(self, problem: Problem, state: State[None], shape: ProductShape, start: Start) -> State[Survey]:
         return state.doing(Survey(shape))
@@ -53,7 +51,7 @@ class SurveySolver(Solver[ProductShape, Survey]):
         moments, (live_rows, live_columns) = statistics.column_moments(), statistics.gaps.live
         if moments and statistics.recipe.lacks_fill:
             statistics = replace(statistics, recipe=replace(statistics.recipe, fill=columns.restore(moments.mean)))
-            if (known := moments.count.sum() / live_rows.sum() / live_columns.sum()) < 1:
+            if (known := moments.count.sum() / live_rows.count / live_columns.count) < 1:
                 statistics = replace(statistics.filled_by_means(live_rows, columns), known_share=float(known))
         statistics = statistics.learning(moments, columns, exact=True)
         return Handover(replace(state.knowing(statistics).doing(None), coverage=state.coverage.with_passes(1)))
@@ -66,7 +64,7 @@ def _nothing(*_: Any) -> None:
 def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Survey]]:
     shape = state.work.shape
     sweep = Sweep("moments", _nothing, None, 0, shape.workers, merge=_nothing, scanning=True)
-    tasks = [Task([piece]) for piece in product_pieces(sweeper.source, 0, shape.piece_entries)[state.work.tasks :]]
+    tasks = piece_tasks(product_pieces(sweeper.source, 0, shape.piece_entries))[state.work.tasks :]
     for _, statistics, count in sweeper.run(sweep, tasks, state.statistics, Purpose.LEARN):
         state = state.knowing(statistics).doing(Survey(shape, state.work.tasks + count))
         yield state
@@ -77,15 +75,15 @@ def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int
     layout, statistics = sweeper.layout, state.statistics
     ample = max(_SURVEYED_STRIPS, _SURVEYED_ROWS // layout.rows.widest)
     count = max(1, min(int(share / layout.strip_share(0)), ample))
-    draws = Draws.none(layout.rows).extended(layout.rows, None, count, 1, Randomness.SURVEY.generator(seed))
-    rows = layout.rows.lines_of(np.flatnonzero(draws.half == 0))
+    draws = Draws.none().extended(layout.rows, None, count, 1, Randomness.SURVEY.generator(seed))
+    rows = layout.rows.lines_of(draws.strips)
     pieces = sweeper.source.pieces(rows, layout.columns.whole, 2**19)
     if not sweeper.allowance.affords(pieces):
         raise ValueError(
             f"max_read={sweeper.allowance.max_read:g} is too little to estimate the columns' spreads; raise it"
         )
     sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing)
-    for progress in sweeper.run(sweep, [Task([piece]) for piece in pieces], statistics, Purpose.LEARN):
+    for progress in sweeper.run(sweep, piece_tasks(pieces), statistics, Purpose.LEARN):
         statistics = progress.statistics
     statistics = statistics.learning(statistics.column_moments(), layout.columns, exact=True)
     return replace(state, statistics=statistics, coverage=state.coverage.with_lines(0, positions(rows)))

@@ -10,7 +10,7 @@ from superfast_lra import approximate, plan
 from superfast_lra._checks import parse_bytes
 from superfast_lra._planted import Planted
 
-from ..support import linux_only, noisy, python, write_hdf5
+from ..support import force, linux_only, noisy, python, write_hdf5
 
 MEASURE = """
 import json, sys, numpy, h5py, numcodecs, threadpoolctl
@@ -106,7 +106,12 @@ def test_sizes_are_read_as_people_type_them(text, size):
     assert parse_bytes(text) == size
 
 
-def test_auto_samples_when_only_a_sample_fits():
+def test_auto_samples_when_only_a_sample_fits(monkeypatch):
+    force(monkeypatch, gram=False)
+    monkeypatch.setattr(
+        "superfast_lra._solvers.iteration.short_side.folding_shape", lambda *arguments, **keywords: None
+    )
     matrix = np.broadcast_to(np.arange(100, dtype="f4"), (10**6, 100))
     assert plan(matrix, 3, factors="right", memory="90MB").bytes_if_hard <= 4 * 10**8
+    assert "`pca` would not" in str(plan(matrix, 3, factors="right", memory="90MB", center=True, precision=1e-3))
     assert not approximate(matrix, 3, factors="right", memory="90MB").error.measured

@@ -61,7 +61,7 @@ def test_every_solver_of_passes_goes_on_from_a_checkpoint(tmp_path, monkeypatch,
     options |= {"precision": 1e-3 if gram else 1e-5, "checkpoint": tmp_path / "state"}
     expected, seen, after = approximate(store, 15, **options), set(), 0
     while interrupted(monkeypatch, after, store, 15, **options):
-        seen.add(type(read_state(tmp_path / "state", read_header(tmp_path / "state")).work).__name__)
+        seen.add(type(read_state(tmp_path / "state", read_header(tmp_path / "state"), []).work).__name__)
         assert_array_equal(approximate(store, 15, **options).U, expected.U)
         after += 1 if gram else 3
     assert seen >= ({"Gram", "OtherFactor"} if gram else {"Updating", "Krylov"})
@@ -104,7 +104,7 @@ def test_a_checkpoint_of_an_earlier_release_makes_the_run_say_so_and_start_afres
 def test_a_checkpoint_of_version_3_is_read(tmp_path):
     """It is of a pass over rows of ones, of which the first 40 have been summed."""
     file = ROOT / "tests" / "fixtures" / "checkpoint-3.npz"
-    assert_array_equal(read_state(file, read_header(file)).work.total, np.full((3, 3), 40))
+    assert_array_equal(read_state(file, read_header(file), []).work.total, np.full((3, 3), 40))
 
 
 @pytest.fixture
@@ -152,7 +152,7 @@ def slow_run(tmp_path, interruptible_children):
 
 def waves_done(file):
     try:
-        return len(read_state(file, read_header(file)).work.rotations)
+        return len(read_state(file, read_header(file), []).work.rotations)
     except (KeyError, AttributeError):  # replaced between the two reads, or not yet in the pass
         return 0
 
@@ -224,7 +224,7 @@ def test_a_checkpoint_that_cannot_be_written_leaves_the_last_good_one(tmp_path, 
     with pytest.warns(UserWarning, match="No space"):
         approximate(store, 3, method="stream", checkpoint=file, checkpoint_every=1e-9)
     # The three good ones: after the warm start, before the pass, and after its first task.
-    assert read_state(file, read_header(file)).work.sums.tasks == 1
+    assert read_state(file, read_header(file), []).work.sums.tasks == 1
 
 
 @pytest.mark.parametrize("exchange", [True, False])

@@ -157,6 +157,12 @@ def test_format_2_keeps_opening_and_growing():
     assert_allclose(result.update(new).s, np.linalg.svd(both - both.mean(axis=0))[1][:1])
 
 
+def test_format_4_keeps_opening():
+    result, rows = load(FIXTURES / "format-4.zarr"), np.arange(1, 3_000_000, 2)
+    assert result.shape == (len(rows), 3) and (result.row_positions == rows).all()
+    assert_allclose(result.s, np.linalg.svd(np.cos(rows[:, None] * [1, 1, 2]) + 1, compute_uv=False)[:2])
+
+
 def test_format_1_can_be_updated():
     result, values = load(FIXTURES / "format-1.zarr"), np.outer([1, 2, 3, 5, 9, -4], [2, 0, 1, np.nan, 3, 1]) + 1
     assert_allclose(result.update(values[4:]).block(), values, atol=1e-9)
@@ -167,7 +173,7 @@ def test_a_damaged_or_newer_result_is_refused(tmp_path):
     (copy / "U" / "0.0").unlink()
     with pytest.raises(OSError, match="absent"):
         load(copy)
-    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 4}))
+    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 5}))
     with pytest.raises(ValueError, match="upgrade"):
         load(copy)
 

@@ -174,16 +174,6 @@ def test_real_rows_are_centred_by_a_complex_mean():
     assert_allclose(result.transform(values.real), (values.real - result.mean) @ result.Vt.conj().T, atol=1e-9)
 
 
-def test_rows_that_are_marked_late_are_all_there_after_a_pass(monkeypatch):
-    monkeypatch.setattr("superfast_lra._matrix.gaps._LINES_FOR_A_BLOCK", 400)
-    force(monkeypatch, gram=False)
-    values = np.random.default_rng(0).standard_normal((3000, 60)) * np.geomspace(9, 1, 60)
-    values[1234] = np.nan
-    result, rest = pca(values, 3, method="stream"), np.delete(values, 1234, axis=0)
-    assert np.flatnonzero(np.isnan(result.U[:, 0])).tolist() == [1234]
-    assert_allclose(result.explained_variance, np.linalg.eigvalsh(np.cov(rest.T))[:-4:-1], rtol=2e-3)
-
-
 PLATEAUS = {
     "level": np.ones(3000),
     "sloping": np.linspace(1, 0.999, 3000),

@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
 from storage_adapters._internal import counted_source_of
+from superfast_lra._matrix.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 fewer = settings(max_examples=settings().max_examples // 2)
@@ -222,7 +223,7 @@ def test_xarray(tmp_path_factory, seed):
     with xr.open_dataset(path, engine="zarr" if version else "netcdf4") as opened:
         dice.check(path, opened.x.values, rtol=1e-6)
         dice.check(opened, opened.x.values, rtol=1e-6)
-    assert_array_equal(counted_source_of(open_matrix(path)).labels(0).of_each_line(0), data.a)
+    assert_array_equal(Selection(counted_source_of(open_matrix(path)).labels(0)).of_each_line(0), data.a)
 
 
 @fewer
@@ -238,4 +239,4 @@ def test_anndata(tmp_path_factory, seed):
             path, compression=dice.pick(None, "gzip", "lzf")
         )
     dice.check(path, values, dice.pick(None, "layers/again"))
-    assert_array_equal(counted_source_of(open_matrix(path)).labels(0).of_each_line(0), data.obs_names)
+    assert_array_equal(Selection(counted_source_of(open_matrix(path)).labels(0)).of_each_line(0), data.obs_names)

@@ -17,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 from storage_adapters import open_matrix
 from storage_adapters._internal import counted_source_of
+from superfast_lra._matrix.selection import Selection
 
 from ..support import write_bed, write_npz, write_parquet, write_tenx
 
@@ -25,7 +26,7 @@ NAMES, TITLES = [f"échantillon, {i}" for i in range(30)], ["a b", "c;d", "é", 
 
 
 def labels(matrix, side):
-    found = counted_source_of(matrix).labels(side).of_each_line(side)
+    found = Selection(counted_source_of(matrix).labels(side)).of_each_line(side)
     return None if found is None else found.tolist()
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from storage_adapters._internal import Layout
+from storage_adapters._internal import Layout, LazyList
 
 from ..._execution.bands import PassShape, band_heights, bands_of, long_run_down, run_tasks, sides_by_merit
 from ..._execution.budget import Budget
@@ -15,7 +16,6 @@ from ..._execution.executor import Task
 from ..._linalg.eigenpairs import SMALL_EIGENPROBLEM
 from ..._linalg.loops import LOOPS
 from ..._linalg.tiles import byte_speedup
-from ..projection import spare_count
 from .kernel import DENSE_LINES, dense_above
 
 _BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
@@ -42,8 +42,7 @@ def gram_shape(budget: Budget, rank: int, side: int, all_vectors: bool) -> GramS
     summing, solving = size**2 * (2 * entry + budget.itemsize), 2 * size**2 * entry
     if all_vectors or size <= SMALL_EIGENPROBLEM or 8 * rank > size:  # LAPACK finds all of them
         solving = 5 * size**2 * entry
-    factors = 2 * (rank + spare_count(rank)) * sum(layout.shape) * budget.itemsize
-    shared = budget.fixed_bytes + max(summing, solving, factors)
+    shared = budget.fixed_bytes + max(summing, solving)
     shapes = []
     # A band's Gram matrix is mirrored and added in double precision, so it should have as many lines as the side.
     for lines in band_heights(layout, side, max(_BAND_BYTES, budget.block_bytes(size**2)), budget.block_bytes(size)):
@@ -71,10 +70,14 @@ def gram_seconds(budget: Budget) -> float:
     return seconds + eigenvalue_seconds(size)
 
 
-def gram_tasks(layout: Layout, shape: GramShape) -> list[Task]:
+def gram_tasks(layout: Layout, shape: GramShape) -> Sequence[Task]:
     """The first is a single band, since it may run alone. Later ones have enough to outweigh adding up their sums."""
     if shape.fetched_lines:
         return run_tasks(layout, shape, shape.fetched_lines)
-    bands = [band.pieces[0] for band in bands_of(layout, shape)]
+    bands = bands_of(layout, shape)
     count = max(1, min(_BANDS_PER_TASK, len(bands) // 8))
-    return [Task(bands[:1]), *(Task(bands[first : first + count]) for first in range(1, len(bands), count))]
+
+    def task(stop: int) -> Task:
+        return Task([band.pieces[0] for band in bands[max(0, stop - count) : stop]])
+
+    return LazyList(task, range(1, len(bands) + count, count))

@@ -6,7 +6,7 @@ by which the driver sees when another solver must take over.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -55,14 +55,11 @@ class GramSolver(Solver[GramShape, Gram]):
         if (side := gram_side(problem.layout)) is None:
             return Declined("the store cannot be read in bands that span its short side")
         shape = gram_shape(budget, rank, side, all_vectors=request.tolerance is not None)
-        cost, step = Cost(1, gram_seconds(budget)), f"sum the {shape.width} x {shape.width} Gram matrix in one pass"
-        if request.wants_factor(side):
-            cost = Cost(2, cost.arithmetic + budget.product_seconds(rank + spare_count(rank)))
-            step += ", and multiply by its vectors in a second"
-        most_reads = cost.reads + 1  # for a steep spectrum
-        return Offer(self, shape, cost, cost.reads, most_reads, (step,), needs_moments=budget.recipe.lacks_fill)
+        step, cost = f"sum the {shape.width} x {shape.width} Gram matrix in one pass", Cost(1, gram_seconds(budget))
+        most_reads = 2  # for a steep spectrum
+        return Offer(self, shape, cost, 1, most_reads, (step,), needs_moments=budget.recipe.lacks_fill, leaves_out=side)
 
-    def fetches(self, problem: Problem, shape: GramShape) -> list[Rectangle]:
+    def fetches(self, problem: Problem, shape: GramShape) -> Iterable[Rectangle]:
         return fetches_of(gram_tasks(problem.layout, shape), shape.side)
 
     def start(self, problem: Problem, state: State[None], shape: GramShape, start: Start) -> State[Gram]:
@@ -87,7 +84,7 @@ class GramSolver(Solver[GramShape, Gram]):
         source, seen = problem.sweeper.source, gram.diagonal().real.copy()
         correction = correction_after(state.statistics, source, side, float(seen.sum()))
         if correction.offset is not None:
-            add_product(gram, correction.offset[:, None], -int(correction.live.sum()) * correction.offset[None].conj())
+            add_product(gram, correction.offset[:, None], -correction.live.count * correction.offset[None].conj())
         if correction.ratio is not None:
             gram *= correction.ratio
             gram *= correction.ratio[:, None]

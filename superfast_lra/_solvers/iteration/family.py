@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +34,11 @@ class IterationSolver(Solver[IterationShape, Work]):
         """Its step in a plan."""
 
     def cost(self, problem: Problem, situation: Situation) -> Offer[IterationShape] | Declined:
-        shape, is_exact = _shape(problem, situation)
+        return self.offer(problem, situation, *_shape(problem, situation))
+
+    def offer(
+        self, problem: Problem, situation: Situation, shape: IterationShape, is_exact: bool
+    ) -> Offer[IterationShape] | Declined:
         step = self.describe(problem, shape)
         if isinstance(step, Declined):
             return step
@@ -59,7 +64,7 @@ class IterationSolver(Solver[IterationShape, Work]):
             is_exact=is_exact,
         )
 
-    def fetches(self, problem: Problem, shape: IterationShape) -> list[Rectangle]:
+    def fetches(self, problem: Problem, shape: IterationShape) -> Iterable[Rectangle]:
         return fetches_of(band_tasks(problem.layout, shape, twice=not shape.holds), shape.side)
 
 
@@ -93,9 +98,9 @@ def random_columns(width: int) -> int:
 
 def first_basis(start: Start, length: int, shape: IterationShape, dtype: Any, rng: np.random.Generator) -> Array:
     """The start's directions. The last few give way to random ones, unless they are trusted."""
-    directions = start.factors[1 - shape.side]
-    if directions is not None:
-        directions = directions[:, : max(start.trusted, shape.width - random_columns(shape.width))]
+    known, directions = start.factors[1 - shape.side], None
+    if known is not None:
+        directions = known[:, : max(start.trusted, shape.width - random_columns(shape.width))]
     return completed(directions, (length, shape.width), dtype, rng)
 
 

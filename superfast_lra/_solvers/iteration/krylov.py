@@ -18,6 +18,7 @@ from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import Magnified, effective_epsilon
 from ..._execution.bands import band_tasks
 from ..._kernels.products import Iteration
+from ..._linalg.probe import probed
 from ..._linalg.tall import inner
 from ..._linalg.whitening import ROUGH_CUTOFF, Whitening, recombine, rough_whitening_of, whitening, whitening_of
 from ..._matrix.working import Purpose
@@ -92,8 +93,8 @@ class KrylovSolver(IterationSolver[Krylov]):
         # The energy outside is followed by its changes, since ‖M‖² less the kept energy could cancel.
         s, outside = mixing.s, old.outside - gain.energy + mixing.dropped
         rounding = old.rounding.extended(s, gain.energy, gain.terms, Magnified(old.s[0], fresh.condition))
-        probed = probe_residuals(space.probe, problem.request.seed, lefts[0], s, rights[0])
-        ritz = Ritz(s, old.energy, outside, with_lost_directions(probed, s, outside, rounding), rounding, True)
+        residuals = probe_residuals(space.probe, probed(problem.request.seed, lefts[0]), s, rights[0])
+        ritz = Ritz(s, old.energy, outside, with_lost_directions(residuals, s, outside, rounding), rounding, True)
         has_grown = fresh.mixing.size > 0  # if not, a further step would repeat this one
         extension = replace(space, along=lefts[:blocks], across=rights[:blocks], ritz=ritz, can_extend=has_grown)
         return Measured(state.after_pass(shape.reads), extension)

@@ -10,9 +10,8 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from ..._evidence.rounding import Rounding
-from ..._linalg.probe import probed
 from ..._linalg.tall import epsilon, inner, row_blocks, wide
-from ..._linalg.threads import each_small
+from ..._linalg.threads import sum_of
 from ..._linalg.whitening import Whitening, gram_svd
 
 _STEEP = 20
@@ -102,7 +101,7 @@ def _grams(across: Sequence[Array], back: Array, turn: Array | None, rough: bool
         new = wide(back[rows]) if turn is None else back[rows] @ turn
         return np.vstack([*(wide(block[rows]).conj().T @ new for block in across), new.conj().T @ new])
 
-    both, held = np.asarray(sum(each_small(part, row_blocks(back)))), sum(block.shape[1] for block in across)
+    both, held = sum_of(part, row_blocks(back)), sum(block.shape[1] for block in across)
     return both[:held], both[held:]
 
 
@@ -111,11 +110,11 @@ def with_lost_directions(residuals: Array, s: Array, outside: float, rounding: R
     return np.where(s[: len(residuals)] > 0, residuals, max(0.0, outside) + rounding.energy)
 
 
-def probe_residuals(probe: Array | None, seed: int, along: Array, s: Array, across: Array) -> Array:
+def probe_residuals(probe: Array | None, probed_along: Array, s: Array, across: Array) -> Array:
     """Without a probe, the vectors across span the whole space, and there is no residual."""
     if probe is None:
-        return np.zeros(along.shape[1])
-    sketch = inner(across, probe).T - probed(seed, along) * s[: along.shape[1]]
+        return np.zeros(across.shape[1])
+    sketch = inner(across, probe).T - probed_along * s[: across.shape[1]]
     return np.asarray((abs(sketch) ** 2).mean(axis=0))
 
 

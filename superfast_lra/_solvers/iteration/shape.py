@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 
 from storage_adapters._internal import Layout
 
-from ..._execution.bands import PIECE_BYTES, PassShape, band_heights, can_cut, piece_span, sides_by_merit
+from ..._execution.bands import (
+    PIECE_BYTES,
+    PassShape,
+    band_heights,
+    bands_per_task,
+    can_cut,
+    piece_span,
+    sides_by_merit,
+)
 from ..._execution.budget import Budget
 from ..._execution.costs import Cost, dense_seconds
 from ..._linalg.loops import LOOPS
@@ -17,6 +25,7 @@ from ..projection import ample_width, spare_count, whole_vectors
 _USUAL_WAVES, _MOST_WAVES = 16, 48  # the last few gain little, so they are made only where merging is cheap
 _CHEAP_MERGING = 0.05  # of the products
 _DEEPEST = 8
+_FOLDED_LINES = 2**14
 _HEAVY_ENTRIES = 2**21
 
 
@@ -25,13 +34,14 @@ class IterationShape(PassShape):
     """Block Krylov keeps `depth` blocks; with none, passes are plain subspace iteration.
 
     An updating pass merges about `waves` times, and makes at least `tasks_per_wave` tasks of each.
-    `has_heavy_basis` explains `is_heavy`.
+    `has_heavy_basis` explains `is_heavy`. A pass that `folds` keeps nothing as long as the side that it walks down.
     """
 
     depth: int
     waves: int
     tasks_per_wave: int
     is_heavy: bool = False
+    folds: bool = False
 
 
 def iteration_shape(budget: Budget, rank: int, *, exact: bool = False, sides: tuple[int, ...] = ()) -> IterationShape:
@@ -43,6 +53,25 @@ def iteration_shape(budget: Budget, rank: int, *, exact: bool = False, sides: tu
     if set(sides) & set(sides_by_merit(budget.layout, 1)) and budget.fits(best := budget.choose(preferred)):
         return best
     return budget.choose(_candidates(budget, rank, exact))
+
+
+def folding_shape(budget: Budget, rank: int, *, remembers: bool = False) -> IterationShape | None:
+    """None if the store cannot be read down its long side. One that `remembers` keeps blocks where there is room."""
+    layout = budget.layout
+    sides = [side for side in sides_by_merit(layout, 1) if layout.axis(side).length == max(layout.shape)]
+    if not sides:
+        return None
+    side, short = sides[0], min(layout.shape)
+    options = [(True, 3, 2), (True, 2, 2), (True, 2, 1), (True, 0, 2), (True, 0, 1), (False, 0, 1)]
+    return budget.choose(
+        _footprint(budget, rank, width, side, lines, holds, depth, workers, folds=True)
+        for holds, depth, workers in options
+        if remembers or not depth
+        for width in (ample_width(rank, short), min(short, 3 * rank // 2 + 8))
+        for lines in band_heights(
+            layout, side, 4 * width * short * budget.itemsize, budget.block_bytes(short), _FOLDED_LINES
+        )
+    )
 
 
 def deepened(budget: Budget, shape: IterationShape) -> IterationShape:
@@ -114,10 +143,18 @@ def _candidates(budget: Budget, rank: int, exact: bool) -> Iterator[IterationSha
 
 
 def _footprint(
-    budget: Budget, rank: int, width: int, side: int, lines: int, holds: bool, depth: int, workers: int
+    budget: Budget,
+    rank: int,
+    width: int,
+    side: int,
+    lines: int,
+    holds: bool,
+    depth: int,
+    workers: int,
+    folds: bool = False,
 ) -> IterationShape:
     layout, itemsize, recipe = budget.layout, budget.itemsize, budget.recipe
-    along, across = layout.axis(side).length, layout.axis(1 - side).length
+    along, across = 0 if folds else layout.axis(side).length, layout.axis(1 - side).length
     imputes = recipe.missing == "impute"
     if imputes or width == min(layout.shape):  # M changes between passes, or one is enough
         depth = 0
@@ -144,9 +181,16 @@ def _footprint(
     if is_heavy := has_heavy_basis(layout, width):
         worker -= 3 * lines * width * itemsize
     shared = budget.fixed_bytes + reading + factors
+    if folds:  # a task's rows of the product, and one band of them in double precision
+        lines_of_task = lines * bands_per_task(layout, PassShape(width, 0, 0, 1, side, lines, span, holds))
+        shared += (6 * depth + 2 * bool(depth)) * basis
+        worker += (width + PROBES) * (lines_of_task * itemsize + 3 * lines * max(8, 2 * itemsize))
+    else:
+        shared += budget.long_side_bytes
     merges = 2 * budget.product_seconds(width) / dense_seconds(15 * width**2 * across, budget.dtype)
     waves = int(max(1, min(_USUAL_WAVES, merges), min(_MOST_WAVES, _CHEAP_MERGING * merges)))
-    small = _small_bytes(depth, width)
+    # LAPACK makes several copies, in double precision, of a factor that is not much longer than it is wide.
+    small = _small_bytes(depth, width) + 4 * max(8, itemsize) * width * min(max(along, across), 4 * width)
     return IterationShape(
-        width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers, is_heavy
+        width, shared + small, worker, workers, side, lines, span, holds, depth, waves, workers, is_heavy, folds
     )

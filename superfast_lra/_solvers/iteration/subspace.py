@@ -20,7 +20,7 @@ from ..._evidence.rounding import Magnified, rounding_of_products
 from ..._execution.bands import band_tasks
 from ..._execution.sweeper import Sweeper
 from ..._kernels.products import Inspector, Iteration
-from ..._linalg.probe import probed
+from ..._linalg.folding import Rows, stand_ins, whole_rows
 from ..._linalg.tall import add_product, energy, epsilon, inner, qr, row_energies, svd, transform
 from ..._matrix.statistics import MatrixStatistics
 from ..correction import Correction, correction_after, learning_purpose
@@ -41,6 +41,7 @@ class Subspace:
     basis: Array
     forms_residual: bool
     sums: Sums | None = None
+    explored: tuple[Array, ...] = ()  # see `short_side`
 
     @property
     def spans_all(self) -> bool:
@@ -92,6 +93,8 @@ def subspace_steps(
         iteration = iteration._replace(goes_back=False)
     else:
         iteration = iteration._replace(probe_seed=seed)
+    if shape.folds:
+        iteration = iteration._replace(fold_seed=seed)
     sums = work.sums or Sums.empty(layout, shape, work.basis.dtype)
     tasks = band_tasks(layout, shape, twice=not shape.holds)
     steps = summed(sums, state.statistics, sweeper, name, shape, iteration, tasks, learning_purpose(layout, shape))
@@ -106,13 +109,18 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
     work, sums, basis, shape = state.work, state.work.sums, state.work.basis, state.work.shape
     assert sums is not None
     correction, dtype = correction_after(state.statistics, source, shape.side, sums.energy), basis.dtype
-    product, back, probe = sums.product, np.zeros_like(basis), None
+    live = correction.statistics.gaps.live[shape.side]
+    if sums.triangle is None:
+        rows = whole_rows(sums.product, live, seed)
+    else:
+        rows = stand_ins(sums.triangle, live, live.count, seed, dtype)
+    product, back, probe = rows.product, np.zeros_like(basis), None
     if sums.back is not None:
         back[...], probe = sums.back[:, : shape.width], sums.back[:, shape.width :].copy()
         if work.forms_residual:
-            add_product(probe, basis, probed(seed, product).T)
+            add_product(probe, basis, rows.probed(product).T)
         correction.apply_to_probe(probe, seed)
-    residual = sums.residual - _recentre(product, back, basis, correction)
+    residual = sums.residual - _recentre(rows, back, basis, correction)
     basis, distortion = _rescale(product, back, basis, correction)
     along, triangle = qr(product)
 
@@ -144,10 +152,12 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
         products=[Magnified(multiplied_back, condition, along_each), Magnified(seen, distortion)],
         can_resolve=correction.can_resolve(source),
     )
-    residuals = probe_residuals(probe, seed, along, s, across)
+    residuals = probe_residuals(probe, rows.probed(along), s, across)
     if not is_whole:  # what is left outside may belong to any component, and the probe would not show it
         residuals = np.maximum(residuals, outside - rounding.energy)
     ritz = Ritz(s, correction.energy, outside, residuals, rounding)
+    if shape.folds:
+        return correction.statistics, Projection(shape.side, (), (across,), ritz)
     return correction.statistics, Projection(shape.side, (along,), (across,), ritz, probe, can_extend=is_whole)
 
 
@@ -167,12 +177,12 @@ def _beyond_basis(back: Array, basis: Array, triangle: Array) -> tuple[Array, Ar
     return transform(back, magnifier / norms[:, None], overwrite=True), magnifier, bool(is_whole)
 
 
-def _recentre(product: Array, back: Array, basis: Array, correction: Correction) -> float:
+def _recentre(rows: Rows, back: Array, basis: Array, correction: Correction) -> float:
     """Make the products those of the exactly centred matrix. Returns what that takes from their residual."""
     if correction.offset is None:
         return 0.0
-    count, within = int(correction.live.sum()), inner(basis, correction.offset[:, None]).T
-    add_product(product, correction.live[:, None], -within)
+    count, within = correction.live.count, inner(basis, correction.offset[:, None]).T
+    add_product(rows.product, rows.live, -within)
     add_product(back, correction.offset[:, None], -count * within.conj())
     return count * energy(correction.offset[:, None] - transform(basis, within.T, precise=True))
 

@@ -14,26 +14,31 @@ from storage_adapters._internal import Array, Layout
 from ..._execution.bands import PassShape
 from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
-from ..._kernels.products import BandMemory, Iteration, both_products
+from ..._kernels.products import BandMemory, Iteration, both_products, together
+from ..._linalg.folding import joined
 from ..._matrix.statistics import MatrixStatistics
 from ..._matrix.working import Purpose
-from .shape import has_heavy_basis
+from .shape import IterationShape, has_heavy_basis
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """After `tasks` tasks. Later ones write to rows of `product` that mean nothing here."""
+    """After `tasks` tasks. Later ones write to rows of `product` that mean nothing here.
+
+    A pass that folds its product has a `triangle` in its place.
+    """
 
     product: Array
     back: Array | None = None
     energy: float = 0.0
     residual: float = 0.0
     tasks: int = 0
-    findings: tuple[Any, ...] = ()
+    findings: Any = None
+    triangle: Array | None = None
 
     @classmethod
-    def empty(cls, layout: Layout, shape: PassShape, dtype: Any) -> Sums:
-        return cls(np.zeros((layout.axis(shape.side).length, shape.width), dtype))
+    def empty(cls, layout: Layout, shape: IterationShape, dtype: Any) -> Sums:
+        return cls(np.zeros((0 if shape.folds else layout.axis(shape.side).length, shape.width), dtype))
 
 
 def band_memory(shape: PassShape) -> BandMemory | None:
@@ -55,14 +60,19 @@ def summed(
     workers = 1 if has_heavy_basis(sweeper.layout, shape.width) else shape.workers
     sweep = Sweep(name, both_products, iteration, shape.side, workers, operator.add, scanning=True)
     for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], statistics, purpose):
-        for lines, rows in share.bands:
-            if len(rows) == len(sums.product):
-                sums = replace(sums, product=rows)
-            else:
-                sums.product[lines] = rows
+        sums = replace(sums, product=_with_bands(sums.product, share.bands))
         if sums.back is not None:
             np.add(sums.back, share.back, out=share.back)
         energies = sums.energy + share.energy, sums.residual + share.residual
-        sums = Sums(sums.product, share.back, *energies, sums.tasks + count, (*sums.findings, *share.findings))
-        del share, rows
+        findings, triangle = together(sums.findings, share.findings), together(sums.triangle, share.triangle, joined)
+        sums = Sums(sums.product, share.back, *energies, sums.tasks + count, findings, triangle)
+        del share
         yield sums, known
+
+
+def _with_bands(product: Array, bands: list[tuple[slice, Array]]) -> Array:
+    for lines, rows in bands:
+        if len(rows) == len(product):
+            return rows
+        product[lines] = rows
+    return product

@@ -21,6 +21,7 @@ from ..._evidence.rounding import Magnified, rounding_of_products
 from ..._execution.bands import bands_of, bands_per_task, task_of
 from ..._execution.executor import Task
 from ..._kernels.products import Iteration
+from ..._linalg.probe import probed
 from ..._linalg.tall import add_product, epsilon, inner, random_orthogonal_columns, transform
 from ..._linalg.whitening import recombine, whitening, whitening_of
 from ..correction import Correction, correction_after, learning_purpose
@@ -166,7 +167,7 @@ def _measured(state: State[Updating], source: CountedSource, waves: list[list[Ta
         products=[Magnified(seen, work.condition)],
         can_resolve=correction.can_resolve(source),
     )
-    outside, residuals = correction.energy - float((s**2).sum()), probe_residuals(probe, seed, along, s, across)
+    outside, residuals = correction.energy - float((s**2).sum()), probe_residuals(probe, probed(seed, along), s, across)
     ritz = Ritz(s, correction.energy, outside, with_lost_directions(residuals, s, outside, rounding), rounding)
     projection = Projection(shape.side, (along,), (across,), ritz, probe, can_extend=True)
     return Measured(state.knowing(correction.statistics).after_pass(shape.reads), projection)
@@ -180,7 +181,7 @@ def _corrected(along: Array, s: Array, across: Array, correction: Correction) ->
     across *= s.astype(across.dtype)
     orthonormal, condition = np.eye(len(s))[:, s > 0], 1.0
     if correction.offset is not None:
-        live, count = correction.live[:, None], int(correction.live.sum())
+        live, count = np.asarray(correction.live)[:, None], correction.live.count
         totals = inner(live, along)
         add_product(along, live, -totals / count)
         add_product(across, correction.offset[:, None], -totals.conj())

@@ -14,7 +14,16 @@ from ..._linalg.lattice import crossing_strips, spacing_for
 from ..._request import Request
 from ..._sizes import readable
 from ..protocol import Declined
-from .shape import BLOCK_SHARE, RUN_SHARE, Sampling, sample_shape, share_of, sketch_width, spot_thickness
+from .shape import (
+    BLOCK_SHARE,
+    RUN_SHARE,
+    Sampling,
+    sample_shape,
+    share_of,
+    sketch_width,
+    spot_thickness,
+    thinned_to_fit,
+)
 
 GIVE_WAY_SHARE = 0.3  # a sample that needs more than this is not worth the risk of needing a pass as well
 WARM_START_SHARE = 0.04
@@ -66,6 +75,8 @@ def finishing_sample(budget: Budget, request: Request, rank: int, pass_reads: fl
 
     reach = max(min(most, 1) * layout.axis(side).length for side in sides)
     shape = sample_shape(budget, rank, sides, min(reach, 4 * lines))
+    if len(sides) == 1:
+        shape = thinned_to_fit(budget, shape, rank, sides[0], strips[sides[0]])
     if not budget.fits(shape) and pass_reads is not None:
         return Declined(f"sampling would need {readable(shape.memory)} of memory")
     return Sampling(strips, shape, True, most, is_guarded, spots, reserve_reads)
@@ -119,10 +130,10 @@ def _evenly_spaced(axis: Axis, count: int) -> int:
 def _spot_share(layout: Layout, strips: dict[int, int]) -> float:
     share = 1.0
     for side, count in strips.items():
-        axis, read = layout.axis(side), np.zeros(layout.axis(side).count, bool)
-        read[((np.arange(count) + 0.5) * axis.count / count).astype(int)] = True
+        axis = layout.axis(side)
+        read = np.unique(((np.arange(count) + 0.5) * axis.count / count).astype(int))
         if axis.widest == 1:  # a single line is too thin to stand in for a spot
-            read[:] = False
+            read = read[:0]
         groups = crossing_strips(axis, BLOCK_SHARE, 0.5, read, spot_thickness(axis))
         share *= sum(map(len, groups)) * layout.strip_share(side)
     return share
@@ -149,6 +160,7 @@ def warm_start(budget: Budget, rank: int, passes: PassShape, spare: float) -> Sa
     if count < 1 or passes.band_lines <= passes.width:  # the pass takes in bands so thin without loss
         return None
     shape = sample_shape(budget, rank, (side,), count * axis.widest, side == 1 and budget.recipe.lacks_moments)
+    shape = thinned_to_fit(budget, shape, rank, side, count)
     if not budget.fits(shape):
         return None
     return Sampling({side: count}, shape, can_finish=False, start_for=(side, passes.width))

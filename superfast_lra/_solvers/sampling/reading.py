@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Array, Layout, Rectangle, positions, size_of
+from storage_adapters._internal import SIDES, Array, Index, Layout, LazyList, Rectangle, positions, size_of
 
 from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
@@ -17,8 +17,8 @@ from ..._linalg.drawing import Draws, Weights
 from ..._linalg.fit import Fitter, OneSided, TwoSided
 from ..._linalg.lattice import spacing_for
 from ..._linalg.probe import PROBES, signs_of_lines
-from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces
-from ..._linalg.tall import inner
+from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces, thinned
+from ..._linalg.tall import add_product, inner
 from ..._matrix.working import Purpose
 from ..state import Randomness, State
 from .shape import RUN_SHARE, Sampling, batch_lines, share_of
@@ -41,10 +41,10 @@ class Sample:
 
     @classmethod
     def planned(cls, layout: Layout, plan: Sampling) -> Sample:
-        return cls(plan, {side: Draws.none(layout.axis(side)) for side in plan.strips}, plan.strips)
+        return cls(plan, {side: Draws.none() for side in plan.strips}, plan.strips)
 
     def weights(self, layout: Layout, side: int) -> Weights:
-        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
+        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines, self.sketches[side].kept)
 
 
 class _Batch(NamedTuple):
@@ -78,7 +78,7 @@ def _mirrored(state: State[Sample]) -> State[Sample]:
     draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
     work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
     gaps, coverage = state.statistics.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
-    statistics = replace(state.statistics, gaps=replace(gaps, marked=(gaps.live[1], gaps.live[1]), unmarked=()))
+    statistics = replace(state.statistics, gaps=replace(gaps, live=(gaps.live[1], gaps.live[1])))
     return replace(state, statistics=statistics, work=work, coverage=coverage)
 
 
@@ -98,19 +98,24 @@ def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, see
             draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, 1.1 * spacing_for(count)), rng)
         else:
             draws = before.extended(layout.axis(side), leverage, count, halves, rng)
-        batches = _batches(layout, plan, side, np.where(before.half < 0, draws.half, -1))
+        batches = _batches(layout, plan, side, draws, ~np.isin(draws.strips, before.strips))
         if sweeper.allowance.affords([piece for batch in batches for piece in batch.pieces], side, kept_for_them):
             return _Drawn(side, draws, batches)
         count = min(count - 1, count * 7 // 8)
     return None
 
 
-def _batches(layout: Layout, plan: Sampling, side: int, halves: Array) -> list[_Batch]:
+def _batches(layout: Layout, plan: Sampling, side: int, draws: Draws, is_new: Array) -> list[_Batch]:
     along, across, shape = layout.axis(side), layout.axis(1 - side), plan.shape
     most = batch_lines(layout, side, shape.width, shape.piece_entries, shape.whole_lines)
     batches = []
-    for half in np.unique(halves[halves >= 0]).tolist():
-        for lines in along.group(along.lines_of(np.flatnonzero(halves == half)), most):
+    for half in np.unique(draws.halves[is_new]).tolist():
+        strips = draws.strips[is_new & (draws.halves == half)]
+        if shape.most_of_a_strip < along.widest:
+            groups: Sequence[Index] = [along.lines_of(strip) for strip in strips[:, None]]
+        else:
+            groups = along.group(along.lines_of(strips), most)
+        for lines in groups:
             count = 1 if shape.whole_lines else -(-size_of(lines) * across.length // shape.piece_entries)
             span = -(-across.length // (count * across.widest)) * across.widest
             batches.append(_Batch(half, [(lines, part) for part in across.group(across.whole, span)]))
@@ -124,25 +129,24 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     sweep = Sweep(name, sketch_of, width, side, plan.shape.workers)
 
     def weigh(lines: Array) -> Array:
-        return 1 / draws.inclusion[axis.edges.searchsorted(lines, "right") - 1]
+        return 1 / draws.inclusion_of(axis.strip_at(lines))
+
+    def task(owner: tuple[int, int]) -> Task:
+        piece = batches[owner[0]].pieces[owner[1]]
+        signs = None if probe is None else signs_of_lines(seed, positions(piece[0]))
+        return Task([piece], ([seed, Randomness.COMPRESS, sample.rounds, side, *owner], signs))
 
     # The first rows read set a provisional mean and spread, so that a large mean cancels before it is rounded.
     unknown = (recipe.center and recipe.mean is None) or (recipe.scale and recipe.spread is None)
     pilots = range(1 if unknown and side == 0 else 0)
     stack = [sample.sketches[side]] if side in sample.sketches else []
-    probe = None
+    probe, read = None, []
     if plan.can_finish and len(plan.strips) == 1:
         length = sweeper.layout.axis(1 - side).length
         probe = np.zeros((length, PROBES), statistics.units.dtype) if sample.probe is None else sample.probe.copy()
     for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
         owners = [(number, place) for number in numbers for place in range(len(batches[number].pieces))]
-        signs = {
-            b: None if probe is None else signs_of_lines(seed, positions(batches[b].pieces[0][0])) for b in numbers
-        }
-        tasks = [
-            Task([batches[b].pieces[p]], ([seed, Randomness.COMPRESS, sample.rounds, side, b, p], signs[b]))
-            for b, p in owners
-        ]
+        tasks = LazyList(task, owners)
         purpose = Purpose.SOLVE_LOCALLY if numbers is pilots or plan.shape.whole_lines else Purpose.SOLVE
         parts = []
         for (number, place), progress in zip(owners, sweeper.run(sweep, tasks, statistics, purpose), strict=True):
@@ -156,6 +160,9 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
             if len(parts) == len(pieces):
                 rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
                 stack.append(join_pieces(pieces[0][0], half, parts, width, rng))
+                if plan.shape.most_of_a_strip < axis.widest:
+                    stack[-1] = _thinned(stack[-1], plan.shape.most_of_a_strip, probe, seed, rng)
+                read.append(stack[-1].lines)
                 combine_last(stack, weigh, width)
         moments = statistics.column_moments() if numbers is pilots else None
         statistics = statistics.learning(moments, sweeper.layout.columns, exact=False)
@@ -169,8 +176,19 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         has_grown=True,
         probe=probe,
     )
-    lines = np.concatenate([positions(batch.pieces[0][0]) for batch in batches])
-    return replace(state, statistics=statistics, work=grown, coverage=state.coverage.with_lines(side, lines))
+    return replace(
+        state, statistics=statistics, work=grown, coverage=state.coverage.with_lines(side, np.concatenate(read))
+    )
+
+
+def _thinned(sketch: Sketch, count: int, probe: Array | None, seed: int, rng: np.random.Generator) -> Sketch:
+    """The probe is rid of the lines that are dropped, but for what compression took from them."""
+    fewer, places = thinned(sketch, count, rng)
+    if probe is not None:
+        signs = signs_of_lines(seed, sketch.lines)
+        signs[places] = 0
+        add_product(probe, sketch.basis, -inner(signs, sketch.coordinates).T)
+    return fewer
 
 
 def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
@@ -180,9 +198,8 @@ def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
         return TwoSided(sketches[0], sketches[1], live, state.work.plan.shape.width, layout.is_symmetric)
     [sketch], probe = sketches.values(), state.work.probe
     assert probe is not None
-    return OneSided(
-        sketch, live, inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates
-    )
+    lost_probe = inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates
+    return OneSided(sketch, live, lost_probe / np.sqrt(np.mean(1 / sketch.kept)))  # it is of all lines that were read
 
 
 def leading_directions(sample: Sample, layout: Layout, side: int, width: int) -> tuple[Array, float]:

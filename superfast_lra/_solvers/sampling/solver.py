@@ -214,7 +214,7 @@ def _spots_for(state: State[Sample], fit: _Fit) -> Spots:
     model, basis = fit.check.model.truncated(fit.verdict.rank), fit.fitter.sketches[0].basis
     left, right = fit.fitter.factors(model)
     assert left is not None
-    left = np.column_stack([left * model.s.astype(left.dtype), state.statistics.gaps.live[0]])
+    left = np.column_stack([left * model.s.astype(left.dtype), np.asarray(state.statistics.gaps.live[0])])
     return Spots(state.work, left, np.column_stack([right, basis @ model.mean.astype(basis.dtype)]))
 
 
@@ -254,7 +254,7 @@ def _solution(problem: Problem, state: State[Sample], fit: _Fit, stop: Stop) -> 
         offset = statistics.in_stored_units(fit.fitter.sketches[0].basis @ model.mean.astype(dtype), layout.columns)
         mean = recipe.mean.values.astype(dtype) + layout.columns.restore(offset)
         recipe = replace(recipe, mean=Statistic(mean, exact=False))
-    factors, live_rows = fit.fitter.factors(model), int(live.sum())
+    factors, live_rows = fit.fitter.factors(model), live.count
     if 1 not in sample.sketches:  # only columns cross every row
         live_rows = round(float(sample.weights(layout, 0).pooled @ live[sample.sketches[0].lines]))
     if 0 not in sample.sketches:  # the factor across sampled columns is the left one

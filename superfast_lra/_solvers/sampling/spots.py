@@ -37,7 +37,7 @@ def _lattice(layout: Layout, sample: Sample, seed: int) -> list[list[Index]]:
     lines = []
     for side in (0, 1):
         axis, phase = layout.axis(side), Randomness.SPOTS.generator(seed, side).random()
-        groups = crossing_strips(axis, BLOCK_SHARE, phase, sample.draws[side].half >= 0, spot_thickness(axis))
+        groups = crossing_strips(axis, BLOCK_SHARE, phase, sample.draws[side].strips, spot_thickness(axis))
         lines.append([axis.lines_of(group) for group in groups])
     return lines
 
