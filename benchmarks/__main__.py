@@ -7,12 +7,27 @@ import shutil
 
 import click
 
-from . import adversary, bars, calibration, costs, estimators, fields, guides, huge, kernels, paper, speed, summary
+from . import (
+    adversary,
+    bars,
+    calibration,
+    costs,
+    estimators,
+    fields,
+    guides,
+    huge,
+    kernels,
+    paper,
+    rows,
+    speed,
+    summary,
+)
 from .common import ROOT, SCRATCH, Mode, machine
 
 BENCHMARKS = {
     "races": fields.races,
     "more-rows": fields.more_rows,
+    "rows": rows.main,
     "small-files": fields.small_files,
     "estimators": estimators.main,
     "speed": speed.main,
