@@ -70,11 +70,8 @@ class Job:
         if request.start is not None:
             earlier = start_of(request.start, source, statistics.units.dtype)
             earlier = replace(earlier, trusted=min(earlier.trusted, self.blank_state().rank))
-        budget, sweeper = (
-            replace(budget, dtype=statistics.units.dtype, reserved=self.reserved),
-            replace(sweeper, allowance=allowance),
-        )
-        return Problem(request, budget, sweeper, earlier, self.most_passes)
+        budget = replace(budget, dtype=statistics.units.dtype, reserved=self.reserved)
+        return Problem(request, budget, replace(sweeper, allowance=allowance), earlier, self.most_passes)
 
     def blank_state(self) -> State[None]:
         rank = self.request.rank or min(_FIRST_RANK, *self.source.counted.layout.shape)
@@ -124,10 +121,8 @@ def _foreseen(preparing: Callable[[DryRun], Source], request: Request, rows: Sel
     source = preparing(dry_run)
     _check_learning(request, dry_run.passes)
     request.check_against(source.counted)
-    statistics, learnt_from = (
-        _first_statistics(source, request, is_guess=bool(dry_run.passes)),
-        dry_run.bytes // max(1, len(dry_run.passes)),
-    )
+    statistics = _first_statistics(source, request, is_guess=bool(dry_run.passes))
+    learnt_from = dry_run.bytes // max(1, len(dry_run.passes))
     return Job(
         source,
         request,

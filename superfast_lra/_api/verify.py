@@ -14,6 +14,7 @@ from .._driver.measuring import Measurement, measure
 from .._evidence.measures import Error
 from .._evidence.passes import excess_against
 from .._evidence.rounding import error_margin
+from .._execution.budget import MODEST_MEMORY
 from .._kernels.residuals import WORST
 from .._linalg.threads import thread_pool
 from .._matrix.units import Units
@@ -28,7 +29,6 @@ from .reuse import inherited_budget, known_for, refuse_lacking_columns, with_fil
 from .sources import Source, opened, start_of
 
 _DOUBLE_PRECISION_BELOW = 1e-3  # a smaller relative error would drown in single precision
-_MODEST_MEMORY = 10**9
 
 
 class WorstBlock(NamedTuple):
@@ -118,7 +118,7 @@ def verify_source(source: Source, result: Factorization, memory: Any, client: An
     lacks_mean = result._recipe.lacks_mean and not result._recipe.fills_gaps
     shape = iteration_shape(budget, result.rank, sides=(0,) if lacks_mean and 0 in answer.sides else answer.sides)
     folding = folding_shape(budget, result.rank)
-    if folding and not (budget.fits(shape) and shape.holds and shape.memory < _MODEST_MEMORY):
+    if folding and not (budget.fits(shape) and shape.holds and shape.memory < MODEST_MEMORY):
         shape = min(shape, folding, key=lambda own: own.memory)
     if not budget.fits(shape):
         raise budget.shortage(f"verifying rank {result.rank}", shape.memory)

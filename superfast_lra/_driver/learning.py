@@ -73,12 +73,15 @@ class DryRun:
         self._note("the rows' sums", view, _totals_bytes(view))
         return replace(step, total=step.total or 1.0), lazily(np.broadcast_to(1.0, view.layout.rows.length))
 
-    def variable(self, step: MostVariable, counts: View, held: int = 0) -> Keep:
+    def variable(self, step: MostVariable, counts: View) -> Keep:
+        return self._guessed_variable(step, counts, 0)
+
+    def _guessed_variable(self, step: MostVariable, counts: View, held: int) -> Keep:
         self._note("the variable columns", counts, held + 64 * (n := counts.layout.columns.length))
         return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
-        return replace(scale, total=scale.total or 1.0), DryRun.variable(self, step, counts, _totals_bytes(counts))
+        return replace(scale, total=scale.total or 1.0), self._guessed_variable(step, counts, _totals_bytes(counts))
 
     def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
         """Of the counted allele, and of the rarer one."""
@@ -146,7 +149,7 @@ class Learner(DryRun):
         totals = self._gathered(step.checked(view).counted, step.sums, add, lambda: {"rows": self._for_each_row(view)})
         return _with_total(step, totals["rows"], view), totals["rows"]
 
-    def variable(self, step: MostVariable, counts: View, held: int = 0) -> Keep:
+    def variable(self, step: MostVariable, counts: View) -> Keep:
         super().variable(step, counts)
 
         def add(sums: Sums, piece: Rectangle, part: Array) -> None:

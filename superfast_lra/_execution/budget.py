@@ -21,6 +21,7 @@ _NAME_BYTES, _NUMBER_BYTES = 120, 16  # for each label
 _LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
 _SPARSE_LIBRARY_BYTES = 8 * 10**6
 WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
+MODEST_MEMORY = 10**9  # more is taken only where it saves reading
 _MOST_THREADS = 16  # Python's lock leaves little for more
 
 

@@ -99,22 +99,22 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
                 future.exception()
 
 
-def _in_batches(function: Callable[[Sequence[Item]], Value], items: Sequence[Item]) -> Iterator[Value]:
-    step = max(1, min(_MOST_IN_A_BATCH, -(-len(items) // threads_at_hand())))
-    if len(items) <= step:
-        return iter([function(items)])
-    return each(function, LazyList(lambda first: items[first : first + step], range(0, len(items), step)))
+def _batches(items: Sequence[Item], size: int) -> Sequence[Sequence[Item]]:
+    step = max(1, min(_MOST_IN_A_BATCH, size))
+    return LazyList(lambda first: items[first : first + step], range(0, len(items), step))
 
 
 def each_small(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
     """`each`, for items so quick that handing them to a thread one by one would take as long as they do."""
-    return itertools.chain.from_iterable(_in_batches(lambda batch: [function(item) for item in batch], items))
+    batches = _batches(items, -(-len(items) // threads_at_hand()))
+    if len(batches) == 1:
+        return map(function, items)
+    return itertools.chain.from_iterable(each(lambda batch: [function(item) for item in batch], batches))
 
 
 def sum_of(function: Callable[[Item], Array], items: Sequence[Item]) -> Array:
     """Few terms are held at a time, and they are added in an order that does not depend on the threads."""
-    step = max(1, min(_MOST_IN_A_BATCH, len(items) // _FEWEST_BATCHES))
     if len(items) == 1:
         return function(items[0])
-    batches = LazyList(lambda first: items[first : first + step], range(0, len(items), step))
+    batches = _batches(items, len(items) // _FEWEST_BATCHES)
     return np.asarray(sum(each(lambda batch: sum(map(function, batch)), batches)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from .._execution.budget import MODEST_MEMORY
 from .._execution.costs import Cost
 from .._solvers.problem import Problem
 from .._solvers.protocol import Declined, Offer, Role, Situation
@@ -13,7 +14,6 @@ from .._solvers.start import Start
 from .._solvers.state import State
 
 _PASS_ROLES = {Role.DIRECT, Role.FIRST_PASS, Role.NEXT_PASS, Role.CAREFUL_PASS}
-_MODEST_MEMORY = 10**9
 
 
 def started(problem: Problem, state: State[None], offer: Offer[Any], start: Start) -> State[Any]:
@@ -28,8 +28,8 @@ def can_afford(problem: Problem, offer: Offer[Any], times: int = 1) -> bool:
 
 def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
     """Without a cap, more than a modest amount of memory is taken only where it saves reading."""
-    if problem.request.memory is None and problem.budget.limit > _MODEST_MEMORY:
-        smaller = replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
+    if problem.request.memory is None and problem.budget.limit > MODEST_MEMORY:
+        smaller = replace(problem, budget=replace(problem.budget, limit=MODEST_MEMORY))
         offers = [offer for offer in _offers(smaller, _PASS_ROLES, situation) if smaller.budget.fits(offer)]
         if any(Role.CAREFUL_PASS in offer.solver.roles and not offer.is_cramped for offer in offers):
             return offers
@@ -38,8 +38,8 @@ def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
 
 def modest(problem: Problem, first_pass: Offer[Any]) -> Problem:
     """What comes before a modest pass is modest too."""
-    if problem.request.memory is None and first_pass.memory <= _MODEST_MEMORY < problem.budget.limit:
-        return replace(problem, budget=replace(problem.budget, limit=_MODEST_MEMORY))
+    if problem.request.memory is None and first_pass.memory <= MODEST_MEMORY < problem.budget.limit:
+        return replace(problem, budget=replace(problem.budget, limit=MODEST_MEMORY))
     return problem
 
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 
 from storage_adapters._internal import Axis, Layout
 
-from ..._execution.budget import Budget, Footprint
+from ..._execution.budget import MODEST_MEMORY, Budget, Footprint
 from ..._linalg.probe import PROBES
 
 # A guarded sample crosses every run of this share of the lines or, with both sides, every block of these shares.
 RUN_SHARE, BLOCK_SHARE = 0.02, 0.05
 _FEWEST_OF_A_STRIP, _ROOM_TO_GROW = 128, 3
-_MODEST_MEMORY = 10**9
 _LINE_BYTES, _STRIP_BYTES = 40, 48  # for leverage scores, and for the chances of being drawn
 
 
@@ -105,7 +104,7 @@ def thinned_to_fit(budget: Budget, shape: SampleShape, rank: int, side: int, str
     """
     widest = budget.layout.axis(side).widest
     whole = grown_shape(budget, shape, rank, (side,), strips * widest)
-    if widest <= 4 * _FEWEST_OF_A_STRIP or (budget.fits(whole) and whole.memory < _MODEST_MEMORY):
+    if widest <= 4 * _FEWEST_OF_A_STRIP or (budget.fits(whole) and whole.memory < MODEST_MEMORY):
         return shape
     for most in (_FEWEST_OF_A_STRIP * factor for factor in (4, 2, 1)):
         thinned = replace(shape, width=sketch_width(rank), workers=budget.threads, most_of_a_strip=most)
