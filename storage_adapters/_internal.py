@@ -9,7 +9,7 @@ from ._core.cores import control_group_files, usable_cores
 from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
 from ._core.index import Array, Index, Rectangle, compact, positions, select, size_of, spread
-from ._core.labels import SIDES, Labels, Quantity
+from ._core.labels import SIDES, Labels, Quantity, on_grid
 from ._core.lazy_list import LazyList
 from ._core.long import (
     Computed,
@@ -18,24 +18,40 @@ from ._core.long import (
     Progression,
     Sideways,
     are_equal,
+    as_type,
     bands_along,
     by_rows,
     chained,
+    columns_of,
     is_rising,
+    largest_of,
     lazily,
+    marked_all,
+    marked_any,
     rows_at,
     taken,
+    total_of,
 )
 from ._core.matrix import assemble, counted_source_of, line_numbers, read_block
 from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
 from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
-from ._core.scratch import MOST_HELD_BYTES, FileArray, ScratchFile, collected, gathered, is_too_long
+from ._core.scratch import (
+    MOST_HELD_BYTES,
+    FileArray,
+    ScratchFile,
+    collected,
+    constant,
+    gathered,
+    is_too_long,
+    marked,
+    own_copy,
+)
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
 from ._core.times import calendar_fields, decoded, is_time
 from ._formats.anndata_objects import is_anndata
-from ._formats.converted import CONVERTED_KEY, CONVERTED_VERSION, LABELS_FILE, labels_document
+from ._formats.converted import CONVERTED_KEY, write_labels
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
 from ._formats.labelled_objects import with_labels_of_table
 from ._formats.memory import unmasked
@@ -47,8 +63,6 @@ from ._transport.urls import without_secrets
 
 __all__ = [
     "CONVERTED_KEY",
-    "CONVERTED_VERSION",
-    "LABELS_FILE",
     "MOST_HELD_BYTES",
     "READING_LOOPS",
     "SIDES",
@@ -83,6 +97,7 @@ __all__ = [
     "alignment",
     "appended_labels",
     "are_equal",
+    "as_type",
     "assemble",
     "bands_along",
     "by_rows",
@@ -90,8 +105,10 @@ __all__ = [
     "chained",
     "check_quantity",
     "collected",
+    "columns_of",
     "compact",
     "compressed",
+    "constant",
     "control_group_files",
     "copy_bytes",
     "copy_in_memory",
@@ -107,14 +124,19 @@ __all__ = [
     "is_rising",
     "is_time",
     "is_too_long",
-    "labels_document",
+    "largest_of",
     "layout_of_copy",
     "lazily",
     "library_of",
     "line_numbers",
+    "marked",
+    "marked_all",
+    "marked_any",
     "natural_order",
+    "on_grid",
     "one_below_another",
     "open_like",
+    "own_copy",
     "pitch_of",
     "positions",
     "positions_within",
@@ -126,9 +148,11 @@ __all__ = [
     "spread",
     "system_counts",
     "taken",
+    "total_of",
     "unmasked",
     "usable_cores",
     "with_labels_of_table",
     "with_rows_below",
     "without_secrets",
+    "write_labels",
 ]

@@ -120,7 +120,7 @@ def force(patch, gram):
         patch.setattr("superfast_lra._solvers.gram.solver.gram_side", lambda layout: None)
 
 
-def as_if_long(patch, folds=True):
+def as_if_long(patch, folds=True, streams=True):
     """Small matrices are treated as those of a billion lines are. With `folds`, no pass may hold the long factor."""
     for name, value in {
         "storage_adapters._core.scratch.MOST_HELD_BYTES": 64,
@@ -137,9 +137,13 @@ def as_if_long(patch, folds=True):
         "superfast_lra._results.score_files._ARRAY_VALUES": 500,
         "superfast_lra._results.score_files._GROUP_VALUES": 500,
         "superfast_lra._api.update._SHARE_FOR_U": 10**15,
-        "superfast_lra._solvers.other_factor._shape": _never_in_memory,
+        "superfast_lra._api.selecting._OTHER_BYTES": 0,
+        "superfast_lra._driver.learning._SHARE_FOR_SUMS": 10**15,
+        "storage_adapters._formats.plink._LINES_AT_ONCE": 16,
     }.items():
         patch.setattr(name, value)
+    if streams:
+        patch.setattr("superfast_lra._solvers.other_factor._shape", _never_in_memory)
     if folds:
         patch.setattr("superfast_lra._execution.budget.Budget.long_side_bytes", 10**14)
 

@@ -89,6 +89,10 @@ def alignment(expected: Labels, found: Labels, side: int, compared: ComparedName
 
     Position counts only along a dimension that one of the two leaves without labels.
     """
+    if expected.are_long or found.are_long:
+        if expected.are_same_as(found):
+            return None
+        expected, found = expected.in_memory(), found.in_memory()
     pairs = _paired(expected, found, side, compared)
     orders = {}
     for ours, theirs in pairs:
@@ -126,7 +130,7 @@ def positions_within(expected: Labels, found: Labels, side: int, compared: Compa
 
 def _check_marks(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> None:
     if expected.marks is not None and found.marks is not None:
-        for position in np.flatnonzero(expected.marks != found.marks)[:1]:
+        for position in np.flatnonzero(np.not_equal(expected.marks, found.marks))[:1]:
             what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
             raise compared.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
 

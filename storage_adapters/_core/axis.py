@@ -17,8 +17,8 @@ import numpy as np
 
 from .index import Array, Index, compact, positions, size_of, spread
 from .lazy_list import LazyList
-from .long import Long, LongArray, Progression, taken
-from .scratch import is_too_long
+from .long import Long, LongArray, Permutation, Progression, bands_along, taken
+from .scratch import MOST_HELD_BYTES, is_too_long
 
 Values = TypeVar("Values", bound=Long)
 _MOST_LISTED_STRIPS = 2**16  # beyond this, regular edges are worked out when they are needed
@@ -37,7 +37,7 @@ class Axis:
 
     def __init__(self, edges: Long, order: Long | None = None) -> None:
         self.length, self.count = int(edges[-1]), len(edges) - 1
-        self.widest = edges.step if isinstance(edges, Progression) else int(np.diff(edges[:]).max())
+        self.widest = edges.step if isinstance(edges, Progression) else _widest(edges)
         self.edges: Long = edges
         self.order: Long | None = order
 
@@ -49,8 +49,8 @@ class Axis:
     def _position_of(self) -> Long | None:
         if self.order is None:
             return None
-        if isinstance(self.order, _GridOrder):
-            return self.order.inverted()
+        if isinstance(self.order, Permutation):
+            return self.order.back
         places = np.empty(self.length, np.intp)
         places[np.asarray(self.order)] = np.arange(self.length)
         return places
@@ -58,7 +58,8 @@ class Axis:
     @property
     def held_bytes(self) -> int:
         """Of what it keeps for each strip or line, once it is in use."""
-        return 16 * self.length * isinstance(self.order, np.ndarray) + 24 * self.count * self.lists_edges
+        listed = 0 if isinstance(self.edges, Progression) else min(8 * self.count, MOST_HELD_BYTES)
+        return 16 * self.length * isinstance(self.order, np.ndarray) + 3 * listed
 
     @property
     def lists_edges(self) -> bool:
@@ -124,17 +125,29 @@ class Axis:
             step = max(1, most // self.widest) * self.widest
             tops = range(index.start - (index.start - self.edges.start) % self.widest, index.stop, step)
             return LazyList(lambda top: slice(max(top, index.start), min(top + step, index.stop)), tops)
-        if isinstance(index, slice):
-            ends = np.minimum(self.edges[self.strips_of(index) + 1], index.stop) - index.start
-        else:
+        if not isinstance(index, slice):
             ends = index.searchsorted(self.edges[self.strips_of(index) + 1])
-        cuts = [0]
-        while cuts[-1] < ends[-1]:
-            nearest, furthest = ends.searchsorted([cuts[-1], cuts[-1] + most], "right")
-            cuts.append(int(ends[max(nearest, furthest - 1)]))
-        if isinstance(index, slice):
-            return [slice(index.start + a, index.start + b) for a, b in itertools.pairwise(cuts)]
-        return [compact(index[a:b]) for a, b in itertools.pairwise(cuts)]
+            return [compact(index[a:b]) for a, b in itertools.pairwise([0, *_cuts(0, ends, most)])]
+        first, last = self.strip_at(np.array([index.start, index.stop - 1])).tolist()
+        parts = [np.array([index.start])]
+        for top in range(first, last + 1, _MOST_LISTED_STRIPS):
+            ends = self.edges[top + 1 : min(top + _MOST_LISTED_STRIPS, last + 1) + 1]
+            parts.append(np.array(_cuts(int(parts[-1][-1]), np.minimum(ends, index.stop), most)))
+        cuts = np.concatenate(parts)
+        return LazyList(lambda number: slice(int(cuts[number]), int(cuts[number + 1])), range(len(cuts) - 1))
+
+
+def _cuts(start: int, ends: Array, most: int) -> list[int]:
+    """Those of the `ends` at which groups end."""
+    cuts = [start]
+    while cuts[-1] < ends[-1]:
+        nearest, furthest = ends.searchsorted([cuts[-1], cuts[-1] + most], "right")
+        cuts.append(int(ends[max(nearest, furthest - 1)]))
+    return cuts[1:]
+
+
+def _widest(edges: Long) -> int:
+    return max(int(np.diff(edges[band.start : band.stop + 1]).max(initial=0)) for band in bands_along(edges))
 
 
 def _in_order(values: Any, order: Long | None) -> Any:
@@ -174,7 +187,7 @@ class GridAxis(Axis):
         if len(longer) < 2 or (is_c_order and all(self.grid[axis] == 1 for axis in inner)):
             return None
         if is_too_long(self.length):
-            return _GridOrder(self.shape, self.chunks, self.steps, inverse=False)
+            return Permutation(*(_GridOrder(self.shape, self.chunks, self.steps, inverse) for inverse in (False, True)))
         line = strip = np.zeros(1, np.intp)
         for n, c, step, across in zip(self.shape, self.chunks, self.steps, self.grid, strict=True):
             line = np.add.outer(line, step * np.arange(n)).ravel()
@@ -192,11 +205,8 @@ class _GridOrder(LongArray):
     dtype = np.dtype(np.intp)
 
     def __init__(self, sizes: Sequence[int], chunks: Sequence[int], steps: Sequence[int], inverse: bool) -> None:
-        self._grid, self._is_inverse, self.shape = (sizes, chunks, steps), inverse, (math.prod(sizes),)
+        self._is_inverse, self.shape = inverse, (math.prod(sizes),)
         self._dimensions = list(zip(sizes, chunks, steps, c_steps(sizes), strict=True))
-
-    def inverted(self) -> _GridOrder:
-        return _GridOrder(*self._grid, inverse=not self._is_inverse)
 
     def at(self, rows: Index) -> Array:
         return self._positions(positions(rows)) if self._is_inverse else self._lines(positions(rows))

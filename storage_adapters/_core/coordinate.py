@@ -9,6 +9,7 @@ import numpy as np
 
 from .index import Array
 from .long import Long, taken
+from .scratch import own_copy
 
 
 class Coordinate(NamedTuple):
@@ -17,16 +18,21 @@ class Coordinate(NamedTuple):
     `marks` say what else must agree where two labels do, such as which allele of a variant is counted.
     """
 
-    values: Any  # an array, or for very many rows a `LongArray`
+    values: Any  # an array, or for very many lines a `LongArray`
     attributes: dict[str, Any]
-    marks: Array | None = None
+    marks: Long | None = None
 
     def at(self, positions: Long) -> Coordinate:
-        marks = None if self.marks is None else self.marks[np.asarray(positions)]
+        marks = None if self.marks is None else taken(self.marks, positions)
         return Coordinate(taken(self.values, positions), self.attributes, marks)
 
+    def own_copy(self) -> Coordinate:
+        return Coordinate(own_copy(self.values), self.attributes, None if self.marks is None else own_copy(self.marks))
+
     def in_memory(self) -> Coordinate:
-        return self._replace(values=np.asarray(self.values))
+        return Coordinate(
+            np.asarray(self.values), self.attributes, None if self.marks is None else np.asarray(self.marks)
+        )
 
 
 def plain_labels(values: Any) -> Array:

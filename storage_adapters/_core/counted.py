@@ -17,6 +17,8 @@ from .long import Long
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
 
+_LONGEST_WHOLE_ROW = 2**21
+
 
 class _Counted(Wrapper):
     """Entries are counted as the source delivers them, whatever is then made of them."""
@@ -68,10 +70,10 @@ class CountedSource:
         with self.meter.tally() as tally:
             return self.origin.labels(side, tally)
 
-    def long_row_labels(self) -> Labels:
+    def long_labels(self, side: int) -> Labels:
         """Where there are many, they are in a temporary file."""
         with self.meter.tally() as tally:
-            return self.origin.long_labels(0, tally)
+            return self.origin.long_labels(side, tally)
 
     def flag(self, side: int, name: str) -> Long:
         """One of the annotations that `origin.flags` lists."""
@@ -110,6 +112,8 @@ class CountedSource:
             entries = entries * math.prod(layout.shape) // max(2 * layout.nonzeros, 1)
         if layout.column_overhead > layout.row_overhead:  # the parts of a row share pages
             width = size_of(columns)
+            if layout.long_run and width > max(entries, _LONGEST_WHOLE_ROW):
+                width = max(layout.long_run, entries // size_of(rows))
         elif layout.row_overhead > layout.column_overhead:
             width = max(1, entries // size_of(rows))
         else:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .coordinate import Coordinate
-from .index import Array
-from .long import Long, LongArray, are_equal
+from .index import Array, positions
+from .long import Long, LongArray, are_equal, bands_along
 from .times import decoded
 
 SIDES = ("row", "column")
@@ -50,19 +50,21 @@ class Labels:
     @property
     def are_long(self) -> bool:
         """Whether any coordinate is on disk."""
-        return any(isinstance(found.values, LongArray) for found in self.coordinates.values())
+        parts = (part for found in self.coordinates.values() for part in (found.values, found.marks))
+        return any(isinstance(part, LongArray) for part in parts)
 
     def in_memory(self) -> Labels:
         return replace(self, coordinates={axis: found.in_memory() for axis, found in self.coordinates.items()})
+
+    def own_copy(self) -> Labels:
+        return replace(self, coordinates={axis: found.own_copy() for axis, found in self.coordinates.items()})
 
     def are_same_as(self, other: Labels) -> bool:
         """To the letter, and in the same order."""
         if (self.shape, self.names, self.coordinates.keys()) != (other.shape, other.names, other.coordinates.keys()):
             return False
         pairs = [(found, other.coordinates[axis]) for axis, found in self.coordinates.items()]
-        return all(
-            a.attributes == b.attributes and a.marks is b.marks and are_equal(a.values, b.values) for a, b in pairs
-        )
+        return all(_are_same(*pair) for pair in pairs)
 
     def titles(self, side: int) -> tuple[str, ...]:
         """The names, or else "row", "column_0" and the like."""
@@ -86,20 +88,17 @@ class Labels:
         fields = [(self.titles(side)[axis], column.dtype) for axis, column in zip(axes, columns, strict=True)]
         return np.asarray(np.rec.fromarrays(columns, np.dtype(fields)))
 
-    def at(self, positions: Long) -> Labels:
+    def at(self, lines: Long) -> Labels:
         """Of these lines. Unless they form a grid of their own, they make one dimension without labels."""
         if len(self.shape) == 1:
             return Labels(
-                (len(positions),), self.names, {axis: found.at(positions) for axis, found in self.coordinates.items()}
+                (len(lines),), self.names, {axis: found.at(lines) for axis, found in self.coordinates.items()}
             )
-        positions = np.asarray(positions)
-        indices = np.unravel_index(positions, self.shape) if self.shape else ()
-        picks = [index[np.sort(np.unique(index, return_index=True)[1])] for index in indices]
+        picks = [_places_along(lines, self.shape, axis) for axis in range(len(self.shape))]
         shape = tuple(len(pick) for pick in picks)
-        if math.prod(shape) != len(positions) or (
-            shape and not np.array_equal(np.ravel_multi_index(np.ix_(*picks), self.shape).ravel(), positions)
-        ):
-            return Labels((len(positions),))
+        are_in_step = (np.array_equal(on_grid(picks, self.shape, positions(b)), lines[b]) for b in bands_along(lines))
+        if math.prod(shape) != len(lines) or (shape and not all(are_in_step)):
+            return Labels((len(lines),))
         return Labels(shape, self.names, {axis: found.at(picks[axis]) for axis, found in self.coordinates.items()})
 
     def along(self, axes: Sequence[int]) -> Labels:
@@ -109,3 +108,26 @@ class Labels:
             self.names and tuple(self.names[axis] for axis in axes),
             {new: self.coordinates[axis] for new, axis in enumerate(axes) if axis in self.coordinates},
         )
+
+
+def _are_same(first: Coordinate, second: Coordinate) -> bool:
+    if first.attributes != second.attributes or not are_equal(first.values, second.values):
+        return False
+    return first.marks is None or second.marks is None or are_equal(first.marks, second.marks)
+
+
+def _places_along(lines: Long, shape: tuple[int, ...], axis: int) -> Array:
+    """Those that the lines have along one dimension, in the order in which they first come."""
+    is_seen, places = np.zeros(shape[axis], bool), []
+    for band in bands_along(lines):
+        own = np.unravel_index(lines[band], shape)[axis]
+        own = own[~is_seen[own]]
+        places.append(own[np.sort(np.unique(own, return_index=True)[1])])
+        is_seen[own] = True
+    return np.concatenate(places)
+
+
+def on_grid(picks: Sequence[Long], shape: tuple[int, ...], numbers: Array) -> Array:
+    """The lines at these places of the grid that the picks along each dimension span."""
+    places = np.unravel_index(numbers, [len(pick) for pick in picks])
+    return np.asarray(np.ravel_multi_index([pick[at] for pick, at in zip(picks, places, strict=True)], shape))

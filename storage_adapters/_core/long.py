@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -176,6 +177,21 @@ class Progression(LongArray):
         return np.where(above > self._most, len(self), places * (above > 0))[()]
 
 
+class Permutation(LongArray):
+    """An order of lines that knows its own inverse."""
+
+    def __init__(self, forward: Long, back: Long) -> None:
+        self.forward, self.back, self.shape, self.dtype = forward, back, forward.shape, forward.dtype
+
+    def at(self, rows: Index) -> Array:
+        return rows_at(self.forward, rows)
+
+
+def permutation(forward: Long, back: Long) -> Long:
+    """An array in memory is inverted when that is needed."""
+    return forward if isinstance(forward, np.ndarray) else Permutation(forward, back)
+
+
 def rows_at(values: Long, rows: Index) -> Array:
     """Without the copy that indexing would make."""
     return values.at(rows) if isinstance(values, LongArray) else values[rows]
@@ -195,6 +211,14 @@ def by_rows(function: Callable[..., Array], *arrays: Long) -> Long:
 
 def _applied(function: Callable[..., Array], arrays: Sequence[Long], rows: Index) -> Array:
     return function(*(rows_at(values, rows) for values in arrays))
+
+
+def as_type(values: Long, dtype: Any) -> Long:
+    return by_rows(partial(np.asarray, dtype=dtype), values)
+
+
+def columns_of(values: Long, which: slice | int) -> Long:
+    return by_rows(operator.itemgetter((slice(None), which)), values)
 
 
 def taken(values: Long, rows: Long) -> Long:
@@ -233,3 +257,19 @@ def is_rising(values: Long) -> bool:
     if isinstance(values, Progression):
         return values.step > 0
     return all((np.diff(values[band.start : band.stop + 1]) > 0).all() for band in bands_along(values))
+
+
+def marked_any(marks: Long) -> bool:
+    return any(marks[band].any() for band in bands_along(marks))
+
+
+def marked_all(marks: Long) -> bool:
+    return all(marks[band].all() for band in bands_along(marks))
+
+
+def total_of(values: Long) -> Any:
+    return sum(values[band].sum(axis=0) for band in bands_along(values))
+
+
+def largest_of(values: Long) -> Any:
+    return np.max([values[band].max() for band in bands_along(values)])

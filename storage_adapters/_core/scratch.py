@@ -9,15 +9,16 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .index import Array, Index
-from .long import BAND_BYTES, Long, LongArray, bands_along, chained
+from .index import Array, Index, size_of
+from .long import BAND_BYTES, Computed, Long, LongArray, Progression, bands_along, chained
 
 MOST_HELD_BYTES = 2**23  # of one array of names, positions or totals; a larger one goes to a temporary file
 _GAP_BYTES = 2**15  # between rows that are read together
@@ -139,3 +140,23 @@ def collected(batches: Iterable[Array]) -> Long:
     """Vectors one after the other: in memory if they are few, and else mostly in a temporary file."""
     spill = Spill()
     return chained([spill.kept(batch) for batch in batches])
+
+
+def marked(values: Long, test: Callable[[Array], Array] = np.asarray) -> Long:
+    """The positions of those that pass."""
+    return collected(band.start + np.flatnonzero(test(values[band])) for band in bands_along(values))
+
+
+def constant(length: int, value: float) -> Long:
+    return Computed(length, partial(_repeated, value)) if is_too_long(length) else np.full(length, value)
+
+
+def _repeated(value: float, rows: Index) -> Array:
+    return np.full(size_of(rows), value)
+
+
+def own_copy(values: Long) -> Long:
+    """One that no longer depends on whatever the values are read or made from."""
+    if isinstance(values, LongArray) and not isinstance(values, Progression):
+        return collected(values[band] for band in bands_along(values))
+    return values

@@ -12,8 +12,9 @@ import numpy as np
 from .access import Tally
 from .axis import Axis
 from .index import Rectangle, compact, size_of
-from .long import Long, LongArray, Progression, bands_along, is_rising, taken
+from .long import Long, LongArray, Permutation, Progression, bands_along, chained, is_rising, permutation, taken
 from .reader import Reader, Wrapper, digest, one_below_another
+from .scratch import Spill, collected, marked
 
 _MOST_LISTED_ROWS = 2**15
 _GATHERING_BYTES = 24 * 10**6  # for those lists, and for joining the parts of a block
@@ -49,7 +50,7 @@ class Selected(Wrapper):
             stored_bytes=math.ceil(share * layout.stored_bytes),
             nonzeros=nonzeros,
             buffer_bytes=layout.buffer_bytes + (0 if rows is None else min(16 * len(rows), _GATHERING_BYTES)),
-            long_run=None,
+            long_run=layout.long_run if all(map(_is_one_run, self._stored)) else None,
             is_symmetric=False,
             is_plain_array=False,
             numbers=(numbers[0], numbers[1]),
@@ -80,22 +81,44 @@ class Selected(Wrapper):
         return digest(self.inner.fingerprint(tally), *self._lines)
 
 
+def _is_one_run(stored: Long | None) -> bool:
+    return stored is None or (isinstance(stored, Progression) and stored.step == 1)
+
+
 def _narrowed(axis: Axis, lines: Long) -> tuple[Long, Axis, float]:
     """The lines' storage positions, their own axis, and the share of the old one in strips that they touch."""
-    if isinstance(lines, Progression) and lines.step == 1 and not axis.lists_edges and axis.order is None:
-        before = lines.start % axis.widest
-        count = -(-(before + len(lines)) // axis.widest)
-        edges_of_run = Progression(count + 1, -before, axis.widest, len(lines))
-        return lines, Axis(edges_of_run), min(1.0, count * axis.widest / axis.length)
-    order = None
-    if not (isinstance(lines, LongArray) and axis.order is None and is_rising(lines)):
-        located = axis.locate(np.asarray(lines))
-        order = np.argsort(located)
-        lines, order = located[order], None if (np.diff(order) == 1).all() else order
-    edges, touched = [np.zeros(1, np.intp)], 0
+    stored, order = _in_storage_order(axis, lines)
+    if isinstance(stored, Progression) and stored.step == 1 and isinstance(axis.edges, Progression):
+        before = (stored.start - axis.edges.start) % axis.widest
+        count = -(-(before + len(stored)) // axis.widest)
+        edges_of_run = Progression(count + 1, -before, axis.widest, len(stored))
+        return stored, Axis(edges_of_run, order), min(1.0, count * axis.widest / axis.length)
+    edges: list[Long] = [np.zeros(1, np.intp)]
+    spill, touched = Spill(), 0
     for band in bands_along(Progression(axis.count)):
         own = axis.edges[band.start : band.stop + 1]
-        cuts = lines.searchsorted(own)
-        edges.append(cuts[1:][np.diff(cuts) > 0])
+        cuts = stored.searchsorted(own)
+        edges.append(spill.kept(cuts[1:][np.diff(cuts) > 0]))
         touched += int(np.diff(own)[np.diff(cuts) > 0].sum())
-    return lines, Axis(np.concatenate(edges), order), touched / axis.length
+    return stored, Axis(chained(edges), order), touched / axis.length
+
+
+def _in_storage_order(axis: Axis, lines: Long) -> tuple[Long, Long | None]:
+    """Their storage positions, which rise; and the place of each among the lines, unless that rises too."""
+    if isinstance(lines, Progression) and lines.step < 0:
+        stored, order = _in_storage_order(axis, Progression(len(lines), int(lines[-1]), -lines.step))
+        mirror = Progression(len(lines), len(lines) - 1, -1)
+        if order is None:
+            return stored, Permutation(mirror, mirror)
+        back = order.back if isinstance(order, Permutation) else np.argsort(order)
+        return stored, Permutation(taken(mirror, order), taken(back, mirror))
+    if not (isinstance(lines, LongArray) and is_rising(lines)):
+        located = axis.locate(np.asarray(lines))
+        order = np.argsort(located)
+        return located[order], None if (np.diff(order) == 1).all() else order
+    if axis.order is None:
+        return lines, None
+    stored = marked(axis.order, lambda own: lines[np.minimum(lines.searchsorted(own), len(lines) - 1)] == own)
+    order = collected(lines.searchsorted(axis.identify(stored[band])) for band in bands_along(stored))
+    back = collected(stored.searchsorted(axis.locate(lines[band])) for band in bands_along(lines))
+    return stored, permutation(order, back)

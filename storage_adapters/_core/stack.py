@@ -12,8 +12,10 @@ import numpy as np
 
 from .access import Tally
 from .axis import Axis
-from .index import Index, Rectangle, compact
+from .index import Index, Rectangle, compact, positions
+from .long import Long, Progression, are_equal, bands_along, permutation
 from .reader import Reader, dense, digest, one_below_another
+from .scratch import collected
 
 
 class StackedReader(Reader):
@@ -21,21 +23,17 @@ class StackedReader(Reader):
         self._parts, layouts = parts, [part.layout for part in parts]
         self.dtype = reduce(np.promote_types, (part.dtype for part in parts))
         self._files = Axis(np.cumsum([0, *(layout.rows.length for layout in layouts)]))
-        tops = list(zip(self._files.edges[:].tolist(), (layout.rows for layout in layouts), strict=False))
-        order = None
-        if any(rows.order is not None for _, rows in tops):
-            order = np.concatenate([top + rows.identify(rows.whole) for top, rows in tops])
         first = layouts[0].columns
         distinct = dict.fromkeys(layout.columns for layout in layouts)
-        self._alike = all(np.array_equal(columns.order, first.order) for columns in distinct)  # type: ignore[arg-type]
-        # A strip of columns has to be whole chunks in every file.
-        shared = reduce(np.intersect1d, (columns.edges for columns in distinct))
+        self._alike = all(_have_one_order(columns, first) for columns in distinct)
         counts = [layout.nonzeros for layout in layouts if layout.nonzeros is not None]
         self.layout = replace(
             layouts[0],
             description=f"{len(parts)} stacked sources, the first {layouts[0].description}",
-            rows=Axis(np.concatenate([[0], *(top + rows.edges[1:] for top, rows in tops)]), order),
-            columns=Axis(shared, first.order) if self._alike else Axis(np.array([0, first.length])),
+            rows=_joined([layout.rows for layout in layouts]),
+            columns=Axis(reduce(_shared, (own.edges for own in distinct)), first.order)
+            if self._alike
+            else Axis(np.array([0, first.length])),
             stored_bytes=sum(layout.stored_bytes for layout in layouts),
             stored_is_exact=all(layout.stored_is_exact for layout in layouts),
             buffer_bytes=max(layout.buffer_bytes for layout in layouts),
@@ -79,3 +77,30 @@ class StackedReader(Reader):
 
     def fingerprint(self, tally: Tally) -> str:
         return digest(*(part.fingerprint(tally) for part in self._parts))
+
+
+def _joined(axes: Sequence[Axis]) -> Axis:
+    tops = list(zip(itertools.accumulate((axis.length for axis in axes), initial=0), axes, strict=False))
+    ends = (
+        top + axis.edges[band.start + 1 : band.stop + 1]
+        for top, axis in tops
+        for band in bands_along(Progression(axis.count))
+    )
+    edges = collected(itertools.chain([np.zeros(1, np.intp)], ends))
+    if all(axis.order is None for axis in axes):
+        return Axis(edges)
+    bands = [(top, axis, band) for top, axis in tops for band in bands_along(Progression(axis.length))]
+    forward = collected(top + axis.identify(band) for top, axis, band in bands)
+    return Axis(edges, permutation(forward, collected(top + axis.locate(positions(band)) for top, axis, band in bands)))
+
+
+def _have_one_order(first: Axis, second: Axis) -> bool:
+    if first.order is second.order:
+        return True
+    return first.order is not None and second.order is not None and are_equal(first.order, second.order)
+
+
+def _shared(first: Long, second: Long) -> Long:
+    """A strip of columns has to be whole chunks in every file."""
+    bands = (first[band] for band in bands_along(first))
+    return collected(edges[second[second.searchsorted(edges)] == edges] for edges in bands)

@@ -13,7 +13,7 @@ from .alignment import ComparedNames, alignment, check_quantity, comparable
 from .coordinate import Coordinate
 from .index import Array
 from .labels import Labels, Quantity
-from .long import chained
+from .long import are_equal, chained
 from .origin import CoordinateReader, Origin
 from .reader import Reader, Reordered, Transposed
 from .scratch import Spill
@@ -31,7 +31,7 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
                 f"{other.name} has {len(other.rows.shape)} row axes, but {first.name} has {len(first.rows.shape)}; "
                 "stacked sources may differ in the length of the first row axis only"
             )
-    all_columns, snapshots = _without_stamps([origin.labels(1, tally) for origin in origins], not first.rows.shape)
+    all_columns, snapshots = _without_stamps([origin.long_labels(1, tally) for origin in origins], not first.rows.shape)
     inner_axes = range(1, len(first.rows.shape))
     all_inner = [origin.labels(0, tally, skip=1).along(inner_axes) for origin in origins]
     columns, column_orders = _aligned(all_columns, 1, origins)
@@ -58,7 +58,7 @@ def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], t
         for (_, origin), name in zip(parts, names, strict=True)
     ]
     (rows, downs), (columns, acrosses) = (
-        _aligned([origin.labels(side, tally) for origin in origins], side, origins) for side in (0, 1)
+        _aligned([origin.long_labels(side, tally) for origin in origins], side, origins) for side in (0, 1)
     )
     readers = [Transposed(Reordered(part[0], *orders)) for part, *orders in zip(parts, downs, acrosses, strict=True)]
     reader, first = Transposed(StackedReader(readers)), parts[0][1]
@@ -88,7 +88,7 @@ def _read_flag(
         return Coordinate(chained(parts), {})
     parts = [part if order is None else part[order] for part, order in zip(parts, orders, strict=True)]
     for part, origin in zip(parts, origins, strict=True):
-        if not np.array_equal(part, parts[0]):
+        if not are_equal(part, parts[0]):
             raise ValueError(f"{origin.name} and {origins[0].name} differ in {key[1]!r}; select the columns by name")
     return Coordinate(parts[0], {})
 

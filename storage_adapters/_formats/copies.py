@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._core.access import Meter
+import numpy as np
+
+from .._core.access import Meter, Tally
 from .._core.axis import GridAxis
 from .._core.cancellation import CancellationScope
 from .._core.counted import CountedSource
-from .._core.index import Index
+from .._core.index import Index, Rectangle
+from .._core.long import Long, rows_at
 from .._core.matrix import assemble
 from .._core.reader import Layout, Reader
 from .._core.stack import StackedReader
@@ -77,12 +81,26 @@ def _bands(counted: CountedSource, threads: int) -> list[Any]:
         return [*bands, *pool.map(partial(scope.run, band), groups)]
 
 
-def with_rows_below(counted: CountedSource, rows: Any) -> CountedSource:
-    """`rows` are dense, with their columns in the source's storage order. The counter is the source's."""
-    layout = replace(counted.layout, rows=GridAxis([len(rows)], [len(rows)]), stored_bytes=rows.nbytes, medium="memory")
+def with_rows_below(counted: CountedSource, upright: Long) -> CountedSource:
+    """`upright` is the transpose of a few dense rows, in the source's storage order. The counter is the source's."""
+    rows = GridAxis(upright.shape[1:], upright.shape[1:])
+    layout = replace(counted.layout, rows=rows, stored_bytes=upright.nbytes, medium="memory")
     if layout.nonzeros is not None:
+        layout = replace(layout, nonzeros=upright.size)
+    return counted.with_reader(lambda own: StackedReader([own, _FewRows(upright, layout)]))
+
+
+class _FewRows(Reader):
+    def __init__(self, upright: Long, layout: Layout) -> None:
+        self._upright, self.layout, self.dtype = upright, layout, upright.dtype
+
+    def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        blocks = (np.ascontiguousarray(rows_at(self._upright, columns).T[rows]) for rows, columns in rectangles)
+        if self.layout.nonzeros is None:
+            return blocks
         from scipy.sparse import csr_array
 
-        rows = csr_array(rows)
-        layout = replace(layout, nonzeros=rows.nnz)
-    return counted.with_reader(lambda own: StackedReader([own, _reader(rows, layout)]))
+        return map(csr_array, blocks)
+
+    def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
+        return 0

@@ -23,7 +23,7 @@ from .._transport.files import PAGE, LocalFile
 _ROW_STRIP_BYTES = 8 * PAGE
 # A run this long usually lies within one page, the least that a disk delivers.
 _COLUMN_STRIP_BYTES = 3 * PAGE // 8
-_BATCH_BYTES = 2**20
+_BATCH_BYTES, _LONGEST_GATHERED_BYTES = 2**20, 2**23
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def _layout(format: str, container: Container, folding: Folding, side: int, item
         rows.regrouped(-(-_ROW_STRIP_BYTES // row_bytes)),
         columns.regrouped(width),
         rows.length * row_bytes,
-        buffer_bytes=3 * _BATCH_BYTES + 2 * row_bytes,
+        buffer_bytes=3 * _BATCH_BYTES + 2 * min(row_bytes, _LONGEST_GATHERED_BYTES),
         column_overhead=1 + PAGE / (width * itemsize),
         long_run=-(-_ROW_STRIP_BYTES // itemsize),
         container=container,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,13 +15,15 @@ from .._core.array import StoredArray, oriented
 from .._core.axis import GridAxis
 from .._core.errors import DamageError
 from .._core.index import Array, Rectangle, size_of
+from .._core.long import Long, chained
 from .._core.origin import known
 from .._core.reader import Reader
+from .._core.scratch import Spill, collected
 from .._transport.files import LocalFile
 from .npy import flat_array
 from .unpacking import unpacked_calls
 
-_BATCH_CALLS = 2**18
+_BATCH_CALLS, _LINES_AT_ONCE = 2**18, 2**13
 
 
 class _Calls(Reader):
@@ -59,11 +62,8 @@ class _Calls(Reader):
 
 
 def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
-    people = [fields[1] for fields in _table(file, ".fam", tally)]
-    variants, marks = [], []
-    for chromosome, name, _, position, allele, *_ in _table(file, ".bim", tally):
-        variants.append(name)
-        marks.append(f"{allele[:12]} at {chromosome.removeprefix('chr')}:{position}")
+    people = collected(np.array([fields[1] for fields in batch]) for batch in _batches(file, ".fam", tally))
+    variants, marks = _variants(file, tally)
     shape, by_variant = (len(people), len(variants)), head[2:3] != b"\0"
     lines, length = shape[::-1] if by_variant else shape
     if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:
@@ -73,7 +73,7 @@ def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
             "check that it is whole, and that its .bim and .fam belong to it",
         )
     packed = flat_array("PLINK", file, 3, (lines, -(-length // 4)), np.dtype("u1"), fortran=False)
-    coordinates = {0: known(np.array(people)), 1: known(np.array(variants), marks=np.array(marks))}
+    coordinates = {0: known(people), 1: known(variants, marks=marks)}
     return StoredArray(
         file.path,
         shape,
@@ -81,6 +81,24 @@ def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
         reversed=by_variant,
         coordinates=coordinates,
     )
+
+
+def _variants(bed: LocalFile, tally: Tally) -> tuple[Long, Long]:
+    """Their names, and which allele is counted where."""
+    names, marks, spill = [], [], Spill()
+    for batch in _batches(bed, ".bim", tally):
+        names.append(spill.kept(np.array([fields[1] for fields in batch])))
+        own = [f"{allele[:12]} at {part.removeprefix('chr')}:{place}" for part, _, _, place, allele, *_ in batch]
+        marks.append(spill.kept(np.array(own)))
+    return chained(names), chained(marks)
+
+
+def _batches(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[list[str]]]:
+    """At least one, which may be empty."""
+    lines = _table(bed, suffix, tally)
+    yield list(itertools.islice(lines, _LINES_AT_ONCE))
+    while batch := list(itertools.islice(lines, _LINES_AT_ONCE)):
+        yield batch
 
 
 def _table(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[str]]:

@@ -10,12 +10,11 @@ import numpy as np
 
 from storage_adapters._internal import (
     CONVERTED_KEY,
-    CONVERTED_VERSION,
-    LABELS_FILE,
     Layout,
     dense,
-    labels_document,
     read_block,
+    taken,
+    write_labels,
 )
 
 from .._checks import parse_bytes
@@ -54,7 +53,7 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
         )
     limit = None if memory is None else parse_bytes(memory)
     with replacing(out, overwrite) as folder:
-        source = prepared(source, *chosen_lines(source), Learner(source.sweeper(), limit, None))
+        source = prepared(source, *chosen_lines(source, limit), Learner(source.sweeper(), limit, None))
         assert source.rows is not None and source.preparation is not None
         counted, kept = source.counted, (source.rows, source.preparation.columns)
         (m, n), budget = counted.layout.shape, Budget.of(counted, Recipe(kept[1].labels), limit)
@@ -62,15 +61,17 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
             min(pair) for pair in zip(chunks or suited_chunks((m, n), counted.dtype.itemsize), (m, n), strict=True)
         )
         height, width = _block_shape(budget, (down, across))
-        options: Any = {"attributes": {CONVERTED_KEY: CONVERTED_VERSION}, "config": {"write_empty_chunks": True}}
+        options: Any = {"config": {"write_empty_chunks": True}}
         array = zarr.create_array(folder, shape=(m, n), chunks=(down, across), dtype=counted.dtype, **options)
         for top in range(0, m, height):
             for left in range(0, n, width):
                 rows, columns = np.arange(top, min(top + height, m)), np.arange(left, min(left + width, n))
                 array[top : top + height, left : left + width] = dense(read_block(counted, rows, columns, 1))
-        flags = {(side, name): counted.flag(side, name)[kept[side].lines] for side, name in counted.origin.flags}
-        (folder / LABELS_FILE).write_bytes(
-            labels_document((kept[0].labels, kept[1].labels), counted.origin.quantity, flags)
+        flags = {
+            (side, name): taken(counted.flag(side, name), kept[side].long_lines) for side, name in counted.origin.flags
+        }
+        array.attrs[CONVERTED_KEY] = write_labels(
+            folder, (kept[0].labels, kept[1].labels), counted.origin.quantity, flags
         )
     warn_of_absent_chunks(source.access)
     return zarr.open_array(out, mode="r")

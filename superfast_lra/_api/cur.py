@@ -98,7 +98,7 @@ def _in_source_units(result: Factorization) -> tuple[Array, Array]:
     recipe, live = result._recipe, ~np.isnan(result._need("U")[:, :1])
     left, right = np.nan_to_num(wide(result._need("U"))) * result.s, np.nan_to_num(wide(result._need("Vt")).T)
     if (inverse := recipe.inverse_gain()) is not None:
-        right = right * inverse[:, None]
+        right = right * np.asarray(inverse)[:, None]
     if recipe.mean is None:
         return left, right
-    return np.hstack([left, live]), np.column_stack([right, recipe.mean.values])
+    return np.hstack([left, live]), np.column_stack([right, np.asarray(recipe.mean.values)])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import Access
+from storage_adapters._internal import constant
 
 from .._driver.checkpoint import checkpointing
 from .._driver.journal import journalling
@@ -91,7 +92,7 @@ def job_for(source: Source, *, only_to_plan: bool = False, **keywords: Any) -> J
         rows = request.start._row_selection if only_to_plan else request.start._row_selection.own_copy()
         preparing = partial(_aligned_with, request.start, source)
     else:
-        view, columns = chosen_lines(source, _labelled_sides(source, request, only_to_plan))
+        view, columns = chosen_lines(source, request.memory, _labelled_sides(source, request, only_to_plan))
         rows, preparing = view.rows, partial(prepared, source, view, columns)
     try:
         job = _foreseen(preparing, request, rows)  # so that what is bound to fail fails before a pass
@@ -184,7 +185,9 @@ def _first_statistics(source: Source, request: Request, is_guess: bool = False) 
         earlier = request.start._recipe.counted_as(exact=False)
         recipe = replace(recipe, weights=earlier.weights, mean=earlier.mean, spread=earlier.spread)
     elif recipe.center and steps and isinstance(steps[-1], Genotype):
-        recipe = replace(recipe, mean=Statistic(np.zeros(kept.labels.size), exact=True))  # that step has centred it
+        recipe = replace(
+            recipe, mean=Statistic(constant(kept.labels.size, 0.0), exact=True)
+        )  # that step has centred it
     if request.weights is not None and is_guess:
         recipe = replace(recipe, weights=np.ones(kept.labels.size))
     elif request.weights is not None:

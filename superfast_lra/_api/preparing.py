@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from storage_adapters._internal import (
+    SIDES,
     Array,
     ComparedNames,
     CountedSource,
@@ -26,23 +27,26 @@ from .._matrix.preparation import Preparation, parsed
 from .._matrix.selection import Selection
 from .._matrix.steps import Keep, View
 from .._results.factorization import Factorization
-from .selecting import positions_of
+from .selecting import check_room_to_sort, positions_of
 from .sources import Source
 
 
-def chosen_lines(source: Source, labelled: tuple[int, ...] = (0, 1)) -> tuple[View, Array | None]:
+def chosen_lines(source: Source, memory: int | None, labelled: tuple[int, ...] = (0, 1)) -> tuple[View, Long | None]:
     """The rows that were chosen, and the positions of the chosen columns. The `labelled` sides have their labels."""
     counted, choice = source.as_given, source.choice
     rows, columns = counted.origin.rows, counted.origin.columns
     if 0 in labelled:
-        rows = counted.long_row_labels()
+        rows = counted.long_labels(0)
     if 1 in labelled:
-        columns = counted.labels(1)
-    down, across = positions_of(choice.rows, counted, rows, 0), positions_of(choice.columns, counted, columns, 1)
-    return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), _in_memory(across)
+        columns = counted.long_labels(1)
+    down, across = (
+        positions_of(choice.rows, counted, rows, 0, memory),
+        positions_of(choice.columns, counted, columns, 1, memory),
+    )
+    return View(_selected(counted, down, None), Selection(rows, down), Selection(columns)), across
 
 
-def prepared(source: Source, view: View, columns: Array | None, learner: DryRun) -> Source:
+def prepared(source: Source, view: View, columns: Long | None, learner: DryRun) -> Source:
     """From `chosen_lines`."""
     steps, names = parsed(source.choice.prepare)
     preparation, view = learnt(steps, columns, view, learner)
@@ -53,7 +57,7 @@ def as_chosen(source: Source) -> Source:
     """For calls that have no limits of their own."""
     if source.choice.is_empty:
         return source
-    return prepared(source, *chosen_lines(source), Learner(source.sweeper(), None, None))
+    return prepared(source, *chosen_lines(source, None), Learner(source.sweeper(), None, None))
 
 
 def _in_memory(lines: Long | None) -> Array | None:
@@ -83,36 +87,40 @@ def aligned(
     steps, needed = list(preparation.steps), Selection(preparation.source)
     if steps and isinstance(steps[0], Keep):
         needed, steps = needed.narrowed(steps[0].positions), steps[1:]
-    all_rows, all_columns = counted.long_row_labels(), counted.labels(1)
-    across = _located(needed, all_columns, 1, compared)
-    chosen = positions_of(choice.rows, counted, all_rows, 0)
-    down = _located(result._row_selection, all_rows, 0, compared) if same_rows else chosen
+    limit = learner.limits[0] if learner else result._memory(memory)
+    all_rows, all_columns = counted.long_labels(0), counted.long_labels(1)
+    across = _located(needed, all_columns, 1, compared, limit)
+    chosen = positions_of(choice.rows, counted, all_rows, 0, limit)
+    down = _located(result._row_selection, all_rows, 0, compared, limit) if same_rows else chosen
     if same_rows and choice.rows is not None:
         _refuse_other("rows", Selection(all_rows, chosen), Selection(all_rows, down))
     if choice.columns is not None:
-        wanted = Selection(all_columns, positions_of(choice.columns, counted, all_columns, 1))
-        kept = _located(preparation.columns, all_columns, 1, compared)
+        wanted = Selection(all_columns, positions_of(choice.columns, counted, all_columns, 1, limit))
+        kept = _located(preparation.columns, all_columns, 1, compared, limit)
         _refuse_other("columns", wanted, Selection(all_columns, kept), may_have_more=bool(preparation.asked))
     rows = Selection(all_rows, down)
-    if not steps and (rows.labels.size, needed.labels.size) == counted.layout.shape:
+    is_whole = (rows.labels.size, needed.labels.size) == counted.layout.shape
+    if not steps and is_whole and not any(isinstance(lines, LongArray) for lines in (down, across)):
         return replace(
             source,
             counted=counted.with_layout(counted.layout.renumbered(_in_memory(down), _in_memory(across))),
             rows=rows,
             preparation=preparation,
         )
-    learner = learner or Learner(source.sweeper(), result._memory(memory), result._request.threads)
+    learner = learner or Learner(source.sweeper(), limit, result._request.threads)
     view = View(_selected(counted, down, across), rows, needed)
     view = applied(steps, view, learner)
     return replace(source, counted=view.counted, rows=rows, preparation=preparation)
 
 
-def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames) -> Long | None:
+def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames, memory: int | None) -> Long | None:
     """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
     if kept.source.are_long or found.are_long or isinstance(kept.positions, LongArray):
         is_unlabelled = not (kept.source.coordinates and found.coordinates) and kept.source.shape == found.shape
         if kept.source.are_same_as(found) or (is_unlabelled and kept.source.names == found.names):
             return kept.positions
+        for own in (*kept.source.coordinates.values(), *found.coordinates.values()):
+            check_room_to_sort(2 * len(own.values), own.values.dtype.itemsize, f"names of {SIDES[side]}s", memory)
         kept, found = Selection(kept.source.in_memory(), _in_memory(kept.positions)), found.in_memory()
     if kept.positions is not None:
         is_other = found.size != kept.source.size

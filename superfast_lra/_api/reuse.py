@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Long, by_rows
+from storage_adapters._internal import Long, by_rows, lazily, marked
 
 from .._execution.budget import Budget
 from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
@@ -30,7 +30,10 @@ def inherited_budget(result: Factorization, source: Source, recipe: Recipe, memo
 def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
     components = result._recipe.components
     if result._recipe.missing != "impute":
-        return product_shape(budget, result.rank)
+        shape = product_shape(budget, result.rank)
+        if budget.fits(shape) and isinstance(result.Vt, np.ndarray):
+            return shape
+        return min(shape, product_shape(budget, result.rank, holds_thin=False), key=lambda own: own.memory)
     if components is None:
         raise ValueError(
             "this result was imputed by release 1.0 and holds no Vt, so it cannot fill gaps again; recompute it"
@@ -46,8 +49,8 @@ def score_bands(
     right = result._factor("Vt").T if recipe.components is None else recipe.components
     if recipe.missing == "mean":
         known = known.filled_by_means(Marks.of(layout.rows.length, True), layout.columns)
-    basis = np.asarray(in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype))).conj()
-    return product_bands(sweeper, known, "scores", basis, shape)
+    basis = by_rows(np.conj, in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype)))
+    return product_bands(sweeper, known, "scores", np.asarray(basis) if shape.holds_thin else basis, shape)
 
 
 def with_filling(
@@ -122,8 +125,8 @@ def refuse_lacking_columns(result: Factorization, source: Source, known: MatrixS
     recipe, (live_rows, live_columns) = result._recipe, known.gaps.live
     if recipe.fills_gaps or result.Vt is None or not live_rows.any() or live_columns.all():
         return
-    needed = source.counted.layout.columns.arrange(~np.isnan(result.Vt[0]))
-    for column in source.numbers(1, np.flatnonzero(needed & ~np.asarray(live_columns)))[:1]:
+    needed = source.counted.layout.columns.arrange(by_rows(has_values, lazily(result.Vt.T)))
+    for column in source.numbers(1, marked(by_rows(np.greater, needed, live_columns))[:1]):
         raise ValueError(
             f"column {column} is missing (NaN) here, but the components need it; fit with missing='mean' to fill it"
         )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -22,35 +23,41 @@ from storage_adapters._internal import (
     bands_along,
     by_rows,
     calendar_fields,
-    collected,
     is_rising,
     is_time,
     is_too_long,
     lazily,
     library_of,
     line_numbers,
+    marked,
+    on_grid,
     spread,
     taken,
 )
 
 from .._checks import shown
+from .._execution.budget import memory_limit
+from .._execution.shortage import ShortageError
 from .._matrix.selection import lines_in
 from .._warnings import warn
 from .weights import one_for_each_line
 
 _DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?)?)?)?")
+_ITEMS_LOOKED_AT, _COPIES_OF_A_NAME, _SORTING_BYTES, _OTHER_BYTES = 100, 4, 80, 50 * 10**6
 _RADICES = (1, 13, 32, 24, 60, 60)  # of the fields of a date, so that one number orders them in any calendar
 
 
-def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long | None:
+def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int, memory: int | None) -> Long | None:
     """None where all lines are kept as they come."""
     if given is None:
         return None
+    for listed in given.values() if isinstance(given, Mapping) else [given]:
+        check_room_to_sort(*_size_of_list(listed), f"listed {SIDES[side]}s", memory)
     name, lines = f"{SIDES[side]}s", _lines(given, counted, labels, side)
     if not len(lines):
         raise ValueError(f"{name}={shown(given)} selects none of the {labels.size} {name} of {counted.origin.name}")
     if isinstance(lines, Progression) and lines.step < 0:
-        return np.asarray(lines) if side else lines
+        return lines
     if not is_rising(lines):
         distinct, counts = np.unique(lines := np.asarray(lines), return_counts=True)
         for line in distinct[counts > 1][:1]:
@@ -60,14 +67,25 @@ def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int) 
         return lines
     if len(lines) == labels.size:
         return None
-    if side == 1:
-        return np.asarray(lines)
     return lazily(lines) if is_too_long(len(lines)) else lines
 
 
-def _marked(values: Long, test: Callable[[Array], Array] = np.asarray) -> Long:
-    """The positions of those that pass."""
-    return collected(band.start + np.flatnonzero(test(values[band])) for band in bands_along(values))
+def _size_of_list(given: Any) -> tuple[int, int]:
+    """How many lines it lists, and the bytes of each. A mask, a range or a name lists none."""
+    if isinstance(given, str) or not isinstance(given, Collection) or not getattr(given, "shape", True):
+        return 0, 0
+    sample = np.asarray(list(itertools.islice(given, _ITEMS_LOOKED_AT)))
+    if sample.dtype == bool or str(getattr(given, "dtype", "")) == "boolean":
+        return 0, 0
+    return len(given), sample.dtype.itemsize
+
+
+def check_room_to_sort(count: int, itemsize: int, what: str, memory: int | None) -> None:
+    """Lines in an order of their own are matched in memory."""
+    needed = count * (_COPIES_OF_A_NAME * itemsize + _SORTING_BYTES)
+    if is_too_long(needed, 1) and (needed := needed + _OTHER_BYTES) > (limit := memory_limit(memory)):
+        remedy = "raise memory, or keep the stored order and select by a mask or a range"
+        raise ShortageError(f"matching {count} {what}", needed, limit, remedy)
 
 
 def _has_label(found: Coordinate, label: str) -> bool:
@@ -79,7 +97,7 @@ def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Lon
         return _by_dimension(given, labels, side)
     if isinstance(given, str):
         if (side, given) in counted.origin.flags:
-            return _marked(counted.flag(side, given))
+            return marked(counted.flag(side, given))
         if not any(is_time(found) or _has_label(found, given) for found in labels.coordinates.values()):
             flags = ", ".join(name for own, name in counted.origin.flags if own == side) or "none"
             raise ValueError(
@@ -115,9 +133,9 @@ def _by_mask(given: Any, counted: CountedSource, labels: Labels, side: int) -> L
     if isinstance(mask, np.ndarray) and mask.ndim == 1 and len(mask) != labels.size:
         raise ValueError(f"the mask has {len(mask)} values, but {counted.origin.name} has {labels.size} {SIDES[side]}s")
     if type(given) is np.ndarray and given.ndim == 1:
-        return _marked(given)
+        return marked(given)
     if is_too_long(labels.size) and _is_in_step(given, labels):
-        return _marked(given.to_numpy(bool, na_value=False))
+        return marked(given.to_numpy(bool, na_value=False))
     return np.flatnonzero(one_for_each_line(mask, labels.in_memory(), counted.origin.name, "marks") > 0)
 
 
@@ -152,13 +170,7 @@ def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Long:
     count = math.prod(map(len, picks))
     if not count:
         return np.zeros(0, np.intp)
-    return by_rows(partial(_on_grid, picks, labels.shape), lines_in(range(count)))
-
-
-def _on_grid(picks: list[Long], shape: tuple[int, ...], numbers: Array) -> Array:
-    """The lines at these places of the grid that the picks along each dimension span."""
-    places = np.unravel_index(numbers, [len(pick) for pick in picks])
-    return np.asarray(np.ravel_multi_index([pick[at] for pick, at in zip(picks, places, strict=True)], shape))
+    return by_rows(partial(on_grid, picks, labels.shape), lines_in(range(count)))
 
 
 def _in_range(found: Coordinate, wanted: slice, title: str) -> Long:
@@ -179,7 +191,7 @@ def _in_range(found: Coordinate, wanted: slice, title: str) -> Long:
             warn(
                 f"a range does not wrap around, so this one keeps {title} from {kept}; for the other side, give a mask"
             )
-    return _marked(keys, lambda own: (low <= own) & (own <= high))
+    return marked(keys, lambda own: (low <= own) & (own <= high))
 
 
 def _with_labels(found: Coordinate, wanted: Any, title: str) -> Array:
@@ -189,7 +201,7 @@ def _with_labels(found: Coordinate, wanted: Any, title: str) -> Array:
         highs = lows
     else:
         keys, (lows, highs) = _keys(found), np.array([_span(found, label, title) for label in wanted]).reshape(-1, 2).T
-    order = np.asarray(_marked(keys, _test_for(lows, highs)))
+    order = np.asarray(marked(keys, _test_for(lows, highs)))
     ranked = np.asarray(taken(keys, lazily(order))) if len(order) else keys[:0]
     ranks = np.argsort(ranked, kind="stable")
     starts, stops = ranked.searchsorted(lows, sorter=ranks), ranked.searchsorted(highs, "right", sorter=ranks)

@@ -20,11 +20,16 @@ from storage_adapters._internal import (
     Labels,
     Long,
     appended_labels,
+    as_type,
     bands_along,
     by_rows,
     chained,
+    constant,
     is_time,
+    is_too_long,
+    largest_of,
     lazily,
+    own_copy,
     with_rows_below,
 )
 
@@ -62,10 +67,15 @@ def update(
     scratch: Path | None = None,
 ) -> Factorization:
     """With `scratch` the result is on its way to a file, so a U that does not fit is never formed."""
-    old = result._spare.after(None if result.U is None else lazily(result.U), result.s, result._need("Vt"))
-    old = replace(old, Vt=np.asarray(old.Vt))
     source, rows = _below(result._row_selection, aligned(source, result, same_rows=False, memory=memory))
     budget = inherited_budget(result, source, result._recipe, memory)
+    old = result._spare.after(
+        None if result.U is None else lazily(result.U), result.s, lazily(result._factor("Vt").T).T
+    )
+    for_right = _COPIES_OF_VT * old.Vt.size * 8
+    holds_right = scratch is None or for_right <= budget.limit / _SHARE_FOR_U or not is_too_long(result.shape[1])
+    if holds_right:
+        old = replace(old, Vt=np.asarray(old.Vt))
     held = _held_bytes(result, budget, rows, may_stream=scratch is not None)
     sweeper = source.sweeper(client, progress)
     with thread_pool(budget.threads):
@@ -76,9 +86,10 @@ def update(
     stack, known_of_stack = _stacked(result, old, recipe, source, known)
     request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)
     unlabelled = Selection(Labels((stack.counted.layout.rows.length,)))
-    solved = fit(Job(stack, request, known_of_stack, unlabelled, reserved=held + _COPIES_OF_VT * old.Vt.size * 8))
+    solved = fit(Job(stack, request, known_of_stack, unlabelled, reserved=held + holds_right * for_right))
     recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
-    solved = replace(solved, Vt=solved._need("Vt"), _spare=replace(solved._spare, Vt=np.asarray(solved._spare.Vt)))
+    if holds_right:
+        solved = replace(solved, Vt=solved._need("Vt"), _spare=replace(solved._spare, Vt=np.asarray(solved._spare.Vt)))
     with thread_pool(budget.threads):
         both = joined(result, old, solved, recipe, rows, known.gaps.live[0].count)
         if held:
@@ -105,7 +116,10 @@ def _held_bytes(result: Factorization, budget: Budget, rows: Selection, may_stre
 def _has_large_mean(result: Factorization) -> bool:
     """If so, adding it to the components in single precision would round them away."""
     mean, gain = result._recipe.mean, result._recipe.gain()
-    return mean is not None and bool(abs(mean.values * (1 if gain is None else gain)).max() > result.s[0])
+    if mean is None:
+        return False
+    scaled = mean.values if gain is None else by_rows(np.multiply, mean.values, gain)
+    return bool(largest_of(by_rows(np.abs, scaled)) > result.s[0])
 
 
 def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
@@ -139,54 +153,66 @@ def _count_among(wanted: Long, known: Long) -> int:
 
 
 def _recipe_of_all(result: Factorization, old: Spare, new: Moments, source: Source) -> Recipe:
-    recipe, columns, count = result._recipe, source.counted.layout.columns, result._live_rows
+    recipe, counted, count = result._recipe, source.counted, result._live_rows
     if recipe.mean is None:
         return recipe
     scatter = None
-    if new.scatter is not None and recipe.spread is not None and old.Vt is not None:
-        # A constant column was given a spread of 1, and has no part in any component.
-        is_constant = (recipe.spread.values == 1) & (
-            row_energies(np.nan_to_num(old.Vt).T * old.s) <= 1e-12 * result.norm**2 / len(old.Vt.T)
-        )
-        scatter = columns.arrange(np.where(is_constant, 0, recipe.spread.values)) * math.sqrt(count)
-    both = Moments(np.full(columns.length, float(count)), columns.arrange(wide(recipe.mean.values)), scatter) + new
-    recipe = replace(recipe, mean=Statistic(columns.restore(both.mean), recipe.mean.exact))
+    if new.scatter is not None and recipe.spread is not None:
+        negligible = 1e-12 * result.norm**2 / result.shape[1]
+        scatter = by_rows(partial(_old_scatter, old.s, negligible, count), recipe.spread.values, old.Vt.T)
+    earlier = Moments(constant(result.shape[1], float(count)), by_rows(wide, recipe.mean.values), scatter)
+    table = by_rows(_sum_of_tables, earlier.as_table(), counted.layout.columns.restore(new.as_table()))
+    both = Moments.of_table(own_copy(table))
+    recipe = replace(recipe, mean=Statistic(both.mean, recipe.mean.exact))
     if scatter is None or recipe.spread is None:
         return recipe
-    spread = both.spread(source.counted.dtype if source.counted.dtype.kind in "fc" else "f8", 1.0)
-    return replace(recipe, spread=Statistic(columns.restore(spread), recipe.spread.exact))
+    spread = both.spread(counted.dtype if counted.dtype.kind in "fc" else "f8", 1.0)
+    return replace(recipe, spread=Statistic(spread, recipe.spread.exact))
 
 
-def _stand_ins(result: Factorization, old: Spare, recipe: Recipe) -> Array:
-    """In the source's units: a row for each old component, and one for the old mean's offset from the new."""
-    before = result._recipe
-    assert old.Vt is not None
-    rows = np.nan_to_num(wide(old.Vt)) * old.s[:, None]
-    if (inverse := before.inverse_gain()) is not None:
-        rows *= inverse
+def _old_scatter(s: Array, negligible: float, count: int, spread: Array, right: Array) -> Array:
+    """A constant column was given a spread of 1, and has no part in any component."""
+    is_constant = (spread == 1) & (row_energies(np.nan_to_num(right) * s) <= negligible)
+    return np.where(is_constant, 0, spread) * math.sqrt(count)
+
+
+def _sum_of_tables(first: Array, second: Array) -> Array:
+    return np.asarray((Moments.of_table(first) + Moments.of_table(second)).as_table())
+
+
+def _stand_ins(result: Factorization, old: Spare, recipe: Recipe) -> Long:
+    """Upright, in the source's units: one for each old component, and one for the old mean's offset from the new."""
+    before, inverse = result._recipe, result._recipe.inverse_gain()
+    inverse = constant(result.shape[1], 1.0) if inverse is None else inverse
+    components = by_rows(partial(_in_stored_units, old.s), old.Vt.T, inverse)
     if before.mean is None or recipe.mean is None:
-        return rows
-    offset = math.sqrt(result._live_rows) * (before.mean.values - recipe.mean.values)
-    return np.vstack([rows, offset]) + recipe.mean.values
+        return components
+    return by_rows(partial(_with_offset, result._live_rows), components, before.mean.values, recipe.mean.values)
+
+
+def _in_stored_units(s: Array, right: Array, inverse_gain: Array) -> Array:
+    return np.asarray(np.nan_to_num(wide(right)) * s * inverse_gain[:, None])
+
+
+def _with_offset(count: int, components: Array, old_mean: Array, mean: Array) -> Array:
+    return np.asarray(np.column_stack([components, math.sqrt(count) * (old_mean - mean)]) + mean[:, None])
 
 
 def _stacked(
     result: Factorization, old: Spare, recipe: Recipe, source: Source, known: MatrixStatistics
 ) -> tuple[Source, MatrixStatistics]:
-    dtype = np.result_type(known.units.dtype, result._need("Vt").dtype)
+    dtype = np.result_type(known.units.dtype, result._factor("Vt").dtype)
     if _has_large_mean(result):
         dtype = np.result_type(dtype, "f8")
     stand_ins = _stand_ins(result, old, recipe)
-    counted = with_rows_below(
-        source.counted, source.counted.layout.columns.arrange(stand_ins.T).T.astype(dtype, order="C")
-    )
+    counted = with_rows_below(source.counted, as_type(source.counted.layout.columns.arrange(stand_ins), dtype))
     # The gaps keep the filling that they have, so the stack is not imputed afresh.
     fixed = replace(recipe.counted_as(exact=True), missing="mean" if recipe.fills_gaps else "refuse", components=None)
     filling = known.filling
     if filling is not None:
-        left = None if filling.left is None else np.pad(np.asarray(filling.left), ((0, len(stand_ins)), (0, 0)))
+        left = None if filling.left is None else np.pad(np.asarray(filling.left), ((0, stand_ins.shape[1]), (0, 0)))
         filling = Filling(
-            chained([known.gaps.live[0], np.ones(len(stand_ins), bool)]), filling.base, left, filling.right
+            chained([known.gaps.live[0], np.ones(stand_ins.shape[1], bool)]), filling.base, left, filling.right
         )
     return replace(source, counted=counted, as_given=counted), replace(
         MatrixStatistics.before_reading(fixed, counted), filling=filling

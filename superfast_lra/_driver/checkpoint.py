@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from storage_adapters import Access
-from storage_adapters._internal import digest
+from storage_adapters._internal import Labels, digest
 
 from .._atomic import claim
 from .._linalg.loops import LOOPS
@@ -103,7 +103,7 @@ class _FileCheckpoint(Checkpoint):
         elif (state := read_state(self._path, header, self.problem.request.named_working_files("factor"))) is None:
             fault = "is damaged, or has lost its working file"
         else:
-            sweeper, self._latest = self.problem.sweeper, state
+            sweeper, self._latest = self.problem.sweeper, _labelled(state, self.problem.budget.recipe.labels)
             allowance = replace(sweeper.allowance, since=sweeper.allowance.since - Access(**header["spent"]))
             # Free memory changes from run to run, and the shape of the work must not.
             budget = replace(self.problem.budget, limit=header["memory"])
@@ -129,7 +129,12 @@ class _FileCheckpoint(Checkpoint):
         if state is not None and state.statistics.gaps.live[0].any():  # else nothing has been read yet
             header = {"identity": self._identity, "input": self._input, "memory": self.problem.budget.limit}
             header |= {"kernels": self._kernels, "spent": asdict(self.problem.sweeper.allowance.access)}
-            write_state(self._path, header, state)
+            write_state(self._path, header, _labelled(state, Labels(())))
+
+
+def _labelled(state: State[Any], labels: Labels) -> State[Any]:
+    """The columns' labels are the source's own, and are not saved."""
+    return state.knowing(replace(state.statistics, recipe=replace(state.statistics.recipe, labels=labels)))
 
 
 @contextmanager

@@ -17,15 +17,21 @@ from storage_adapters._internal import (
     LazyList,
     Long,
     Rectangle,
+    bands_along,
     by_rows,
+    collected,
+    constant,
     is_too_long,
     lazily,
+    marked,
     positions,
+    taken,
+    total_of,
 )
 
 from .._execution.budget import Budget
 from .._execution.executor import Sweep, Task
-from .._execution.products import product_pieces, product_shape
+from .._execution.products import column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._kernels.entries import column_sums
 from .._kernels.learning import calls_and_copies, group_sums, totals_and_shares
@@ -41,6 +47,9 @@ from .._matrix.working import Purpose
 from .journal import Gathering, Journal
 
 _LARGEST_STRIP = 2**27  # bytes of whole rows, above which their sums are found by a pass of their own
+_SUM_BYTES = 16  # with what is made from it
+_SHARE_FOR_SUMS = 4  # this part of the memory may go to the columns' sums
+
 Sums = dict[str, Any]
 
 
@@ -48,22 +57,34 @@ class DryRun:
     """Notes what would be learnt, one pass each, and the memory for it. It reads nothing, and makes the answers up."""
 
     def __init__(self, memory: int | None, threads: int | None) -> None:
-        self._limits = memory, threads
+        self.limits = memory, threads
         self.passes: list[str] = []
         self.bytes = self.memory = 0
 
     def budget(self, counted: CountedSource, held: int = 0) -> Budget:
-        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self._limits), reserved=held)
+        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self.limits), reserved=held)
 
     def has_cheap_rows(self, view: View) -> bool:
         layout = view.layout
         is_by_column = layout.row_overhead > layout.column_overhead and layout.columns.count > 1
-        most = min(_LARGEST_STRIP, (self._limits[0] or math.inf) / 24)
+        most = min(_LARGEST_STRIP, (self.limits[0] or math.inf) / 24)
         return layout.columns.count == 1 or (not is_by_column and strip_bytes(layout, view.float_type) <= most)
 
-    def _note(self, what: str, view: View, held: int) -> None:
+    def _side_for(self, counted: CountedSource, width: int) -> int:
+        """Of a pass for so many sums over each column. With 1, they go to disk."""
+        if _SUM_BYTES * width * counted.layout.columns.length <= self.budget(counted).limit // _SHARE_FOR_SUMS:
+            return 0
+        return column_sums_side(counted.layout, width)
+
+    def _note_by_column(self, what: str, view: View, width: int) -> None:
+        side = self._side_for(view.counted, width)
+        self._note(
+            what, view, _SUM_BYTES * (MOST_HELD_BYTES // 8 if side else width * view.layout.columns.length), side
+        )
+
+    def _note(self, what: str, view: View, held: int, side: int = 0) -> None:
         budget = self.budget(view.counted, held)
-        if not budget.fits(shape := product_shape(budget, 4)):
+        if not budget.fits(shape := product_shape(budget, 4, side, holds_thin=False)):
             raise budget.shortage(f"finding {what}", shape.memory, "raise memory, or use smaller chunks")
         self.passes.append(what)
         self.bytes, self.memory = self.bytes + view.layout.stored_bytes, max(self.memory, shape.memory)
@@ -71,28 +92,33 @@ class DryRun:
     def row_sums(self, step: RowScale, view: View) -> tuple[RowScale, Long]:
         """The step with its total, and the sums in storage order."""
         self._note("the rows' sums", view, _totals_bytes(view))
-        return replace(step, total=step.total or 1.0), lazily(np.broadcast_to(1.0, view.layout.rows.length))
+        return replace(step, total=step.total or 1.0), lazily(constant(view.layout.rows.length, 1.0))
 
     def variable(self, step: MostVariable, counts: View) -> Keep:
-        return self._guessed_variable(step, counts, 0)
-
-    def _guessed_variable(self, step: MostVariable, counts: View, held: int) -> Keep:
-        self._note("the variable columns", counts, held + 64 * (n := counts.layout.columns.length))
-        return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
+        self._note_by_column("the variable columns", counts, 4)
+        return _guessed_variable(step, counts)
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
-        return replace(scale, total=scale.total or 1.0), self._guessed_variable(step, counts, _totals_bytes(counts))
+        held = _totals_bytes(counts) + 4 * _SUM_BYTES * counts.layout.columns.length
+        self._note("the variable columns", counts, held)
+        return replace(scale, total=scale.total or 1.0), _guessed_variable(step, counts)
 
-    def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
+    def frequencies(self, step: Genotype, view: View) -> tuple[Long, Long]:
         """Of the counted allele, and of the rarer one."""
-        self._note("the allele frequencies", view, 64 * view.layout.columns.length)
-        return (half := np.full(view.layout.columns.length, 0.5)), half
+        self._note_by_column("the allele frequencies", view, 2)
+        return (half := constant(view.layout.columns.length, 0.5)), half
 
     def anomalies(self, step: Anomalies, view: View) -> Anomalies:
         parts, n = step.with_parts_in(view).parts, view.layout.columns.length
         assert parts is not None
-        self._note(f"the mean of each {step.period}", view, 32 * len(parts) * n)
-        return replace(step, parts=parts, means=np.broadcast_to(0.0, (len(parts), n)))
+        self._note_by_column(f"the mean of each {step.period}", view, 2 * len(parts))
+        return replace(step, parts=parts, means=lazily(np.broadcast_to(0.0, (n, len(parts)))).T)
+
+
+def _guessed_variable(step: MostVariable, counts: View) -> Keep:
+    """It takes the kept columns to be those that cost most: spread over all chunks, and holding every non-zero."""
+    n = counts.layout.columns.length
+    return Keep(np.linspace(0, n - 1, min(n, step.count)).astype(np.intp))
 
 
 class Learner(DryRun):
@@ -109,18 +135,22 @@ class Learner(DryRun):
         add: Callable[[Sums, Rectangle, Any], None],
         blank: Callable[[], Sums],
         by_row: Long | None = None,
+        side: int = 0,
     ) -> Sums:
         """`gather` of each piece, and of its part of `by_row`, is added to sums that start `blank`."""
         budget, journal = self.budget(counted), self._journal
-        shape = product_shape(budget, 4)
+        shape = product_shape(budget, 4, side, holds_thin=False)
         done = journal.taken_up(self.passes[-1], counted) or Gathering(shape.piece_entries, blank())
-        pieces = product_pieces(counted, 0, done.entries)
+        pieces = product_pieces(counted, side, done.entries)
         if any(isinstance(own, FileArray) for own in done.sums.values()):  # a file may have gone ahead within a band
             while done.pieces < len(pieces) and positions(pieces[done.pieces][1])[0]:
                 done.pieces -= 1
 
+        def place(number: int) -> Any:
+            return pieces[number][::-1] if side else pieces[number]
+
         def task(number: int) -> Task:
-            return Task([pieces[number]], () if by_row is None else (by_row[pieces[number][0]],))
+            return Task([place(number)], () if by_row is None else (by_row[place(number)[0]],))
 
         sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
         known, since = MatrixStatistics.before_reading(budget.recipe, counted), counted.meter.access - done.spent
@@ -128,11 +158,40 @@ class Learner(DryRun):
         with thread_pool(budget.threads):
             for progress in sweeper.run(sweep, tasks, known, Purpose.AS_STORED):
                 journal.withdraw()
-                add(done.sums, pieces[done.pieces], progress.value)
+                add(done.sums, place(done.pieces), progress.value)
                 done.pieces, done.spent = done.pieces + 1, counted.meter.access - since
                 journal.offer(done)
         journal.offer(done, is_finished=True)
         return done.sums
+
+    def _for_each_column(
+        self,
+        counted: CountedSource,
+        gather: Callable[..., Any],
+        add: Callable[[Array, Rectangle, Any], None],
+        size: tuple[int, ...],
+        dtype: Any = "f8",
+        by_row: Long | None = None,
+    ) -> Long:
+        """Sums of this `size` for each column, in the matrix's order. `add` gets those of a piece's columns."""
+        shape, side = (counted.layout.columns.length, *size), self._side_for(counted, math.prod(size))
+
+        def blank() -> Sums:
+            if side:
+                return {"columns": FileArray.zeros(shape, dtype, self._journal.working_file())}
+            return {"columns": np.zeros(shape, dtype, order="F")}
+
+        def added(sums: Sums, piece: Any, part: Any) -> None:
+            rows, columns = piece
+            own = sums["columns"][columns]
+            if not rows.start:
+                own[...] = 0
+            add(own, piece, part)
+            if isinstance(sums["columns"], FileArray):
+                sums["columns"][columns] = own
+
+        table: Long = self._gathered(counted, gather, added, blank, by_row, side)["columns"]
+        return counted.layout.columns.restore(table)
 
     def _for_each_row(self, view: View) -> Long:
         if is_too_long(length := view.layout.rows.length):
@@ -152,12 +211,10 @@ class Learner(DryRun):
     def variable(self, step: MostVariable, counts: View) -> Keep:
         super().variable(step, counts)
 
-        def add(sums: Sums, piece: Rectangle, part: Array) -> None:
-            sums["columns"][:, piece[1]] += part
+        def add(sums: Array, piece: Rectangle, part: Array) -> None:
+            sums += part.T
 
-        n = counts.layout.columns.length
-        sums = self._gathered(counts.counted, column_sums, add, lambda: {"columns": np.zeros((4, n))})
-        return _most_variable(step, counts, sums["columns"])
+        return _most_variable(step, counts, self._for_each_column(counts.counted, column_sums, add, (4,)))
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
         """The columns' sums scale with the total, so that need not be known while they are gathered."""
@@ -178,40 +235,48 @@ class Learner(DryRun):
         sums = self._gathered(counted.with_layout(in_whole_rows(counted.layout)), totals_and_shares, add, blank)
         scale = _with_total(scale, sums["rows"], counts)
         total = scale.total or 1.0
-        return scale, _most_variable(step, counts, sums["columns"] * [[1], [total], [total**2], [1]])
+        return scale, _most_variable(
+            step, counts, counts.layout.columns.restore(sums["columns"].T * [1, total, total**2, 1])
+        )
 
-    def frequencies(self, step: Genotype, view: View) -> tuple[Array, Array]:
+    def frequencies(self, step: Genotype, view: View) -> tuple[Long, Long]:
         super().frequencies(step, view)
 
-        def add(sums: Sums, piece: Rectangle, part: tuple[Array, Array | None]) -> None:
+        def add(sums: Array, piece: Rectangle, part: tuple[Array, Array | None]) -> None:
             if part[1] is not None:
                 step.refuse(part[1], piece, view.layout)
-            sums["counts"][:, piece[1]] += part[0]
+            sums += part[0].T
 
-        n = view.layout.columns.length
-        sums = self._gathered(view.densified().counted, calls_and_copies, add, lambda: {"counts": np.zeros((2, n))})
-        calls, copies = view.layout.columns.restore(sums["counts"].T).T
-        alleles = np.maximum(2 * calls, 1)
-        return copies / alleles, np.minimum(copies, 2 * calls - copies) / alleles
+        counts = self._for_each_column(view.densified().counted, calls_and_copies, add, (2,))
+        return by_rows(_frequencies, counts), by_rows(_minor_frequencies, counts)
 
     def anomalies(self, step: Anomalies, view: View) -> Anomalies:
         parts, dtype = super().anomalies(step, view).parts, np.result_type(view.float_type, "f8")
         assert parts is not None
-        size = len(parts), view.layout.columns.length
 
-        def add(sums: Sums, piece: Rectangle, part: tuple[Array, Array, Array]) -> None:
+        def add(sums: Array, piece: Rectangle, part: tuple[Array, Array, Array]) -> None:
             present, own, known = part
-            place = present[:, None], positions(piece[1])
-            sums["values"][place] += own
-            sums["counts"][place] += known
+            sums[:, present, 0] += own.T
+            sums[:, present, 1] += known.T
 
         finite = view if dtype.kind == "c" else view.within(-1e300, 1e300, "which has no mean; replace it")
         groups = by_rows(parts.searchsorted, step.parts_of(view))
-        sums = self._gathered(
-            finite.counted, group_sums, add, lambda: {"values": np.zeros(size, dtype), "counts": np.zeros(size)}, groups
-        )
-        means = np.divide(sums["values"], sums["counts"], out=np.full(size, np.nan, dtype), where=sums["counts"] > 0)
-        return replace(step, parts=parts, means=view.layout.columns.restore(means.T).T)
+        sums = self._for_each_column(finite.counted, group_sums, add, (len(parts), 2), dtype, groups)
+        return replace(step, parts=parts, means=by_rows(_means, sums).T)
+
+
+def _frequencies(counts: Array) -> Array:
+    return np.asarray(counts[:, 1] / np.maximum(2 * counts[:, 0], 1))
+
+
+def _minor_frequencies(counts: Array) -> Array:
+    calls, copies = counts.T
+    return np.asarray(np.minimum(copies, 2 * calls - copies) / np.maximum(2 * calls, 1))
+
+
+def _means(sums: Array) -> Array:
+    totals, counts = sums[..., 0], sums[..., 1].real
+    return np.divide(totals, counts, out=np.full(totals.shape, np.nan, totals.dtype), where=counts > 0)
 
 
 def _of_one_block(blocks: Iterator[Any], more: tuple[Any, ...], gather: Callable[..., Any]) -> Any:
@@ -228,14 +293,14 @@ def _with_total(step: RowScale, sums: Long, view: View) -> RowScale:
     return replace(step, total=step.total or median_of_positive(sums) or 1.0)
 
 
-def _most_variable(step: MostVariable, view: View, sums: Array) -> Keep:
-    counts, totals, squares, nonzeros = view.layout.columns.restore(sums.T).T
-    for column in view.columns.lines[~np.isfinite(squares)][:1]:
+def _most_variable(step: MostVariable, view: View, sums: Long) -> Keep:
+    """`sums` are the `column_sums`, with a row for each column."""
+    for column in view.columns.long_lines[marked(sums, lambda rows: ~np.isfinite(rows[:, 2]))[:1]]:
         raise ValueError(f"column {column} holds a value that is infinite, or too large to square; replace it")
-    kept = most_variable(counts, totals, squares, step.count)
+    kept = most_variable(sums, step.count)
     if not len(kept):
         raise ValueError("no column varies, so variable would keep none; check the data and the rows")
-    return Keep(kept, float(nonzeros[kept].mean()) / view.layout.rows.length)
+    return Keep(kept, float(total_of(taken(sums, kept))[3]) / len(kept) / view.layout.rows.length)
 
 
 def applied(steps: Sequence[Step], view: View, learner: DryRun) -> View:
@@ -248,7 +313,7 @@ def applied(steps: Sequence[Step], view: View, learner: DryRun) -> View:
     return view
 
 
-def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: DryRun) -> tuple[Preparation, View]:
+def learnt(steps: Sequence[Step], columns: Long | None, view: View, learner: DryRun) -> tuple[Preparation, View]:
     """`columns` are positions in the source. They are chosen as soon as no step is left that looks across columns."""
     mixing = max(
         (number + 1 for number, step in enumerate(steps) if isinstance(step, RowScale | MostVariable)), default=0
@@ -256,12 +321,20 @@ def learnt(steps: Sequence[Step], columns: Array | None, view: View, learner: Dr
     preparation, view = _learnt(list(steps[:mixing]), Preparation(view.columns.source), view, learner)
     chosen: list[Step] = []
     if columns is not None:
-        position = np.full(view.columns.source.size, -1)
-        position[view.columns.lines] = np.arange(view.layout.columns.length)
-        if not len(kept := position[columns][position[columns] >= 0]):
-            raise ValueError("variable keeps none of the columns that were selected; raise its count, or select others")
-        chosen = [Keep(kept)]
+        chosen = [Keep(columns if view.columns.positions is None else _among(view.columns.long_lines, columns))]
     return _learnt([*chosen, *steps[mixing:]], preparation, view, learner)
+
+
+def _among(kept: Long, columns: Long) -> Long:
+    """The places of those columns that are among the `kept`, which rise."""
+
+    def places(wanted: Array) -> Array:
+        nearest = np.minimum(kept.searchsorted(wanted), len(kept) - 1)
+        return np.asarray(nearest[kept[nearest] == wanted])
+
+    if not len(found := collected(places(columns[band]) for band in bands_along(columns))):
+        raise ValueError("variable keeps none of the columns that were selected; raise its count, or select others")
+    return found
 
 
 def _learnt(todo: list[Step], done: Preparation, view: View, learner: DryRun) -> tuple[Preparation, View]:
@@ -287,11 +360,10 @@ def _learnt(todo: list[Step], done: Preparation, view: View, learner: DryRun) ->
     return done, view
 
 
-def _common_variants(step: Genotype, frequencies: Array, minor: Array) -> list[Step]:
-    kept = np.flatnonzero((minor > 0) & (minor >= step.rarest * (1 - 1e-12)))
+def _common_variants(step: Genotype, frequencies: Long, minor: Long) -> list[Step]:
+    kept = marked(minor, lambda own: (own > 0) & (own >= step.rarest * (1 - 1e-12)))
     if not len(kept):
         raise ValueError("genotype would drop every column, as constant or too rare; lower its frequency")
-    scaling = replace(step, frequencies=frequencies[kept])
     if len(kept) == len(minor):
-        return [scaling]
-    return [Keep(kept), scaling]
+        return [replace(step, frequencies=frequencies)]
+    return [Keep(kept), replace(step, frequencies=taken(frequencies, kept))]

@@ -8,6 +8,7 @@ from typing import Any
 from storage_adapters._internal import copy_in_memory
 
 from .._linalg.threads import thread_pool
+from .._matrix.collected import MomentsByRun
 from .._planner.loading import Outset
 from .._planner.policy import first_turn, take_over
 from .._solvers.problem import Problem
@@ -69,5 +70,5 @@ def _in_better_units(blank: State[None], state: State[Any]) -> State[None]:
     kept = blank.statistics
     if state.statistics.gaps.complete:
         kept = state.statistics
-    statistics = replace(kept, units=state.statistics.units.corrected(), moments={})
+    statistics = replace(kept, units=state.statistics.units.corrected(), moments=MomentsByRun())
     return State(statistics, state.rank, None, state.coverage)

@@ -11,12 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import Coordinate, FileArray, Labels, Quantity, ScratchFile
+from storage_adapters._internal import (
+    Array,
+    Computed,
+    Coordinate,
+    FileArray,
+    Labels,
+    LongArray,
+    Quantity,
+    ScratchFile,
+    bands_along,
+    size_of,
+)
 
 from .._atomic import new_file
 from .._evidence.ritz import PassRecord, Ritz
 from .._evidence.rounding import Rounding
 from .._linalg.moments import Moments
+from .._matrix.collected import MomentsByRun
 from .._matrix.gaps import Filling, Gaps, Holes
 from .._matrix.marks import Marks
 from .._matrix.recipe import Recipe, Statistic
@@ -31,7 +43,7 @@ FORMAT_VERSION = 3
 _HEADER = "superfast_lra_checkpoint"
 _COMMON_TYPES = (
     *(Access, Coordinate, Labels, Quantity),
-    *(Filling, Gaps, Holes, Marks, MatrixStatistics, Magnitudes, Moments, Recipe, Statistic, Units),
+    *(Filling, Gaps, Holes, Marks, MatrixStatistics, Magnitudes, Moments, MomentsByRun, Recipe, Statistic, Units),
     *(Coverage, PassRecord, Projection, Ritz, Rounding, Stage, State),
 )
 
@@ -48,12 +60,13 @@ def _outline(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
-    if isinstance(value, FileArray):
-        assert value.file.path is not None
+    if isinstance(value, FileArray) and value.file.path is not None:
         value.file.flush()
         return {"file": value.file.path.name, "shape": value.shape, "type": value.dtype.str}
     if names := getattr(value, "__dataclass_fields__", None) or getattr(value, "_fields", None):
         return {"class": type(value).__name__, "fields": {key: _outline(getattr(value, key), arrays) for key in names}}
+    if isinstance(value, LongArray):
+        return {"bands": [_outline_of_band(value, band, arrays) for band in bands_along(value)], "shape": value.shape}
     if isinstance(value, np.dtype):
         return {"dtype": value.str}
     if isinstance(value, slice):
@@ -67,6 +80,19 @@ def _outline(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
+def _outline_of_band(values: LongArray, band: slice, arrays: dict[str, Any]) -> str:
+    """It is read only when its turn comes to be written."""
+    arrays[name := f"array{len(arrays)}"] = Computed(size_of(band), lambda rows: values[band][rows])
+    return name
+
+
+def _from_bands(bands: Iterable[Array], shape: tuple[int, ...]) -> FileArray:
+    file = ScratchFile()
+    for band in bands:
+        file.append(band)
+    return FileArray(file, shape, band.dtype)
+
+
 def _rebuild(outline: Any, parts: _Parts) -> Any:
     match outline:
         case {"array": name}:
@@ -77,6 +103,8 @@ def _rebuild(outline: Any, parts: _Parts) -> Any:
             if path.stat().st_size != array.nbytes:
                 raise ValueError(f"{path} is cut short")
             return array
+        case {"bands": names, "shape": shape}:
+            return _from_bands((parts.arrays[name] for name in names), tuple(shape))
         case {"class": name, "fields": fields}:
             return parts.types[name](**{key: _rebuild(value, parts) for key, value in fields.items()})
         case {"dtype": name}:

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Long
+from storage_adapters._internal import Array, Long, columns_of
 
-from .._linalg.long_factors import columns_of
 from .._linalg.tall import inner
 from . import constants
 from .ritz import PassRecord, Ritz

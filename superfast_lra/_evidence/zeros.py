@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Long
+from storage_adapters._internal import Array, Long, by_rows, columns_of, total_of
 
-from .._linalg.long_factors import columns_of
 from .._linalg.tall import epsilon, row_blocks, wide
 from . import constants
 from .rounding import Rounding, effective_epsilon, value_floor
@@ -21,17 +20,17 @@ _LINES_LOOKED_AT = 256
 
 
 def with_zero_levels(
-    rounding: Rounding, s: Array, rank: int, factors: tuple[Long | None, Long | None], mean: Array | None, rows: int
+    rounding: Rounding, s: Array, rank: int, factors: tuple[Long | None, Long | None], mean: Long | None, rows: int
 ) -> Rounding:
     """`factors` are the left and the right one, as far as they are known. `mean` was taken off so many rows."""
-    (left, right), of_mean = factors, np.zeros(0)
-    if mean is not None:  # even double precision has rounded it
-        of_mean = effective_epsilon("f8") * abs(mean) * np.sqrt(rows)
-    if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), of_mean.sum()):
+    left, right = factors
+    of_mean = effective_epsilon("f8") * np.sqrt(rows)  # even double precision has rounded it
+    by_mean = 0.0 if mean is None else of_mean * total_of(by_rows(np.abs, mean))
+    if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), by_mean):
         return rounding
     levels = np.full(rank, value_floor(s, "f8"))
     if mean is not None and right is not None:
-        levels = np.maximum(levels, sum(of_mean[own] @ abs(right[own, :rank]) for own in row_blocks(right)))
+        levels = np.maximum(levels, of_mean * sum(abs(mean[own]) @ abs(right[own, :rank]) for own in row_blocks(right)))
     if left is None or right is None:  # the huge line could be on the side that is not known
         return replace(rounding, zero_levels=levels)
     left, right = columns_of(left, slice(rank)), columns_of(right, slice(rank))
@@ -47,7 +46,7 @@ def _overlaps(factor: Long) -> Array:
     return np.asarray(sum(part.T @ part for part in parts))
 
 
-def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Array) -> Array:
+def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long) -> Array:
     """An estimate of |u|ᵀ |X| |v| with the mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
     some_left, some_right = wide(left[down]), wide(right[across])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from storage_adapters import Access
@@ -30,14 +30,15 @@ class Allowance:
         return self.access.bytes / self.stored_bytes
 
     def affords(self, pieces: Iterable[Rectangle], side: int = 0, keeping: float = 0, times: int = 1) -> bool:
-        """Whether there is room to read these so many times, `keeping` a share back."""
+        """Whether there is room to read these so many times, `keeping` a share back. They may be listed twice."""
         if self.max_read is None:
             return True
-        rest, batches, cost = iter(pieces), [], 0
+        assert not isinstance(pieces, Iterator)
         cap = (self.max_read - keeping) * self.stored_bytes
+        return any(times * self._cost(pieces, side, exact) + self.access.bytes <= cap for exact in (False, True))
+
+    def _cost(self, pieces: Iterable[Rectangle], side: int, exact: bool) -> int:
+        rest, cost = iter(pieces), 0
         while batch := [(b, a) if side else (a, b) for a, b in itertools.islice(rest, _PIECES_AT_ONCE)]:
-            cost += self.source.cost(batch, exact=False)
-            batches.append(batch)
-        if times * cost + self.access.bytes <= cap:
-            return True
-        return times * sum(self.source.cost(batch, exact=True) for batch in batches) + self.access.bytes <= cap
+            cost += self.source.cost(batch, exact)
+        return cost

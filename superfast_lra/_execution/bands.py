@@ -110,9 +110,16 @@ def long_run_down(layout: Layout, side: int) -> int:
     return run
 
 
-def fetches_of(tasks: Sequence[Task], side: int) -> Iterator[Rectangle]:
-    """As rows and columns, whichever side the tasks walk down."""
-    return ((across, down) if side else (down, across) for task in tasks for down, across in task.fetched)
+@dataclass(frozen=True)
+class Fetches:
+    """What tasks fetch, as rows and columns, whichever side they walk down."""
+
+    tasks: Sequence[Task]
+    side: int
+
+    def __iter__(self) -> Iterator[Rectangle]:
+        pieces = (piece for task in self.tasks for piece in task.fetched)
+        return ((across, down) if self.side else (down, across) for down, across in pieces)
 
 
 def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, most: int = 2**62) -> list[int]:

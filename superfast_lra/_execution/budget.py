@@ -19,6 +19,7 @@ from .shortage import ShortageError
 _BASE_BYTES, _THREAD_BYTES = 12 * 10**6, 3 * 10**6  # small arrays, BLAS's buffers and the allocator's slack
 _NAME_BYTES, _NUMBER_BYTES = 120, 16  # for each label
 _LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
+_HELD_COLUMNS = MOST_HELD_BYTES // 8
 _SPARSE_LIBRARY_BYTES = 8 * 10**6
 WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
 MODEST_MEMORY = 10**9  # more is taken only where it saves reading
@@ -101,13 +102,22 @@ class Budget:
 
     @property
     def fixed_bytes(self) -> int:
-        """Nothing here grows with the rows, and with the columns only what the recipe holds for each."""
-        (m, n), recipe = self.layout.shape, self.recipe
-        per_column = _MOMENT_BYTES * (recipe.standardises + recipe.scale) + _WEIGHT_BYTES * (recipe.weights is not None)
-        columns = n * max(per_column, _FILLING_BYTES * recipe.fills_gaps)
+        """Nothing here grows with the long side, but for weights, which the user has given one by one."""
+        m, n = self.layout.shape
+        columns = min(n, _HELD_COLUMNS) * self._bytes_by_column + n * _WEIGHT_BYTES * (self.recipe.weights is not None)
         sparse = 0 if self.layout.nonzeros is None else _SPARSE_LIBRARY_BYTES + min(8 * (m + n), MOST_HELD_BYTES)
         own = _BASE_BYTES + self.reserved + _LINE_BYTES * min(m, n)
         return own + columns + sparse + self.layout.held_bytes() + self._label_bytes()
+
+    @property
+    def _bytes_by_column(self) -> int:
+        recipe = self.recipe
+        return max(_MOMENT_BYTES * (recipe.standardises + recipe.scale), _FILLING_BYTES * recipe.fills_gaps)
+
+    @property
+    def further_column_bytes(self) -> int:
+        """For the moments of very many columns, where work in bands of rows has to hold them all."""
+        return max(0, self.layout.columns.length - _HELD_COLUMNS) * self._bytes_by_column
 
     @property
     def long_side_bytes(self) -> int:
@@ -115,8 +125,7 @@ class Budget:
         return _LINE_BYTES * max(self.layout.shape)
 
     def _label_bytes(self) -> int:
-        rows, columns = (label_bytes(self.source, side) for side in (0, 1))
-        return min(rows, 3 * MOST_HELD_BYTES) + columns
+        return sum(min(label_bytes(self.source, side), 3 * MOST_HELD_BYTES) for side in (0, 1))
 
     @property
     def thread_bytes(self) -> int:

@@ -9,13 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Index, LazyList, Long, Rectangle, crossings, size_of
+from storage_adapters._internal import (
+    Array,
+    CountedSource,
+    Index,
+    Layout,
+    LazyList,
+    Long,
+    Rectangle,
+    crossings,
+    is_too_long,
+    size_of,
+)
 
 from .._kernels.products import product, product_and_gaps, scores_from_known_entries
 from .._linalg.tall import inner
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose
-from .bands import PIECE_BYTES
+from .bands import PIECE_BYTES, long_run_down, sides_by_merit
 from .budget import Budget, Footprint
 from .executor import Sweep, Task
 from .sweeper import Sweeper
@@ -31,6 +42,7 @@ class ProductShape(Footprint):
     side: int
     piece_entries: int
     fits_gaps: bool
+    holds_thin: bool = True
 
 
 class ProductBand(NamedTuple):
@@ -50,6 +62,12 @@ def product_pieces(source: CountedSource, side: int, entries: int) -> Sequence[R
     return crossings(*_cuts(source, side, entries))
 
 
+def column_sums_side(layout: Layout, width: int = 1) -> int:
+    """The side to walk down for so many sums over each column: 1 if they are too many to hold, and storage allows."""
+    has_runs = layout.columns.count > 1 and (1 in sides_by_merit(layout, 1) or long_run_down(layout, 1))
+    return int(bool(has_runs and is_too_long(layout.columns.length * width)))
+
+
 def product_shape(
     budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False, holds_thin: bool = True
 ) -> ProductShape:
@@ -57,6 +75,8 @@ def product_shape(
     layout, shapes = budget.layout, []
     line_bytes = width * (width + 1) * 2 * budget.itemsize if fits_gaps else width * budget.itemsize
     thin_bytes = holds_thin * 3 * width * layout.axis(1 - side).length * budget.itemsize
+    if holds_thin and side == 0:
+        thin_bytes += budget.further_column_bytes
     sizes = [4 * PIECE_BYTES, PIECE_BYTES, PIECE_BYTES // 4]
     if (layout.nonzeros or 0) > _MANY_NONZEROS:
         sizes.insert(0, 16 * PIECE_BYTES)
@@ -67,7 +87,7 @@ def product_shape(
         worker = budget.thread_bytes + budget.copies * budget.block_bytes(height * span) + 3 * height * line_bytes
         if not holds_thin:
             worker += 3 * span * line_bytes
-        shapes.append(ProductShape(width, shared, worker, 2, side, entries, fits_gaps))
+        shapes.append(ProductShape(width, shared, worker, 2, side, entries, fits_gaps, holds_thin))
         if shapes[-1].memory <= budget.limit:
             break
     return budget.choose(shapes)

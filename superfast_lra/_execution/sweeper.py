@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +77,10 @@ class Sweeper:
         with closing(executor.run(sweep, matrix, tasks)) as outcomes:
             for done in outcomes:
                 statistics = statistics.after(done.observations)
+                if sweep.side == 1:
+                    statistics = replace(
+                        statistics, moments=statistics.moments.with_finished_on_disk(*self.layout.shape)
+                    )
                 if done.observations.pilot_mean is not None:
                     mean = self.layout.columns.restore(done.observations.pilot_mean)
                     statistics = statistics.with_provisional_mean(mean)

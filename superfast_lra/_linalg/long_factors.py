@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from storage_adapters._internal import Array, FileArray, Long, LongArray, ScratchFile, by_rows
+from storage_adapters._internal import Array, FileArray, Long, LongArray, ScratchFile, by_rows, columns_of
 
 from .folding import joined
 from .tall import (
@@ -26,14 +26,6 @@ from .tall import (
 
 _NOTHING_BUT_ROUNDING = 64 * epsilon("f8")  # of the largest value
 _LARGEST_CONDITION = 1e3  # of columns that their Gram matrix can make orthonormal
-
-
-def _columns(which: slice, rows: Array) -> Array:
-    return rows[:, which]
-
-
-def columns_of(x: Long, which: slice) -> Long:
-    return by_rows(partial(_columns, which), x)
 
 
 def own_columns(x: Long, which: slice) -> Long:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Layout, Long, Rectangle, positions, size_of
+from storage_adapters._internal import Array, Index, Layout, Long, Rectangle, positions, rows_at, size_of
 
 from .marks import Marks
 
@@ -109,7 +109,7 @@ class Filling:
     """Values for the gaps in live rows, in storage order and stored units: `base` by column, plus left rightᵀ."""
 
     live_rows: Long
-    base: Array
+    base: Long
     left: Long | None = None
     right: Array | None = None
 
@@ -122,5 +122,5 @@ class Filling:
 
     def values(self, rows: Index, columns: Index) -> Array:
         if self.left is None or self.right is None:
-            return self.base[columns]
-        return self.base[columns] + self.left[rows] @ self.right[columns].T
+            return rows_at(self.base, columns)
+        return rows_at(self.base, columns) + self.left[rows] @ self.right[columns].T

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels
+from storage_adapters._internal import Array, Labels, taken
 
 from .._checks import shown
 from .selection import Selection
@@ -44,7 +44,7 @@ class Preparation:
             tail.insert(0, head.pop().restricted(step.positions))
         positions = step.positions
         if head and isinstance(earlier := head[-1], Keep):
-            head, positions = head[:-1], earlier.positions[positions]
+            head, positions = head[:-1], taken(earlier.positions, positions)
         return replace(self, steps=(*head, Keep(positions), *tail))
 
     def given_again(self, prepare: Any) -> Preparation:

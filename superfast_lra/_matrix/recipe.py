@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels, Layout, Quantity
+from storage_adapters._internal import Array, Labels, Layout, Long, Quantity, by_rows
 
 from .preparation import Preparation
 from .selection import Selection
@@ -26,7 +27,7 @@ def working_type(dtype: np.dtype[Any], layout: Layout) -> np.dtype[Any]:
 class Statistic:
     """A number for each column, and whether it comes from every row or only from some."""
 
-    values: Array
+    values: Long
     exact: bool
 
 
@@ -48,9 +49,9 @@ class Recipe:
     weights: Array | None = None
     mean: Statistic | None = None
     spread: Statistic | None = None
-    fill: Array | None = None
+    fill: Long | None = None
     components: Array | None = None
-    live: Array | None = None
+    live: Long | None = None
     preparation: Preparation | None = None
 
     @property
@@ -100,21 +101,23 @@ class Recipe:
         mean, spread = (known and Statistic(known.values, exact) for known in (self.mean, self.spread))
         return replace(self, mean=mean, spread=spread)
 
-    def gain(self) -> Array | None:
+    def gain(self) -> Long | None:
         """What each centred column is multiplied by."""
-        weights = None if self.weights is None else np.nan_to_num(self.weights)
         if self.spread is None:
-            return weights
-        return np.asarray((1 if weights is None else weights) / self.spread.values)
+            return None if self.weights is None else np.nan_to_num(self.weights)
+        if self.weights is None:
+            return by_rows(np.reciprocal, self.spread.values)
+        return by_rows(_weighted_gain, self.weights, self.spread.values)
 
-    def inverse_gain(self, negligible: float = 0.0) -> Array | None:
+    def inverse_gain(self, negligible: float = 0.0) -> Long | None:
         """0 for a column whose weight has removed it."""
         if (gain := self.gain()) is None:
             return None
-        kept = True if self.weights is None else np.nan_to_num(self.weights) > negligible * self.largest_weight
-        return np.divide(1, gain, out=np.zeros(len(gain)), where=kept)
+        if self.weights is None:
+            return by_rows(np.reciprocal, gain)
+        return by_rows(partial(_inverse, negligible * self.largest_weight), gain, self.weights)
 
-    def inverse_gain_for_gaps(self) -> Array | None:
+    def inverse_gain_for_gaps(self) -> Long | None:
         return self.inverse_gain(_NEGLIGIBLE_WEIGHT)
 
     def undo(self, values: Array, columns: Any = slice(None)) -> Array:
@@ -123,8 +126,18 @@ class Recipe:
             values = (values * inverse[columns]).astype(values.dtype, copy=False)
         return values if self.mean is None else values + self.mean.values[columns]
 
-    def masked(self, values: Array | None) -> Array | None:
-        """A copy of a vector over the columns, with NaN at those that have no values."""
-        if values is None:
-            return None
-        return values.copy() if self.live is None else np.where(self.live, values, np.nan)
+    def masked(self, values: Long) -> Long:
+        """A vector over the columns, with NaN at those that have no values."""
+        return values if self.live is None else by_rows(_where_live, values, self.live)
+
+
+def _weighted_gain(weights: Array, spread: Array) -> Array:
+    return np.asarray(np.nan_to_num(weights) / spread)
+
+
+def _inverse(least_weight: float, gain: Array, weights: Array) -> Array:
+    return np.divide(1, gain, out=np.zeros(len(gain)), where=np.nan_to_num(weights) > least_weight)
+
+
+def _where_live(values: Array, live: Array) -> Array:
+    return np.where(live, values, np.nan)

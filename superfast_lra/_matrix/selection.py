@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,12 +11,10 @@ from storage_adapters._internal import (
     Array,
     Labels,
     Long,
-    LongArray,
     Progression,
-    bands_along,
     by_rows,
-    collected,
     is_too_long,
+    own_copy,
     taken,
 )
 
@@ -46,8 +44,8 @@ class Selection:
         """Whether `labels` keep the dimensions of the source."""
         return len(self.labels.shape) == len(self.source.shape)
 
-    def narrowed(self, kept: Array) -> Selection:
-        return Selection(self.source, self.lines[kept])
+    def narrowed(self, kept: Long) -> Selection:
+        return Selection(self.source, kept if self.positions is None else taken(self.positions, kept))
 
     def of_each_line(self, side: int) -> Array | None:
         return self.source.of_lines(side, self.lines)
@@ -58,11 +56,7 @@ class Selection:
 
     def own_copy(self) -> Selection:
         """One that does not depend on the saved result that it may be read from."""
-        coordinates = {
-            axis: found._replace(values=_copy(found.values)) for axis, found in self.source.coordinates.items()
-        }
-        positions = None if self.positions is None else _copy(self.positions)
-        return Selection(replace(self.source, coordinates=coordinates), positions)
+        return Selection(self.source.own_copy(), None if self.positions is None else own_copy(self.positions))
 
     @property
     def grid(self) -> Labels:
@@ -84,9 +78,3 @@ def lines_in(lines: range) -> Long:
 
 def _place_along(shape: tuple[int, ...], axis: int, lines: Array) -> Array:
     return np.asarray(np.unravel_index(lines, shape)[axis])
-
-
-def _copy(values: Long) -> Long:
-    if isinstance(values, LongArray) and not isinstance(values, Progression):
-        return collected(values[band] for band in bands_along(values))
-    return values

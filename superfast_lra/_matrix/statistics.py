@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, CountedSource, Long
+from storage_adapters._internal import Array, Axis, CountedSource, Long, as_type, by_rows
 
 from .._linalg.moments import Moments
 from .._linalg.tall import wide
+from .collected import MomentsByRun
 from .gaps import Filling, Gaps, Sighting
 from .recipe import Recipe, Statistic, working_type
 from .units import Magnitudes, Units
 
-MomentsByRun = dict[tuple[int, int], Moments]  # by the start and stop of a run of columns
 _SMALLEST_PROVISIONAL_SPREAD = 1e-4  # of the largest: one that a few rows underestimate must not blow the others up
-
-
-def _merged(first: MomentsByRun, second: MomentsByRun) -> MomentsByRun:
-    return first | {run: first[run] + moments if run in first else moments for run, moments in second.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +24,12 @@ class Observations:
     """What was seen in some blocks, besides their values."""
 
     sightings: tuple[Sighting, ...] = ()
-    moments: MomentsByRun = field(default_factory=dict)
+    moments: MomentsByRun = field(default_factory=MomentsByRun)
     magnitudes: Magnitudes = field(default_factory=Magnitudes)
     pilot_mean: Array | None = None
 
     def __add__(self, other: Observations) -> Observations:
-        moments = _merged(self.moments, other.moments)
+        moments = self.moments + other.moments
         pilot_mean = self.pilot_mean
         if other.pilot_mean is not None:
             pilot_mean = other.pilot_mean
@@ -51,7 +48,7 @@ class MatrixStatistics:
     gaps: Gaps
     filling: Filling | None = None
     known_share: float = 1.0
-    moments: MomentsByRun = field(default_factory=dict)
+    moments: MomentsByRun = field(default_factory=MomentsByRun)
 
     @classmethod
     def before_reading(cls, recipe: Recipe, source: CountedSource) -> MatrixStatistics:
@@ -74,12 +71,12 @@ class MatrixStatistics:
             self,
             units=replace(self.units, seen=self.units.seen + observations.magnitudes),
             gaps=self.gaps.after(observations.sightings, self.recipe.fills_gaps),
-            moments=_merged(self.moments, observations.moments),
+            moments=self.moments + observations.moments,
         )
 
     def column_moments(self) -> Moments | None:
         """In storage order."""
-        return Moments.side_by_side(self.moments, len(self.gaps.live[1])) if self.moments else None
+        return self.moments.of_all(len(self.gaps.live[1]))
 
     def learning(self, moments: Moments | None, columns: Axis, *, exact: bool) -> MatrixStatistics:
         """With whichever of mean and spread the recipe lacks taken from these moments."""
@@ -89,37 +86,40 @@ class MatrixStatistics:
             recipe = replace(recipe, mean=Statistic(columns.restore(moments.mean), exact and not self.imputes))
         if moments and recipe.lacks_spread:
             spread = moments.spread(self.units.dtype, constant=1.0 if exact else 0.0)
-            floor = 0 if exact else _SMALLEST_PROVISIONAL_SPREAD * spread.max()
-            spread = np.maximum(np.where(spread > 0, spread, np.median(spread) or 1), floor)
+            if not exact:
+                floor = _SMALLEST_PROVISIONAL_SPREAD * spread.max()
+                spread = np.maximum(np.where(spread > 0, spread, np.median(spread) or 1), floor)
             recipe = replace(recipe, spread=Statistic(columns.restore(spread), exact))
-        return replace(self, recipe=recipe, moments={})
+        return replace(self, recipe=recipe, moments=MomentsByRun())
 
-    def mean_of_blocks(self, columns: Axis) -> Array | None:
+    def mean_of_blocks(self, columns: Axis) -> Long | None:
         """What centring takes off each column, in storage order and the blocks' units."""
         if self.recipe.mean is None:
             return None
-        mean, gain = wide(self.recipe.mean.values), self.recipe.gain()
-        with np.errstate(over="ignore"):
-            if gain is not None:
-                mean = mean * gain
-            return columns.arrange(np.nan_to_num(mean * self.factor, posinf=0, neginf=0))
+        gains = [gain for gain in [self.recipe.gain()] if gain is not None]
+        return columns.arrange(by_rows(partial(_in_units, self.factor), self.recipe.mean.values, *gains))
 
     def with_provisional_mean(self, mean: Array) -> MatrixStatistics:
         return replace(self, recipe=replace(self.recipe, mean=Statistic(mean, exact=False)))
 
     def filled_by_means(self, live_rows: Long, columns: Axis) -> MatrixStatistics:
         assert self.recipe.fill is not None
-        return replace(self, filling=Filling(live_rows, columns.arrange(self.recipe.fill).astype(self.units.dtype)))
+        return replace(self, filling=Filling(live_rows, as_type(columns.arrange(self.recipe.fill), self.units.dtype)))
 
     def filled_by_model(self, live_rows: Long, left: Long, right: Array, columns: Axis) -> MatrixStatistics:
         """Gaps get the values of left rightᵀ, a model of the blocks in storage order."""
         dtype, recipe = self.units.dtype, self.recipe
         base = np.zeros(len(right)) if recipe.mean is None else columns.arrange(recipe.mean.values)
         right = self.in_stored_units(right, columns)
-        return replace(self, filling=Filling(live_rows, base.astype(dtype), left, right.astype(dtype)))
+        return replace(self, filling=Filling(live_rows, as_type(base, dtype), left, right.astype(dtype)))
 
     def in_stored_units(self, values: Array, columns: Axis) -> Array:
         """Undo the scaling of vectors over the columns, which are in storage order. The mean is not put back."""
         inverse = self.recipe.inverse_gain_for_gaps()
-        by_column = np.ones(len(values)) if inverse is None else columns.arrange(inverse)
+        by_column = np.ones(len(values)) if inverse is None else np.asarray(columns.arrange(inverse))
         return np.asarray((values.T * (by_column / self.factor)).T)
+
+
+def _in_units(factor: float, mean: Array, gain: Array | float = 1.0) -> Array:
+    with np.errstate(over="ignore"):
+        return np.nan_to_num(wide(mean) * gain * factor, posinf=0, neginf=0)

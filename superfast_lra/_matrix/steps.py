@@ -17,6 +17,7 @@ from storage_adapters._internal import (
     Long,
     Rectangle,
     Selected,
+    as_type,
     bands_along,
     by_rows,
     calendar_fields,
@@ -24,6 +25,8 @@ from storage_adapters._internal import (
     digest,
     is_time,
     positions,
+    rows_at,
+    taken,
 )
 
 from .._kernels.entries import reciprocal, row_squares, row_totals, scaled, values_of, with_values
@@ -84,7 +87,7 @@ class Step:
     def applied(self, view: View) -> View:
         raise ValueError(f"{type(self).__name__} has to be learnt before it can be applied")
 
-    def restricted(self, columns: Array) -> Self:
+    def restricted(self, columns: Long) -> Self:
         """The same step, for input that has only these of the columns."""
         return self
 
@@ -93,7 +96,7 @@ class Step:
 class Keep(Step):
     """`density` is the share of non-zeros in the columns that are kept, where that was counted."""
 
-    positions: Array
+    positions: Long
     density: float | None = None
 
     def applied(self, view: View) -> View:
@@ -184,10 +187,10 @@ class Genotype(Step):
     """`frequencies` are those of the counted allele. Columns where it or the other is below `rarest` are dropped."""
 
     rarest: float
-    frequencies: Array | None = None
+    frequencies: Long | None = None
 
-    def restricted(self, columns: Array) -> Self:
-        return self if self.frequencies is None else replace(self, frequencies=self.frequencies[columns])
+    def restricted(self, columns: Long) -> Self:
+        return self if self.frequencies is None else replace(self, frequencies=taken(self.frequencies, columns))
 
     def refuse(self, block: Array, rectangle: Rectangle, layout: Layout) -> None:
         problem = "but genotype takes only 0, 1 and 2; if it marks a missing call, say so with missing_value"
@@ -196,14 +199,22 @@ class Genotype(Step):
     def applied(self, view: View) -> View:
         assert self.frequencies is not None
         p = view.layout.columns.arrange(self.frequencies)
-        mean, gain = (values.astype(view.float_type) for values in (2 * p, 1 / np.sqrt(2 * p * (1 - p))))
+        mean, gain = (as_type(by_rows(function, p), view.float_type) for function in (_mean_of_calls, _gain_of_calls))
         return view.mapped(digest(p), partial(self._standardised, view.layout, mean, gain), densifies=True)
 
-    def _standardised(self, layout: Layout, mean: Array, gain: Array, block: Array, rectangle: Rectangle) -> Array:
-        values, are_calls = standardised_calls(block, mean[rectangle[1]], gain[rectangle[1]])
+    def _standardised(self, layout: Layout, mean: Long, gain: Long, block: Array, rectangle: Rectangle) -> Array:
+        values, are_calls = standardised_calls(block, rows_at(mean, rectangle[1]), rows_at(gain, rectangle[1]))
         if not are_calls:
             self.refuse(block, rectangle, layout)
         return values
+
+
+def _mean_of_calls(frequencies: Array) -> Array:
+    return 2 * frequencies
+
+
+def _gain_of_calls(frequencies: Array) -> Array:
+    return np.asarray(1 / np.sqrt(2 * frequencies * (1 - frequencies)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,10 +223,10 @@ class Anomalies(Step):
 
     period: str
     parts: Array | None = None
-    means: Array | None = None
+    means: Any = None  # an array, or for very many columns the transpose of a long one
 
-    def restricted(self, columns: Array) -> Self:
-        return self if self.means is None else replace(self, means=self.means[:, columns])
+    def restricted(self, columns: Long) -> Self:
+        return self if self.means is None else replace(self, means=taken(self.means.T, columns).T)
 
     def parts_of(self, view: View) -> Long:
         """For each row, in storage order."""
@@ -247,15 +258,16 @@ class Anomalies(Step):
                 f"row {view.layout.source_lines(0, np.array([row]))[0]} has the {self.period} {parts[row]}, for which "
                 "the result has no mean; leave it out with rows, or fit on data that covers the year"
             )
-        means = view.layout.columns.arrange(self.means.T).T
+        means = view.layout.columns.arrange(self.means.T)
         change = partial(_less_means, by_rows(self.parts.searchsorted, parts), means, view.float_type)
         return view.mapped(f"anomalies {self.period}", change, densifies=True)
 
 
-def _less_means(of_rows: Long, means: Array, dtype: Any, block: Array, rectangle: Rectangle) -> Array:
+def _less_means(of_rows: Long, means: Long, dtype: Any, block: Array, rectangle: Rectangle) -> Array:
     values, groups = np.empty(block.shape, dtype), of_rows[rectangle[0]]
+    own_means = rows_at(means, rectangle[1])
     for group in np.unique(groups):
-        values[groups == group] = block[groups == group] - means[group, rectangle[1]]
+        values[groups == group] = block[groups == group] - own_means[:, group]
     return values
 
 

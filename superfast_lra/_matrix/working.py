@@ -10,7 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Index, Rectangle, positions, rows_at, size_of
+from storage_adapters._internal import (
+    Array,
+    CountedSource,
+    Index,
+    Rectangle,
+    as_type,
+    by_rows,
+    marked_any,
+    positions,
+    rows_at,
+    size_of,
+)
 
 from .._kernels.entries import line_sums, pilot_mean, scaled, spread_over, with_values
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
@@ -18,6 +29,7 @@ from .._linalg.dense import standardised
 from .._linalg.moments import Moments
 from .._linalg.tall import energy, wide
 from .._linalg.threads import each
+from .collected import MomentsByRun
 from .gaps import Sighting, first_in, scattered
 from .statistics import MatrixStatistics, Observations
 from .units import Magnitudes
@@ -52,7 +64,7 @@ class WorkingMatrix:
         gaps = statistics.gaps
         self._is_finite = gaps.complete and not statistics.filling and gaps.live[0].all() and gaps.live[1].all()
         self._has_gaps = bool(statistics.filling or gaps.any_seen or (gaps.complete and not self._is_finite))
-        self._ignored = None if recipe.live is None else columns.arrange(~recipe.live)
+        self._ignored = None if recipe.live is None else columns.arrange(by_rows(np.logical_not, recipe.live))
         locally = purpose is Purpose.SOLVE_LOCALLY
         learns = (locally or purpose in (Purpose.SOLVE_AND_LEARN, Purpose.PILOT)) and recipe.lacks_moments
         self._measures, self._measures_spread = learns or purpose is Purpose.LEARN, recipe.lacks_spread
@@ -60,9 +72,11 @@ class WorkingMatrix:
         self._scales_locally = locally and recipe.lacks_spread
         gain = recipe.weights if self._scales_locally else recipe.gain()
         real = np.finfo(self.dtype).dtype
-        self.gain = None if gain is None else columns.arrange(np.nan_to_num(gain) / recipe.largest_weight).astype(real)
-        self.shift = None if recipe.mean is None else columns.arrange(recipe.mean.values).astype(self.dtype)
-        if recipe.mean and recipe.mean.exact and not recipe.mean.values.any():
+        self.gain: Any = None
+        if gain is not None:
+            self.gain = columns.arrange(by_rows(partial(_relative, recipe.largest_weight, real), gain))
+        self.shift: Any = None if recipe.mean is None else as_type(columns.arrange(recipe.mean.values), self.dtype)
+        if recipe.mean and recipe.mean.exact and not marked_any(recipe.mean.values):
             self.shift = None
         self._exact_mean = columns.arrange(recipe.mean.values) if recipe.mean and recipe.mean.exact else None
 
@@ -86,7 +100,7 @@ class WorkingMatrix:
         return Observations(pilot_mean=self.shift)
 
     def full_gain(self) -> Array | float:
-        return self.units.unit if self.gain is None else wide(self.gain) * self.units.unit
+        return self.units.unit if self.gain is None else wide(np.asarray(self.gain)) * self.units.unit
 
     def read(
         self,
@@ -205,7 +219,7 @@ class WorkingMatrix:
     def _whole_mean(self, moments: Moments | None, rectangle: Rectangle) -> Array | None:
         """The mean of these columns over all rows, if it is known. A provisional one is corrected after the pass."""
         if self._exact_mean is not None:
-            return self._exact_mean[rectangle[1]]
+            return rows_at(self._exact_mean, rectangle[1])
         has_whole_columns = size_of(rectangle[0]) == self.source.layout.rows.length
         return moments.mean if moments and has_whole_columns and self._purpose is Purpose.SOLVE_LOCALLY else None
 
@@ -248,7 +262,7 @@ class WorkingMatrix:
     def _standardising(self, moments: Moments | None, columns: Index) -> tuple[Array | None, Array | None]:
         if self._purpose is Purpose.LEARN:
             return None, None
-        shift, gain = (None if values is None else values[columns] for values in (self.shift, self.gain))
+        shift, gain = (None if values is None else rows_at(values, columns) for values in (self.shift, self.gain))
         if moments and self._centers_locally:
             shift = moments.mean.astype(self.dtype)
         if moments and self._scales_locally:
@@ -271,6 +285,10 @@ class WorkingMatrix:
         return in_units, total, Magnitudes(too_small=peak)
 
 
+def _relative(largest: float, dtype: Any, gain: Array) -> Array:
+    return (np.nan_to_num(gain) / largest).astype(dtype)
+
+
 def _with_large_means_subtracted(values: Any, shift: Array, gain: Array | None) -> tuple[Any, Array]:
     """Also the shift that is left. A column whose mean would cancel has no zeros, so centring it costs no sparsity."""
     if not shift.any():
@@ -286,4 +304,4 @@ def _observed(
 ) -> Observations:
     columns = rectangle[1]
     by_run = {(columns.start, columns.stop): moments} if moments and isinstance(columns, slice) else {}
-    return Observations((Sighting(rectangle, live),), by_run, magnitudes)
+    return Observations((Sighting(rectangle, live),), MomentsByRun(by_run), magnitudes)

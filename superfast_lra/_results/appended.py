@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from storage_adapters._internal import Array, Computed, Long, by_rows, chained, lazily, rows_at
+from storage_adapters._internal import Array, Computed, Long, bands_along, by_rows, chained, lazily, rows_at, total_of
 
 from .._evidence.measures import MissingEnergy, Stop, Verdict
 from .._evidence.updates import with_rest_of_old_rows
 from .._linalg.long_factors import blanked, has_values, with_orthonormal_columns
-from .._linalg.tall import inner, orthonormalised, row_energies, wide
+from .._linalg.tall import inner, row_energies, wide
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
 from .._solvers.state import Stage
@@ -33,7 +33,7 @@ def joined(
     every = Spare(_left_factor(result, old, new, rows.labels.size - result.shape[0]), new.s, new.Vt)
     own, request = every.part(slice(result.rank)), result._request
     if recipe.missing == "impute":
-        recipe = replace(recipe, components=np.nan_to_num(new.Vt[: result.rank].T))
+        recipe = replace(recipe, components=np.nan_to_num(new.Vt.T[:, : result.rank]))
     name = f"{result.provenance['source']}, then {stack.provenance['source']}"
     access = result.access + stack.access
     is_met = verdict.meets(request.excess, request.precision) and request.accepts_error(verdict.error.relative)
@@ -89,12 +89,14 @@ def _verdict(
     assert old.Vt is not None and new.Vt is not None
     unit = max(result.norm, stack.norm) or 1.0
     spare_share = float(((old.s[result.rank :] / (result.norm or 1)) ** 2).sum())
-    before, right, stretch, growth, twist = result.error, np.nan_to_num(wide(old.Vt)), 1.0, 1.0, 0.0
+    before, right, stretch, growth, twist = result.error, by_rows(_without_blanks, old.Vt.T), 1.0, 1.0, 0.0
     if recipe.can_merge_spread and result._recipe.spread and recipe.spread:
-        ratios = result._recipe.spread.values / recipe.spread.values
-        stretch, growth = _growth_of_rest(result, row_energies(right.T * old.s), ratios)
+        ratios = by_rows(np.divide, result._recipe.spread.values, recipe.spread.values)
+        stretch, growth = _growth_of_rest(result, by_rows(lambda rows: row_energies(rows * old.s), right), ratios)
         # Uneven rescaling turns a share of what the old components left into their span.
-        right, twist = orthonormalised((right * ratios).T).T, float(4 * ratios.var() / ratios.mean() ** 2)
+        right = with_orthonormal_columns(lazily(by_rows(lambda rows, own: rows * own[:, None], right, ratios)))
+        usual = total_of(ratios) / len(ratios)
+        twist = 4 * float(total_of(by_rows(lambda own: (own / usual - 1) ** 2, ratios))) / len(ratios)
     rests = [
         growth * max(0.0, x**2 - spare_share) * (result.norm / unit) ** 2
         for x in (before.relative, before.low, before.high)
@@ -110,22 +112,34 @@ def _verdict(
     verdict = with_rest_of_old_rows(
         own,
         (new.s / unit) ** 2 / total,
-        abs(inner(right.T, np.nan_to_num(new.Vt).T)) ** 2,
+        abs(inner(right, by_rows(_without_blanks, new.Vt.T))) ** 2,
         stretch * (old.s / unit) ** 2 / total,
         MissingEnergy(scale * (result._missing_energy.shares + min(twist, 1) * ceiling), scale * ceiling),
         rest,
         (stack.norm / unit) ** 2 / total,
-        min(old.Vt.real.dtype, new.Vt.real.dtype),
+        min(np.finfo(old.Vt.dtype).dtype, np.finfo(new.Vt.dtype).dtype),
     )
     return unit * math.sqrt(total) if result.norm or stack.norm else 0.0, verdict
 
 
-def _growth_of_rest(result: Factorization, kept: Array, ratios: Array) -> tuple[float, float]:
+def _without_blanks(rows: Array) -> Array:
+    return np.nan_to_num(wide(rows))
+
+
+def _growth_of_rest(result: Factorization, kept: Long, ratios: Long) -> tuple[float, float]:
     """How rescaling the columns raises the energy that the old components left: at most, and in all.
 
     Each column of the old M had a known energy, of which `kept` is in the components.
     """
-    weights = result._recipe.weights
-    full = result._live_rows * (1 if weights is None else np.nan_to_num(weights) ** 2)
-    left_out = np.maximum(full - kept, 0) * (kept > 1e-12 * kept.mean())
-    return float(ratios[left_out > 0].max(initial=1) ** 2), float(left_out @ ratios**2 / (left_out.sum() or 1))
+    weights, negligible = result._recipe.weights, 1e-12 * total_of(kept) / len(kept)
+    most, before, after = 1.0, 0.0, 0.0
+    for band in bands_along(kept):
+        full = result._live_rows * (1 if weights is None else np.nan_to_num(weights[band]) ** 2)
+        own, squares = kept[band], ratios[band] ** 2
+        left_out = np.maximum(full - own, 0) * (own > negligible)
+        most, before, after = (
+            squares[left_out > 0].max(initial=most),
+            before + left_out.sum(),
+            after + left_out @ squares,
+        )
+    return float(most), float(after / (before or 1))

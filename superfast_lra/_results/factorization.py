@@ -89,11 +89,11 @@ class Factorization:
 
     @property
     def mean(self) -> Array | None:
-        return self._recipe.masked(self._recipe.mean.values) if self._recipe.mean else None
+        return np.array(self._recipe.masked(self._recipe.mean.values)) if self._recipe.mean else None
 
     @property
     def scale(self) -> Array | None:
-        return self._recipe.masked(self._recipe.spread.values) if self._recipe.spread else None
+        return np.array(self._recipe.masked(self._recipe.spread.values)) if self._recipe.spread else None
 
     @property
     def weights(self) -> Array | None:

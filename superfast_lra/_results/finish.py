@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Axis, Long, LongArray, Origin, lazily
+from storage_adapters._internal import Axis, Long, LongArray, Origin, lazily, own_copy
 
 from .._linalg.long_factors import blanked, fix_signs
 from .._linalg.tall import orthonormalised
@@ -38,7 +38,7 @@ def finish(problem: Problem, request: Request, solution: Solution, rows: Selecti
     verdict, saw_columns = solution.verdict, solution.state.coverage.passes or solution.factors[1] is not None
     recipe = replace(statistics.recipe, live=None)
     if saw_columns and live[1].any() and not live[1].all():
-        recipe = replace(recipe, live=layout.columns.restore(np.asarray(live[1])))
+        recipe = replace(recipe, live=own_copy(layout.columns.restore(lazily(live[1]))))
     if recipe.missing == "impute" and right is not None:
         recipe = replace(recipe, components=right[:, : verdict.rank].copy())
     left, right = (

@@ -5,18 +5,32 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import SIDES, Array, Coordinate, Labels, Long, Progression, Quantity, bands_along
+from storage_adapters._internal import (
+    SIDES,
+    Array,
+    Coordinate,
+    Labels,
+    Long,
+    Progression,
+    Quantity,
+    by_rows,
+    columns_of,
+    marked_all,
+    own_copy,
+)
 
 from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty
 from .._evidence.updates import from_excess
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
+from .._matrix.steps import Keep
 from .._request import Request
 from .._solvers.state import Stage
 from .factorization import Factorization, OpenedWith
@@ -41,10 +55,10 @@ def contents_of(result: Factorization) -> Contents:
         "U": (result.U, (row, "component")),
         "s": (result.s, ("component",)),
         "Vt": (result.Vt, ("component", column)),
-        "mean": (result.mean, (column,)),
-        "scale": (result.scale, (column,)),
-        "weights": (result.weights, (column,)),
-        "fill": (recipe.masked(recipe.fill), (column,)),
+        "mean": (recipe.mean and recipe.masked(recipe.mean.values), (column,)),
+        "scale": (recipe.spread and recipe.masked(recipe.spread.values), (column,)),
+        "weights": (recipe.weights, (column,)),
+        "fill": (None if recipe.fill is None else recipe.masked(recipe.fill), (column,)),
         "imputation": (recipe.components, (column, "imputed")),
         "read_map": (result._read_map, ("map_row", "map_column")),
         "value_bars": (result.uncertainty.values, ("component",)),
@@ -84,9 +98,14 @@ def contents_of(result: Factorization) -> Contents:
     }
     selection, more = contents_of_selection(result._row_selection, recipe.preparation or Preparation(recipe.labels))
     version = 3 if selection else 2
-    if isinstance(result._row_selection.positions, Progression):
+    if any(isinstance(lines, Progression) for lines in (result._row_selection.positions, *_kept(recipe))):
         version = 4
     return Contents(facts | selection, variables | more, version)
+
+
+def _kept(recipe: Recipe) -> list[Long]:
+    steps = recipe.preparation.steps if recipe.preparation else ()
+    return [step.positions for step in steps if isinstance(step, Keep)]
 
 
 def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
@@ -192,14 +211,15 @@ def _labels(contents: Contents) -> tuple[Labels, Labels]:
         return Labels(labels.shape, labels.names or None, coordinates)
 
     titles = titles_of(rows, columns)
-    return completed(rows, titles[0]), completed(columns, titles[1]).in_memory()
+    return completed(rows, titles[0]), completed(columns, titles[1]).own_copy()
 
 
 def _recipe(contents: Contents, labels: Labels) -> Recipe:
     """Format 1 has no quantity, exactness or components; they follow from what it does have."""
     facts, right = contents.facts, contents.long_values("Vt")
     options: dict[str, Any] = facts["provenance"]["options"]
-    mean, spread, fill, components = (contents.values(name) for name in ("mean", "scale", "fill", "imputation"))
+    mean, spread, fill = (contents.own_values(name) for name in ("mean", "scale", "fill"))
+    components = contents.values("imputation")
     by_pass = any(stage["name"].startswith("pass") for stage in facts["stages"])
     exact = facts.get("exact") or {"mean": by_pass, "scale": by_pass}
     by_column = next((x for x in (None if right is None else right.T, mean, spread, fill) if x is not None), None)
@@ -212,21 +232,19 @@ def _recipe(contents: Contents, labels: Labels) -> Recipe:
         scale=spread is not None,
         missing=options["missing"],
         weights=contents.values("weights"),
-        mean=None if mean is None else Statistic(np.nan_to_num(mean), exact["mean"]),
-        spread=None if spread is None else Statistic(np.nan_to_num(spread, nan=1), exact["scale"]),
-        fill=None if fill is None else np.nan_to_num(fill),
+        mean=None if mean is None else Statistic(by_rows(np.nan_to_num, mean), exact["mean"]),
+        spread=None if spread is None else Statistic(by_rows(partial(np.nan_to_num, nan=1), spread), exact["scale"]),
+        fill=None if fill is None else by_rows(np.nan_to_num, fill),
         components=components,
         live=None if by_column is None else _live_lines(by_column),
     )
 
 
-def _live_lines(values: Long) -> Array | None:
+def _live_lines(values: Long) -> Long | None:
     """Those that are not NaN; None if all are."""
-    first = slice(None) if values.ndim == 1 else 0
+    live = by_rows(_is_number, values if values.ndim == 1 else columns_of(values, 0))
+    return None if marked_all(live) else own_copy(live)
 
-    def marks(band: slice) -> Array:
-        return ~np.isnan(values[band].T[first])
 
-    if all(marks(band).all() for band in bands_along(values)):
-        return None
-    return np.concatenate([marks(band) for band in bands_along(values)])
+def _is_number(values: Array) -> Array:
+    return ~np.isnan(values)

@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Coordinate, Labels, Long, LongArray, Progression, is_rising
+from storage_adapters._internal import (
+    SIDES,
+    Coordinate,
+    Labels,
+    Long,
+    LongArray,
+    Progression,
+    Sideways,
+    by_rows,
+    is_rising,
+    marked_all,
+)
 
 from .._matrix.preparation import Preparation
 from .._matrix.selection import Selection, lines_in
@@ -36,7 +47,7 @@ def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[di
     def stored(value: Any) -> Any:
         if isinstance(value, Progression):
             return {"range": [value.start, value.start + len(value) * value.step, value.step]}
-        if not isinstance(value, np.ndarray | LongArray):
+        if not isinstance(value, np.ndarray | LongArray | Sideways):
             return None if callable(value) else value
         name = f"_recipe{len(variables)}"
         variables[name] = SavedArray(value, tuple(f"{name}_{axis}" for axis in range(value.ndim)))
@@ -60,13 +71,13 @@ def contents_of_selection(rows: Selection, preparation: Preparation) -> tuple[di
 def selection_in(contents: Contents) -> tuple[Selection, Preparation]:
     """What does not fit together raises one of the errors that `read_group` reports as damage."""
 
-    def long_loaded(value: Any) -> Any:
+    def loaded(value: Any) -> Any:
         if isinstance(value, dict) and "range" in value:
             return lines_in(range(*value["range"]))
         return contents.variables[value["array"]].values if isinstance(value, dict) else value
 
-    def loaded(value: Any) -> Any:
-        return np.asarray(long_loaded(value)) if isinstance(value, dict) else value
+    def own(value: Any) -> Any:
+        return contents.own_values(value["array"]) if isinstance(value, dict) and "array" in value else loaded(value)
 
     def labels(side: str) -> Labels:
         facts = contents.facts["source"][side]
@@ -74,18 +85,18 @@ def selection_in(contents: Contents) -> tuple[Selection, Preparation]:
         coordinates = {}
         for axis in range(len(shape)):
             if found := facts["coordinates"].get(str(axis)):
-                coordinates[axis] = Coordinate(long_loaded(found[0]), {**found[1]}, loaded(found[2]))
+                coordinates[axis] = Coordinate(loaded(found[0]), {**found[1]}, loaded(found[2]))
                 _require(coordinates[axis].values.shape == (shape[axis],), "labels")
         return Labels(shape, tuple(facts["names"]) if facts["names"] else None, coordinates)
 
     rows, columns = (
-        Selection(labels("rows"), long_loaded(contents.facts["row_positions"])),
-        labels("columns").in_memory(),
+        Selection(labels("rows"), loaded(contents.facts["row_positions"])),
+        labels("columns").own_copy(),
     )
     _require(rows.positions is None or _are_lines(rows.positions, rows.source.size), "rows")
     steps, width = [], columns.size
     for facts in contents.facts["steps"]:
-        steps.append(step := _STEPS[facts["step"]](**{k: loaded(v) for k, v in facts.items() if k != "step"}))
+        steps.append(step := _STEPS[facts["step"]](**{k: own(v) for k, v in facts.items() if k != "step"}))
         _require(_is_sound(step, width), f"step {facts['step']!r}")
         width = len(step.positions) if isinstance(step, Keep) else width
     return rows, Preparation(columns, tuple(steps), tuple(map(str, contents.facts["provenance"].get("prepare", ()))))
@@ -99,8 +110,10 @@ def _require(holds: bool, what: str) -> None:
 def _are_lines(positions: Long, count: int) -> bool:
     if positions.dtype.kind != "i" or positions.ndim != 1:
         return False
-    ordered = positions if is_rising(positions) else np.unique(np.asarray(positions))
-    return bool(0 <= ordered[0] <= ordered[-1] < count and len(ordered) == len(positions))
+    if not (isinstance(positions, Progression) or is_rising(positions)):
+        distinct = np.unique(np.asarray(positions))
+        return len(distinct) == len(positions) and _are_lines(distinct, count)
+    return all(0 <= end < count for end in (positions[0], positions[-1]))
 
 
 def _is_sound(step: Step, width: int) -> bool:
@@ -110,7 +123,7 @@ def _is_sound(step: Step, width: int) -> bool:
         case RowScale(total=total):
             return isinstance(total, float) and 0 < total < np.inf and isinstance(step.by_length, bool)
         case Genotype(frequencies=p):
-            return p is not None and p.shape == (width,) and bool(((p > 0) & (p < 1)).all())
+            return p is not None and p.shape == (width,) and marked_all(by_rows(lambda own: (own > 0) & (own < 1), p))
         case Anomalies(period=period, parts=parts, means=means):
             fits = parts is not None and means is not None and means.shape == (*parts.shape, width)
             return fits and period in ("month", "dayofyear")

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import CONVERTED_KEY, Array, DamageError, is_too_long
+from storage_adapters._internal import CONVERTED_KEY, Array, DamageError, Sideways, is_too_long, own_copy
 
 from .._atomic import beside, claim, new_folder
 from .._execution.machine import available_memory
@@ -46,6 +46,13 @@ class Contents:
 
     def values(self, name: str) -> Array | None:
         return self.array(name) if name in self.variables else None
+
+    def own_values(self, name: str) -> Any:
+        """They do not depend on the saved result, which may be replaced. Long ones go to a temporary file."""
+        values = self.long_values(name)
+        if isinstance(values, Sideways):
+            return own_copy(values.T).T
+        return own_copy(values) if values is not None and values.ndim == 1 else self.values(name)
 
     def long_values(self, name: str) -> Any:
         """They may be left on disk."""

@@ -64,7 +64,7 @@ def correction_after(before: MatrixStatistics, source: CountedSource, side: int,
     if before.recipe.lacks_mean:
         offset = moments.mean
         if used.shift is not None:
-            offset = offset - used.shift
+            offset = offset - np.asarray(used.shift)
         offset = offset * used.full_gain() * (moments.count > 0)
         count = correction.live.count
         removed, leverage = (

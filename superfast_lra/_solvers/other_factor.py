@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, FileArray, Rectangle
 from .._evidence import constants
 from .._evidence.ritz import Ritz
 from .._evidence.rounding import sum_epsilon
-from .._execution.bands import PassShape, band_heights, fetches_of, long_run_down, run_tasks
+from .._execution.bands import Fetches, PassShape, band_heights, long_run_down, run_tasks
 from .._execution.budget import WRITING_BYTES, Budget
 from .._execution.costs import Cost
 from .._execution.executor import Sweep
@@ -81,7 +81,7 @@ class OtherFactorSolver(Solver[FactorShape, OtherFactor]):
 
     def fetches(self, problem: Problem, shape: FactorShape) -> Iterable[Rectangle]:
         if isinstance(reading := shape.reading, RunShape):
-            return fetches_of(run_tasks(problem.layout, reading, reading.fetched_lines), reading.side)
+            return Fetches(run_tasks(problem.layout, reading, reading.fetched_lines), reading.side)
         return super().fetches(problem, shape)
 
     def start(self, problem: Problem, state: State[None], shape: FactorShape, start: Start) -> State[OtherFactor]:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Long, LongArray
+from storage_adapters._internal import Array, Long, LongArray, columns_of
 
 from .._evidence.ritz import Ritz
-from .._linalg.long_factors import columns_of
 from .._linalg.tall import add_product, copied, inner, orthonormalised, transform
 from .._linalg.whitening import symmetric_svd
 

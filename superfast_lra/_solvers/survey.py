@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from storage_adapters._internal import positions
+from storage_adapters._internal import positions, total_of
 
+from .._execution.budget import Budget
 from .._execution.costs import Cost
 from .._execution.executor import Sweep, piece_tasks
-from .._execution.products import ProductShape, product_pieces, product_shape
+from .._execution.products import ProductShape, column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._linalg.drawing import Draws
 from .._matrix.working import Purpose
@@ -38,7 +39,7 @@ class SurveySolver(Solver[ProductShape, Survey]):
 
     def cost(self, problem: Problem, situation: Situation) -> Offer[ProductShape]:
         step = "find the columns' moments, by a pass of their own"
-        return Offer(self, product_shape(problem.budget, 1, holds_thin=False), Cost(1, 0), 1, 1, (step,))
+        return Offer(self, survey_shape(problem.budget), Cost(1, 0), 1, 1, (step,))
 
     def start(self, problem: Problem, state: State[None], shape: ProductShape, start: Start) -> State[Survey]:
         return state.doing(Survey(shape))
@@ -51,10 +52,18 @@ class SurveySolver(Solver[ProductShape, Survey]):
         moments, (live_rows, live_columns) = statistics.column_moments(), statistics.gaps.live
         if moments and statistics.recipe.lacks_fill:
             statistics = replace(statistics, recipe=replace(statistics.recipe, fill=columns.restore(moments.mean)))
-            if (known := moments.count.sum() / live_rows.count / live_columns.count) < 1:
+            if (known := total_of(moments.count) / live_rows.count / live_columns.count) < 1:
                 statistics = replace(statistics.filled_by_means(live_rows, columns), known_share=float(known))
         statistics = statistics.learning(moments, columns, exact=True)
         return Handover(replace(state.knowing(statistics).doing(None), coverage=state.coverage.with_passes(1)))
+
+
+def survey_shape(budget: Budget) -> ProductShape:
+    """Very many columns are taken a run at a time, so that only the moments of that run are held."""
+    side = column_sums_side(budget.layout)
+    if side == 0:
+        budget = replace(budget, reserved=budget.reserved + budget.further_column_bytes)
+    return product_shape(budget, 1, side, holds_thin=False)
 
 
 def _nothing(*_: Any) -> None:
@@ -63,8 +72,8 @@ def _nothing(*_: Any) -> None:
 
 def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Survey]]:
     shape = state.work.shape
-    sweep = Sweep("moments", _nothing, None, 0, shape.workers, merge=_nothing, scanning=True)
-    tasks = piece_tasks(product_pieces(sweeper.source, 0, shape.piece_entries))[state.work.tasks :]
+    sweep = Sweep("moments", _nothing, None, shape.side, shape.workers, merge=_nothing, scanning=True)
+    tasks = piece_tasks(product_pieces(sweeper.source, shape.side, shape.piece_entries))[state.work.tasks :]
     for _, statistics, count in sweeper.run(sweep, tasks, state.statistics, Purpose.LEARN):
         state = state.knowing(statistics).doing(Survey(shape, state.work.tasks + count))
         yield state

@@ -39,7 +39,8 @@ print(json.dumps([status('VmHWM') - before, limits["memory"]]))
 """
 CALLS = {
     "tall": "pca('tall.zarr', 8, **saving())",
-    "wide": "pca('wide.zarr', 8, center=False, **saving())",
+    "wide": "pca('wide.zarr', 8, columns=slice(None, 9, -1), **saving())",
+    "wide update": "pca('wide.zarr', 2, **saving()).update('wide.zarr', rows=slice(5), **saving())",
     "names and row totals": "pca('cells.h5ad', 3, rows='good', prepare='normalize,log1p', **saving())",
     "high rank": "pca('square.npy', 200, threads=2, **limits)",
     "start": "pca('tall.zarr', start='old.zarr', **saving())",
@@ -69,7 +70,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("name", CALLS)
 def test_the_peak_is_within_the_least_memory(folder, name):
     peak, least = json.loads(python(MEASURE, folder, CALLS[name]))
-    assert peak <= least <= 130e6
+    assert peak <= least <= 170e6
 
 
 @pytest.mark.parametrize("options", [{}, {"factors": "right"}, {"prepare": "normalize,log1p"}])
@@ -100,3 +101,14 @@ def test_planning_and_sampling_a_billion_rows_allocate_nothing_by_the_row(tmp_pa
     expected = (10**9 / len(chunk)) ** 0.5 * oracle.spectrum(standardised(chunk, center=True))[:3]
     assert result.converged and result.access.entries < 10**6
     assert_allclose(result.s, expected, rtol=0.075)
+
+
+@pytest.mark.parametrize("rows", [np.arange(2_000_000)[::-1], {"row": np.arange(700_000).astype("U12")}])
+def test_a_list_too_long_to_sort_is_refused_before_it_is(rows):
+    source = from_function(lambda i, j: np.add.outer(i, j), (2_000_000, 3))
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="listed rows needs"):
+        pca(source, 1, rows=rows, memory="100MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6

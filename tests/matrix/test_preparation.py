@@ -329,8 +329,9 @@ def test_convert_keeps_values_and_labels(call, flags):
     assert "already exists" in call("convert a.nc --out f.zarr")[2]
 
 
-def test_a_converted_store_of_version_1_opens():
-    result = pca(ROOT / "tests" / "fixtures" / "converted-1.zarr", 2, columns={"lon": 40})
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_converted_store_of_each_version_opens(version):
+    result = pca(ROOT / "tests" / "fixtures" / f"converted-{version}.zarr", 2, columns={"lon": 40})
     assert_spectrum(result, field().values[:24, :3, 1])
 
 

@@ -16,7 +16,7 @@ from storage_adapters._internal import Array, Rectangle
 
 from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import rounding_of_squares, stored_type
-from ..._execution.bands import fetches_of
+from ..._execution.bands import Fetches
 from ..._execution.costs import Cost
 from ..._execution.executor import Sweep
 from ..._linalg.eigenpairs import leading_eigenpairs
@@ -60,7 +60,7 @@ class GramSolver(Solver[GramShape, Gram]):
         return Offer(self, shape, cost, 1, most_reads, (step,), needs_moments=budget.recipe.lacks_fill, leaves_out=side)
 
     def fetches(self, problem: Problem, shape: GramShape) -> Iterable[Rectangle]:
-        return fetches_of(gram_tasks(problem.layout, shape), shape.side)
+        return Fetches(gram_tasks(problem.layout, shape), shape.side)
 
     def start(self, problem: Problem, state: State[None], shape: GramShape, start: Start) -> State[Gram]:
         return state.doing(Gram(shape))

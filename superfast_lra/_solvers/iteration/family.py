@@ -10,7 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Layout, Rectangle
 
-from ..._execution.bands import band_tasks, fetches_of
+from ..._execution.bands import Fetches, band_tasks
 from ..._linalg.tall import completed, epsilon
 from ..._matrix.statistics import MatrixStatistics
 from ..problem import Problem
@@ -65,7 +65,7 @@ class IterationSolver(Solver[IterationShape, Work]):
         )
 
     def fetches(self, problem: Problem, shape: IterationShape) -> Iterable[Rectangle]:
-        return fetches_of(band_tasks(problem.layout, shape, twice=not shape.holds), shape.side)
+        return Fetches(band_tasks(problem.layout, shape, twice=not shape.holds), shape.side)
 
 
 def _shape(problem: Problem, situation: Situation) -> tuple[IterationShape, bool]:

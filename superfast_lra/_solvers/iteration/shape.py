@@ -181,6 +181,8 @@ def _footprint(
     if is_heavy := has_heavy_basis(layout, width):
         worker -= 3 * lines * width * itemsize
     shared = budget.fixed_bytes + reading + factors
+    if side == 0 or lines == along:
+        shared += budget.further_column_bytes
     if folds:  # a task's rows of the product, and one band of them in double precision
         lines_of_task = lines * bands_per_task(layout, PassShape(width, 0, 0, 1, side, lines, span, holds))
         shared += (6 * depth + 2 * bool(depth)) * basis

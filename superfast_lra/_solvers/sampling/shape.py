@@ -142,6 +142,7 @@ def _footprint(
     shared += _LINE_BYTES * sum(lengths) + _STRIP_BYTES * sum(
         layout.axis(side).count for side in sides if layout.axis(side).lists_edges
     )
+    shared += budget.further_column_bytes
     worker = 0
     for side in sides:
         along, across = layout.axis(side), layout.axis(1 - side)

@@ -252,7 +252,7 @@ def _solution(problem: Problem, state: State[Sample], fit: _Fit, stop: Stop) -> 
     recipe = statistics.recipe.counted_as(exact=False)
     if recipe.mean is not None:
         offset = statistics.in_stored_units(fit.fitter.sketches[0].basis @ model.mean.astype(dtype), layout.columns)
-        mean = recipe.mean.values.astype(dtype) + layout.columns.restore(offset)
+        mean = np.asarray(recipe.mean.values, dtype) + layout.columns.restore(offset)
         recipe = replace(recipe, mean=Statistic(mean, exact=False))
     factors, live_rows = fit.fitter.factors(model), live.count
     if 1 not in sample.sketches:  # only columns cross every row
