@@ -8,7 +8,7 @@ from ._core.coordinate import Coordinate
 from ._core.cores import control_group_files, usable_cores
 from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
-from ._core.index import Array, Index, Rectangle, compact, positions, select, size_of, spread
+from ._core.index import Array, Index, Rectangle, compact, positions, runs, select, size_of, spread
 from ._core.labels import SIDES, Labels, Quantity, on_grid
 from ._core.lazy_list import LazyList
 from ._core.long import (
@@ -143,6 +143,7 @@ __all__ = [
     "read_block",
     "require",
     "rows_at",
+    "runs",
     "select",
     "size_of",
     "spread",

@@ -131,6 +131,15 @@ class Request:
         """The left one is that of side 0, the rows."""
         return self.factors in ("both", ("left", "right")[side])
 
+    @property
+    def sampled_sides(self) -> tuple[int, ...]:
+        """Rows give the right factor and the column means; columns give the left factor."""
+        if self.factors == "right":
+            return (0,)
+        if self.factors == "left" and not (self.center or self.scale):
+            return (1,)
+        return (0, 1)
+
     def accepts_error(self, relative: float) -> bool:
         return self.tolerance is None or relative <= self.tolerance
 

@@ -10,12 +10,12 @@ from typing import Any
 from storage_adapters import Access
 
 from .._checks import local_path
+from .._evidence.samples import BLOCK_SHARE
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
 from .._sizes import readable, share_read
 from .._solvers.problem import Problem
 from .._solvers.protocol import Offer, Role
-from .._solvers.sampling.shape import BLOCK_SHARE
 from .approximate import job_from_keywords
 from .convert import tile_side
 from .fitting import Job
@@ -76,7 +76,7 @@ def plan_of(job: Job) -> Plan:
         method, share, share_if_hard = "load", 1.0, 1.0
     elif strategy.sample:
         method, share = "sample", strategy.sample.least_reads
-        share_if_hard = sum(offer.most_reads for offer in strategy.offers)
+        share_if_hard = sum(offer.most_reads for offer in strategy.offers if not offer.becomes)
     else:
         method, share = "stream", sum(offer.least_reads for offer in strategy.offers)
         share_if_hard = sum(offer.most_reads for offer in strategy.offers)
@@ -105,9 +105,9 @@ def _steps(outset: Outset) -> Iterator[str]:
         yield from strategy.sample.steps
     if strategy.first_pass is None:
         return
-    if strategy.sample:
+    if strategy.sample and not strategy.sample.becomes:
         yield "if that will not do, pass over the data instead"
-    elif not problem.is_loaded:
+    elif not (strategy.sample or problem.is_loaded):
         yield f"pass over the data, since {strategy.why_passes}; the error is measured"
     for offer in (strategy.survey, strategy.warm_start, strategy.first_pass):
         if offer:

@@ -46,7 +46,7 @@ def solve(outset: Outset, blank: State[None], checkpoint: Checkpoint) -> Solutio
             if isinstance(outcome, Measured):
                 outcome = review(problem, outcome.state, outcome.projection)
             if isinstance(outcome, Handover):
-                outcome = take_over(problem, outcome.state, outcome.start)
+                outcome = take_over(problem, outcome)
             if isinstance(outcome, Solution):
                 return outcome
             state = outcome

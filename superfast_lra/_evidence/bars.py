@@ -73,3 +73,8 @@ def _angles(s: Array, missing: Array, ceiling: float, noise: Array, rank: int) -
 
 def degrees(squared_sines: Array) -> Array:
     return np.asarray(np.degrees(np.arcsin(np.sqrt(np.minimum(squared_sines, 1)))))
+
+
+def student_quantile(freedom: int) -> float:
+    """The 97.5% point of Student's t, to within 1%."""
+    return 1.96 + 2.4 / freedom + 3 / freedom**2 + 5.4 / freedom**4

@@ -10,6 +10,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from .dense import column_totals
 from .sparse import add_products
 from .tall import add_product, energy, row_energies, wide
 from .threads import each
@@ -49,6 +50,12 @@ class Dense:
 
     def row_energies(self) -> Array:
         return row_energies(self.values)
+
+    def some_row_energies(self, count: int) -> Array:
+        return row_energies(self.values[_every(self.shape[0], count)])
+
+    def column_totals(self) -> Array:
+        return column_totals(self.values)
 
     def energy(self) -> float:
         return energy(self.values) if self._energy is None else self._energy
@@ -97,7 +104,17 @@ class Sparse:
         self.add_products(None, np.ascontiguousarray(y), target)
         return target
 
+    def some_row_energies(self, count: int) -> Array:
+        return self.row_energies()[_every(self.shape[0], count)]
+
+    def column_totals(self) -> Array:
+        return np.asarray(self.values.sum(axis=0) - self.down.sum() * self.across)
+
     def row_energies(self) -> Array:
+        return self._row_energies
+
+    @cached_property
+    def _row_energies(self) -> Array:
         squares = abs(self.values).power(2).sum(axis=1)
         crossed = (self.down.conj() * (self.values @ self.across.conj())).real
         return np.maximum(squares - 2 * crossed + abs(self.down) ** 2 * np.vdot(self.across, self.across).real, 0)
@@ -118,6 +135,17 @@ class Bytes(NamedTuple):
 
     def transposed(self) -> Bytes:
         return Bytes(self.values.T, self.across, self.down)
+
+    def some_row_energies(self, count: int) -> Array:
+        rows = _every(len(self.values), count)
+        return row_energies(self.values[rows] - np.outer(self.down[rows], self.across))
+
+    def column_totals(self) -> Array:
+        return np.asarray(column_totals(self.values) - self.down.sum() * self.across)
+
+
+def _every(length: int, count: int) -> slice:
+    return slice(None, None, -(-length // count))
 
 
 Block = Dense | Sparse

@@ -77,11 +77,10 @@ class Draws:
     def inclusion_of(self, strips: Array) -> Array:
         return self.inclusion[strips] if self.inclusion.ndim else np.full(len(strips), self.inclusion)
 
-    def weights(self, axis: Axis, lines: Array, kept: Array) -> Weights:
-        """`kept` is each line's chance of having been kept, once its strip was read."""
+    def weights(self, axis: Axis, lines: Array) -> Weights:
         strips = axis.strip_at(lines)
         # Each line stands for itself and for a share of those not read, so that all add up to the length.
-        unread = 1 / self.inclusion_of(strips) / kept - 1
+        unread = 1 / self.inclusion_of(strips) - 1
         weights = 1 + (unread * (axis.length - len(lines)) / unread.sum() if unread.sum() > 0 else 0 * unread)
         return Weights(weights, strips, self.halves[self.strips.searchsorted(strips)])
 
@@ -103,13 +102,6 @@ class Weights:
         lucky = self.pooled * self.chance
         own = lucky * (self.half == half)
         return self.pooled - lucky + own * lucky.sum() / own.sum() if own.sum() > 0 else self.pooled
-
-
-def draw_by_score(scores: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """About `count` distinct positions, spread along the scores, and the chance that each had."""
-    chances = np.minimum(1, scores * _scale(scores, count))
-    drawn = _stratified(chances, rng)
-    return drawn, chances[drawn]
 
 
 def _scale(scores: Array, count: int) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Long, Progression, bands_along
+from storage_adapters._internal import Array, Axis, Long, Progression, bands_along, spread
 
 _JITTER = 0.4
 
@@ -61,7 +61,12 @@ def spacing_for(count: int) -> float:
     return (1 + 1 / count) / count / (1 - _JITTER / 2)
 
 
-def longest_unread(axis: Axis, lines: list[Array]) -> float:
-    """The longest run without any of these storage positions, as a share of all lines."""
-    read = np.unique(np.concatenate([[-1, axis.length], *map(axis.identify, lines)]))
-    return float(np.diff(read).max() - 1) / axis.length
+def longest_unread(axis: Axis, strips: list[Array], lines: list[Array]) -> float:
+    """The longest run without any of these strips or storage positions, as a share of all lines."""
+    read = np.unique(np.concatenate([np.zeros(0, np.intp), *strips]))
+    starts, stops = axis.edges[read], axis.edges[read + 1]
+    singles = np.concatenate([[-1, axis.length], *map(axis.identify, lines)])
+    if axis.order is not None:
+        singles, starts, stops = np.r_[singles, axis.identify(spread(starts, stops))], starts[:0], stops[:0]
+    starts, stops = np.sort(np.r_[starts, singles]), np.sort(np.r_[stops, singles + 1])
+    return max(0, int((starts[1:] - stops[:-1]).max())) / axis.length

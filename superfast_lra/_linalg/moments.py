@@ -49,6 +49,11 @@ class Moments:
         count, *scatter = (by_rows(np.real, columns_of(table, place)) for place in range(1, table.shape[1]))
         return cls(count, columns_of(table, 0), scatter[0] if scatter else None)
 
+    def of_columns(self, which: slice) -> Moments:
+        return Moments(
+            self.count[which], self.mean[which], None if self.scatter is None else self.scatter[which], self.rows
+        )
+
     def as_table(self) -> Long:
         """A row for each column."""
         return by_rows(_stacked, self.mean, self.count, *([] if self.scatter is None else [self.scatter]))

@@ -10,7 +10,6 @@ import numpy as np
 from storage_adapters._internal import Array, Index, positions
 
 from .blocks import Block, Dense
-from .drawing import draw_by_score
 from .leverage import leverage
 from .tall import epsilon, gaussian, inner, qr, right_svd, row_blocks, row_energies, transform, wide
 
@@ -23,7 +22,6 @@ class Sketch:
     """Line `lines[i]` is `coordinates[i]` basisᵀ, but for a remainder of squared norm `lost[i]`.
 
     The basis is orthonormal. Each half of the sample is compressed on its own, so the halves stay independent.
-    `kept` is each line's chance of being here once it was read, which is 1 unless the sketch was `thinned`.
     """
 
     lines: Array
@@ -31,7 +29,6 @@ class Sketch:
     coordinates: Array
     basis: Array
     lost: Array
-    kept: Array
 
     def principal(self, weights: Array) -> tuple[Array, Array]:
         """Singular values of the weighted lines, and their directions within the basis."""
@@ -88,26 +85,12 @@ def join_pieces(
             _, part, part_lost = pieces.pop(0)
             basis[top : top + len(part)] = part @ mixing[left : left + part.shape[1]].astype(part.dtype)
             top, left, lost = top + len(part), left + part.shape[1], lost + part_lost
-    return Sketch(positions(lines), np.full(len(lost), half, np.int8), coordinates, basis, lost, np.ones(len(lost)))
-
-
-def thinned(sketch: Sketch, count: int, rng: np.random.Generator) -> tuple[Sketch, Array]:
-    """About `count` of its lines, and their places. One that stands out, in size or direction, is sure to stay."""
-    values = sketch.coordinates
-    squares, directions = np.linalg.eigh(inner(values, values))
-    is_clear = squares > 100 * epsilon(sketch.basis.dtype) * squares[-1]
-    leverages = leverage(values, directions[:, is_clear] / np.sqrt(squares[is_clear]))
-    parts = np.ones(len(values)), leverages, row_energies(values), sketch.lost
-    scores = np.sum([part / (part.sum() or 1) for part in parts], axis=0)
-    places, chances = draw_by_score(scores, count, rng)
-    lines, half, lost = sketch.lines[places], sketch.half[places], sketch.lost[places]
-    return Sketch(lines, half, values[places], sketch.basis, lost, chances), places
+    return Sketch(positions(lines), np.full(len(lost), half, np.int8), coordinates, basis, lost)
 
 
 def combine(sketches: list[Sketch], weigh: Callable[[Array], Array], width: int) -> Sketch:
     """One sketch of all these lines, each half cut back to `width` directions. Empties `sketches`, to free them."""
-    names = "lines", "half", "lost", "kept"
-    lines, half, lost, chances = (np.concatenate([getattr(s, name) for s in sketches]) for name in names)
+    lines, half, lost = (np.concatenate([getattr(s, name) for s in sketches]) for name in ("lines", "half", "lost"))
     parts = [sketch.coordinates for sketch in sketches]
     basis = np.hstack([sketch.basis for sketch in sketches])
     sketches.clear()
@@ -116,8 +99,8 @@ def combine(sketches: list[Sketch], weigh: Callable[[Array], Array], width: int)
     coordinates = np.vstack([part @ block.T for part, block in zip(parts, blocks, strict=True)])
     halves = np.unique(half)
     if basis.shape[1] <= width * len(halves):
-        return Sketch(lines, half, coordinates, basis, lost, chances)
-    kept, root = [], np.sqrt(weigh(lines) / chances)[:, None]
+        return Sketch(lines, half, coordinates, basis, lost)
+    kept, root = [], np.sqrt(weigh(lines))[:, None]
     for rows in (half == h for h in halves):
         directions = right_svd(coordinates[rows] * root[rows])[1][:, :width]
         cut = coordinates[rows] @ directions.conj() @ directions.T
@@ -125,7 +108,7 @@ def combine(sketches: list[Sketch], weigh: Callable[[Array], Array], width: int)
         coordinates[rows] = cut
         kept.append(directions)
     span = np.linalg.qr(np.hstack(kept))[0]
-    return Sketch(lines, half, coordinates @ span.conj(), transform(basis, span), lost, chances)
+    return Sketch(lines, half, coordinates @ span.conj(), transform(basis, span), lost)
 
 
 def combine_last(stack: list[Sketch], weigh: Callable[[Array], Array], width: int) -> None:

@@ -131,6 +131,8 @@ class WorkingMatrix:
             ]
             return prepared(number, whole[tuple(own[::-1] if side else own)])
 
+        if not pieces:
+            return
         wanted = [(b, a) for a, b in pieces] if side else pieces
         if not wholes:
             for number, raw in enumerate(self.source.read(wanted, scanning)):
@@ -302,6 +304,5 @@ def _with_large_means_subtracted(values: Any, shift: Array, gain: Array | None) 
 def _observed(
     rectangle: Rectangle, live: tuple[Array, Array] | None, moments: Moments | None, magnitudes: Magnitudes
 ) -> Observations:
-    columns = rectangle[1]
-    by_run = {(columns.start, columns.stop): moments} if moments and isinstance(columns, slice) else {}
-    return Observations((Sighting(rectangle, live),), MomentsByRun(by_run), magnitudes)
+    by_run = MomentsByRun() if moments is None else MomentsByRun.of(rectangle[1], moments)
+    return Observations((Sighting(rectangle, live),), by_run, magnitudes)

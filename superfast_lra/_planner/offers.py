@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -63,10 +64,16 @@ def _with_other_factor(problem: Problem, offer: Offer[Any], rank: int) -> Offer[
     )
 
 
-def first_offer(problem: Problem, role: Role, situation: Situation) -> Offer[Any] | Declined:
-    """If all decline, the first one's reason."""
-    answers = [solver.cost(problem, situation) for solver in SOLVERS if role in solver.roles]
-    return next((answer for answer in answers if isinstance(answer, Offer)), answers[0])
+def first_offer(
+    problem: Problem, role: Role, situation: Situation, tried: Collection[str] = ()
+) -> Offer[Any] | Declined:
+    """If all decline, the last reason that is to the point: the later a solver stands, the less it asks."""
+    reasons = []
+    for solver in (solver for solver in SOLVERS if role in solver.roles and solver.name not in tried):
+        if isinstance(answer := solver.cost(problem, situation), Offer):
+            return answer
+        reasons.append(answer)
+    return max(reversed(reasons), key=lambda reason: not reason.is_beside_the_point, default=Declined("all were tried"))
 
 
 def accepting(

@@ -1,6 +1,7 @@
 """Who starts, and who takes over. Solvers say what they would cost; every choice among them is made here.
 
 1. A sample comes first wherever one could be the answer, with a pass in reserve if `max_read` has room for both.
+   One that can go on as that pass is taken before the others. If rounding spoils it, the next has a turn.
 2. The first pass is the cheapest on offer. The columns' moments and a warm start come before it if it asks for them.
 3. After a pass that is not good enough, the first solver that can go on from it does. If rounding spoilt the pass,
    that is a careful one. Any other is dropped after two unsound answers.
@@ -20,7 +21,7 @@ import numpy as np
 from .._evidence.measures import Stop
 from .._execution.costs import Cost
 from .._solvers.problem import Problem
-from .._solvers.protocol import Declined, Offer, Role, Situation
+from .._solvers.protocol import Declined, Handover, Offer, Role, Situation
 from .._solvers.registry import solver_named
 from .._solvers.start import Start
 from .._solvers.state import State
@@ -74,9 +75,11 @@ def choose_strategy(problem: Problem, state: State[None]) -> Strategy | Refusal:
         situation = Situation(state.rank)
         if may_pass and fits:
             situation = Situation(state.rank, next_pass=first)
-        sample = first_offer(problem, Role.SAMPLE, situation)
+        sample = first_offer(problem, Role.SAMPLE, situation, tried=state.turns)
         if isinstance(sample, Declined):
             obstacle, could_be_larger = sample.reason, sample.for_want_of_reads
+        elif sample.becomes:
+            return replace(passes, sample=sample, first_pass=sample.becomes, survey=None)
         elif may_pass and fits and sample.most_reads + first.least_reads <= cap + 1e-9:
             return _if_it_fits(problem, state, replace(passes, sample=sample))
         else:
@@ -186,11 +189,12 @@ def first_turn(problem: Problem, state: State[None], strategy: Strategy) -> Stat
 # Who takes over
 
 
-def take_over(problem: Problem, state: State[None], found: Start) -> State[Any]:
+def take_over(problem: Problem, handover: Handover) -> State[Any]:
     """From a solver that has ended without an answer."""
+    state, found = handover.state, handover.start
     problem = problem.working_in(state.statistics.units.dtype)
     has_sampled = _has_played(state, Role.SAMPLE) or _has_played(state, Role.WARM_START)
-    if has_sampled or state.passes:
+    if (has_sampled and not handover.resamples) or state.passes:
         return _first_pass(problem, state, found)
     strategy = choose_strategy(problem, state)
     if isinstance(strategy, Refusal):

@@ -15,11 +15,15 @@ _CELLS = 96
 
 def _coverage(axis: Axis, index: Index) -> Array:
     """The share of each cell's strips that a selection touches."""
-    cells = min(_CELLS, axis.count)
     if isinstance(index, slice) and size_of(index) == axis.length:
-        return np.ones(cells)
+        return np.ones(min(_CELLS, axis.count))
+    return _share_of_cells(axis, axis.strips_of(index))
+
+
+def _share_of_cells(axis: Axis, strips: Array) -> Array:
+    cells = min(_CELLS, axis.count)
     sizes = np.diff(-(-np.arange(cells + 1) * axis.count // cells))
-    return np.bincount(axis.strips_of(index) * cells // axis.count, minlength=cells) / sizes
+    return np.bincount(strips * cells // axis.count, minlength=cells) / sizes
 
 
 def read_map(layout: Layout, rectangles: Iterable[Rectangle]) -> Array:
@@ -30,9 +34,8 @@ def read_map(layout: Layout, rectangles: Iterable[Rectangle]) -> Array:
 
 
 def coverage_map(layout: Layout, coverage: Coverage) -> Array:
-    rectangles = (
-        (layout.rows.whole, np.sort(lines)) if side else (np.sort(lines), layout.columns.whole)
-        for side, lines in coverage.lines
-    )
     spots = [(np.sort(coverage.spots[0]), np.sort(coverage.spots[1]))] if coverage.spots else []
-    return coverage.passes + read_map(layout, spots) + read_map(layout, rectangles)
+    counts = coverage.passes + read_map(layout, spots)
+    for side, strips in coverage.strips:
+        counts += np.expand_dims(_share_of_cells(layout.axis(side), strips), 1 - side)
+    return counts

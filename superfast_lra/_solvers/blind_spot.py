@@ -17,7 +17,7 @@ def blind_spot_of(layout: Layout, coverage: Coverage) -> BlindSpot:
         return BlindSpot(0.0, 0.0)
 
     def run(side: int, *more: Array) -> float:
-        return longest_unread(layout.axis(side), [*(lines for own, lines in coverage.lines if own == side), *more])
+        return longest_unread(layout.axis(side), [strips for own, strips in coverage.strips if own == side], list(more))
 
     blocks = [BlindSpot(run(0), run(1))]
     if coverage.spots:

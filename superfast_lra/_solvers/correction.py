@@ -10,7 +10,7 @@ from storage_adapters._internal import Array, CountedSource, Layout
 
 from .._evidence.rounding import Recentring, could_round_less
 from .._execution.bands import PassShape
-from .._linalg.probe import probed
+from .._linalg.folding import Rows
 from .._linalg.tall import add_product, energy
 from .._matrix.marks import Marks
 from .._matrix.statistics import MatrixStatistics
@@ -28,10 +28,11 @@ def learning_purpose(layout: Layout, shape: PassShape) -> Purpose:
 class Correction:
     """M's blocks are (those that a pass saw − live offsetᵀ) × ratio, where `live` marks the rows that have values.
 
-    `energy` is that of the true blocks.
+    `energy` is that of the true blocks, and `seen_energy` that of those that the pass saw.
     """
 
     statistics: MatrixStatistics
+    seen_energy: float
     energy: float
     recentring: Recentring
     offset: Array | None = None
@@ -45,9 +46,9 @@ class Correction:
         """Whether a further pass could round less. It would have the spread from the start, for one."""
         return self.ratio is not None or could_round_less(source, self.energy, self.recentring)
 
-    def apply_to_probe(self, probe: Array, seed: int) -> None:
+    def apply_to_probe(self, probe: Array, rows: Rows) -> None:
         if self.offset is not None:
-            add_product(probe, self.offset[:, None], -probed(seed, self.live).T)
+            add_product(probe, self.offset[:, None], -rows.probed(rows.live).T)
         if self.ratio is not None:
             probe *= self.ratio[:, None]
 
@@ -57,7 +58,7 @@ def correction_after(before: MatrixStatistics, source: CountedSource, side: int,
     moments = before.column_moments()
     statistics = replace(before, gaps=before.gaps.completed()).learning(moments, source.layout.columns, exact=True)
     recentring = Recentring(implicitly=before.recipe.center and source.layout.nonzeros is not None)
-    correction = Correction(statistics, seen_energy, recentring)
+    correction = Correction(statistics, seen_energy, seen_energy, recentring)
     if moments is None or side == 1:
         return correction
     used, exact = (WorkingMatrix(source, known, Purpose.SOLVE) for known in (before, statistics))
@@ -72,7 +73,7 @@ def correction_after(before: MatrixStatistics, source: CountedSource, side: int,
             count * float(abs(offset) @ abs(moments.mean * used.full_gain())),
         )
         recentring = recentring._replace(removed=removed, leverage=leverage)
-        correction = Correction(statistics, max(0.0, seen_energy - removed), recentring, offset)
+        correction = Correction(statistics, seen_energy, max(0.0, seen_energy - removed), recentring, offset)
     if before.recipe.lacks_spread:
         assert moments.scatter is not None
         gain = np.asarray(exact.full_gain())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._request import Request
 from .start import Start
 
 MOST_PASSES = 30  # at one rank
+SURVEY_SHARE = 0.25  # of max_read, for estimating the spreads
 _PRECISE_EXCESS = 0.005
 
 
@@ -42,6 +44,12 @@ class Problem:
         """Whether one pass is unlikely to do."""
         request = self.request
         return bool(self.polishes or request.precision or request.tolerance or request.excess < _PRECISE_EXCESS)
+
+    @property
+    def share_for_a_sample(self) -> float:
+        """What `max_read` leaves for one that no pass can follow."""
+        share = (self.request.max_read or math.inf) - self.budget.source.opening.bytes / self.layout.stored_bytes
+        return share * (1 - SURVEY_SHARE * self.request.scale)
 
     def within(self, memory: int) -> Problem:
         return replace(self, request=replace(self.request, memory=memory), budget=replace(self.budget, limit=memory))

@@ -68,6 +68,7 @@ class Offer(Generic[Shape]):
     is_exact: bool = False  # it rounds no more than a dense SVD, at a cost not worth counting
     leaves_out: int | None = None  # the side whose factor it does not find
     afterwards: Offer[Any] | None = None  # the planner adds the pass for that factor, if it is wanted
+    becomes: Offer[Any] | None = None  # the pass that a sample goes on as, with nothing read twice
 
     @property
     def memory(self) -> int:
@@ -77,11 +78,13 @@ class Offer(Generic[Shape]):
 class Declined(NamedTuple):
     """The reason completes the sentence "this needs another solver, since ...".
 
-    With `for_want_of_reads`, a higher `max_read` could change its mind.
+    With `for_want_of_reads`, a higher `max_read` could change its mind. A reason that `is_beside_the_point` is
+    given only if no other solver has one.
     """
 
     reason: str
     for_want_of_reads: bool = False
+    is_beside_the_point: bool = False
 
 
 class Measured(NamedTuple):
@@ -93,10 +96,11 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Handover:
-    """No answer; `start` is all that the next solver gets besides the state."""
+    """No answer; the next solver gets only the state and `start`. With `resamples`, another sample may do."""
 
     state: State[None]
     start: Start = field(default_factory=Start)
+    resamples: bool = False
 
 
 @dataclass(frozen=True, eq=False)

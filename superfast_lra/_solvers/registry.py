@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from .early.gram import GramSampleSolver
+from .early.updating import UpdatingSampleSolver
 from .gram.solver import GramSolver
 from .iteration.krylov import KrylovSolver
 from .iteration.power import PowerSolver
@@ -16,6 +18,8 @@ from .sampling.solver import SampleSolver, WarmStartSolver
 from .survey import SurveySolver
 
 SOLVERS: list[Solver[Any, Any]] = [
+    GramSampleSolver(),
+    UpdatingSampleSolver(),
     SampleSolver(),
     SurveySolver(),
     WarmStartSolver(),

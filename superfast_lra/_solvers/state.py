@@ -47,14 +47,14 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """What has been read: passes, whole lines as (side, storage positions), and the rows and columns of any spots."""
+    """What has been read: passes, whole strips with their side, and the rows and columns of any spots."""
 
     passes: int = 0
-    lines: tuple[tuple[int, Array], ...] = ()
+    strips: tuple[tuple[int, Array], ...] = ()
     spots: tuple[Array, ...] = ()
 
-    def with_lines(self, side: int, lines: Array) -> Coverage:
-        return replace(self, lines=(*self.lines, (side, lines)))
+    def with_strips(self, side: int, strips: Array) -> Coverage:
+        return replace(self, strips=(*self.strips, (side, strips)))
 
     def with_passes(self, count: int) -> Coverage:
         return replace(self, passes=self.passes + count)

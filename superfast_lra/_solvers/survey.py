@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from storage_adapters._internal import positions, total_of
+from storage_adapters._internal import total_of
 
 from .._execution.budget import Budget
 from .._execution.costs import Cost
@@ -15,7 +15,7 @@ from .._execution.products import ProductShape, column_sums_side, product_pieces
 from .._execution.sweeper import Sweeper
 from .._linalg.drawing import Draws
 from .._matrix.working import Purpose
-from .problem import Problem
+from .problem import SURVEY_SHARE, Problem
 from .protocol import Handover, Offer, Role, Situation, Solver
 from .start import Start
 from .state import Randomness, State
@@ -79,9 +79,10 @@ def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Surve
         yield state
 
 
-def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int, seed: int) -> State[None]:
+def survey_some(problem: Problem, state: State[None], workers: int) -> State[None]:
     """Estimated moments, from a uniform sample of rows, which then stand as exact."""
-    layout, statistics = sweeper.layout, state.statistics
+    sweeper, layout, statistics = problem.sweeper, problem.layout, state.statistics
+    share, seed = SURVEY_SHARE * (problem.request.max_read or 1), problem.request.seed
     ample = max(_SURVEYED_STRIPS, _SURVEYED_ROWS // layout.rows.widest)
     count = max(1, min(int(share / layout.strip_share(0)), ample))
     draws = Draws.none().extended(layout.rows, None, count, 1, Randomness.SURVEY.generator(seed))
@@ -95,4 +96,4 @@ def survey_some(state: State[None], sweeper: Sweeper, share: float, workers: int
     for progress in sweeper.run(sweep, piece_tasks(pieces), statistics, Purpose.LEARN):
         statistics = progress.statistics
     statistics = statistics.learning(statistics.column_moments(), layout.columns, exact=True)
-    return replace(state, statistics=statistics, coverage=state.coverage.with_lines(0, positions(rows)))
+    return replace(state, statistics=statistics, coverage=state.coverage.with_strips(0, draws.strips))

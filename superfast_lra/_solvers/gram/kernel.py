@@ -25,7 +25,7 @@ def dense_above() -> float:
     return 0.2 if LOOPS else 0.06
 
 
-def gram_of(blocks: Iterator[Block | Bytes], argument: Any, shared: Any) -> Array:
+def gram_of(blocks: Iterator[Block | Bytes], argument: Any, size: int) -> Array:
     """The sum of Bᵀ B̄ over the task's blocks, each in its own precision, and summed in double if there are several."""
     shifts: list[tuple[Array, Array]] = []
     total, is_upper = None, False
@@ -45,7 +45,8 @@ def gram_of(blocks: Iterator[Block | Bytes], argument: Any, shared: Any) -> Arra
                 values.conj() if values.dtype.kind == "c" else values
             )  # NumPy halves the work for x.T @ x
             total = part if total is None else np.add(total := wide(total), part, out=total)
-    assert total is not None
+    if total is None:
+        return np.zeros((size, size))
     if is_upper:
         _mirror(total)
     if shifts:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from storage_adapters._internal import Layout, LazyList
+from storage_adapters._internal import Layout, LazyList, size_of
 
 from ..._execution.bands import PassShape, band_heights, bands_of, long_run_down, run_tasks, sides_by_merit
 from ..._execution.budget import Budget
@@ -15,10 +15,11 @@ from ..._execution.costs import dense_seconds, eigenvalue_seconds, sparse_second
 from ..._execution.executor import Task
 from ..._linalg.eigenpairs import SMALL_EIGENPROBLEM
 from ..._linalg.loops import LOOPS
+from ..._linalg.spread import Spread
 from ..._linalg.tiles import byte_speedup
 from .kernel import DENSE_LINES, dense_above
 
-_BAND_BYTES, _BANDS_PER_TASK = 2**23, 8
+_BAND_BYTES, BANDS_PER_TASK = 2**23, 8
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,21 @@ def gram_seconds(budget: Budget) -> float:
     return seconds + eigenvalue_seconds(size)
 
 
-def gram_tasks(layout: Layout, shape: GramShape) -> Sequence[Task]:
-    """The first is a single band, since it may run alone. Later ones have enough to outweigh adding up their sums."""
+def gram_tasks(layout: Layout, shape: GramShape, taken: Spread | None = None) -> Sequence[Task]:
+    """The first is a single band, since it may run alone. Later ones have enough to outweigh adding up their sums.
+
+    Strips that a sample has `taken` are left out.
+    """
     if shape.fetched_lines:
         return run_tasks(layout, shape, shape.fetched_lines)
     bands = bands_of(layout, shape)
-    count = max(1, min(_BANDS_PER_TASK, len(bands) // 8))
+    count = max(1, min(BANDS_PER_TASK, len(bands) // 8))
 
     def task(stop: int) -> Task:
-        return Task([band.pieces[0] for band in bands[max(0, stop - count) : stop]])
+        own = bands[max(0, stop - count) : stop]
+        if taken is None:
+            return Task([band.pieces[0] for band in own])
+        rests = [(taken.rest_of(layout.axis(shape.side), band.lines), band.pieces[0][1]) for band in own]
+        return Task([piece for piece in rests if size_of(piece[0])])
 
     return LazyList(task, range(1, len(bands) + count, count))

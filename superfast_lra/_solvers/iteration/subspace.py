@@ -119,7 +119,7 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
         back[...], probe = sums.back[:, : shape.width], sums.back[:, shape.width :].copy()
         if work.forms_residual:
             add_product(probe, basis, rows.probed(product).T)
-        correction.apply_to_probe(probe, seed)
+        correction.apply_to_probe(probe, rows)
     residual = sums.residual - _recentre(rows, back, basis, correction)
     basis, distortion = _rescale(product, back, basis, correction)
     along, triangle = qr(product)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from ..._evidence.rounding import Magnified, rounding_of_products
 from ..._execution.bands import bands_of, bands_per_task, task_of
 from ..._execution.executor import Task
 from ..._kernels.products import Iteration
-from ..._linalg.probe import probed
+from ..._linalg.folding import Rows, whole_rows
 from ..._linalg.tall import add_product, epsilon, inner, random_orthogonal_columns, transform
-from ..._linalg.whitening import recombine, whitening, whitening_of
+from ..._linalg.whitening import Whitening, recombine, whitening, whitening_of
 from ..correction import Correction, correction_after, learning_purpose
 from ..problem import Problem
 from ..projection import Projection
@@ -40,12 +40,25 @@ _LEAST_OUTSIDE = 1e-9  # of the energy; weaker directions are lost in the Gram m
 _NEARLY_THE_MEAN = 0.03  # a direction this close to the constant one goes with it
 
 
+class Merges(NamedTuple):
+    """How many there have been, and the most that one has magnified rounding errors."""
+
+    done: int
+    condition: float
+
+    def after(self, condition: float) -> Merges:
+        return Merges(self.done + 1, max(self.condition, condition))
+
+
+NO_MERGES = Merges(0, 1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Updating:
     """The waves so far are their rows of `sums.product`, each times its rotation, times diag(s) basisᵀ.
 
     Columns of the basis whose s is 0 only look for new directions. `sums` are those of the current wave, but for the
-    product and the energy. `condition` is the most that a merge has magnified rounding errors.
+    product and the energy.
     """
 
     shape: IterationShape
@@ -54,13 +67,13 @@ class Updating:
     sums: Sums
     rotations: tuple[Array, ...] = ()
     probe: Array | None = None
-    condition: float = 1.0
+    merges: Merges = NO_MERGES
 
 
 class UpdatingSolver(IterationSolver[Updating]):
     name = "updating"
     roles: ClassVar = {Role.FIRST_PASS}
-    saved_types = (Updating, Sums, IterationShape)
+    saved_types = (Updating, Merges, Sums, IterationShape)
 
     def describe(self, problem: Problem, shape: IterationShape) -> str | Declined:
         if shape.waves == 1 or shape.width == min(problem.layout.shape):
@@ -122,66 +135,86 @@ def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updat
     sums, (_, width), dtype = work.sums, work.basis.shape, work.basis.dtype
     assert sums.back is not None
     own = whitening_of([sums.product[band.lines] for task in wave for band in task.argument], direction_cutoff(dtype))
-    back = sums.back[:, :width]
-    kept = width
-    if not is_last:
-        kept -= random_columns(width)
-    mixing, _ = extended([work.basis], work.s, back, own, kept)
-    s, padding = np.pad(mixing.s, (0, width - kept)), ((0, 0), (0, width - kept))
-    basis, rotation = back, np.pad(mixing.along, padding)
-    recombine([work.basis, back], np.pad(mixing.across, padding), [basis], precise=own.condition > 100)
-    if not is_last:
-        random_orthogonal_columns(
-            basis, int(np.count_nonzero(s)), Randomness.START.generator(seed, 0, len(work.rotations))
-        )
+    rng = None if is_last else Randomness.START.generator(seed, 0, len(work.rotations))
+    basis, s, rotation = merged_basis(work.basis, work.s, sums.back[:, :width], own, rng)
     probe = sums.back[:, width:]
     if work.probe is not None:
         probe += work.probe
     rotations = (*(earlier @ rotation[:width] for earlier in work.rotations), rotation[width:])
-    sums, condition = Sums(sums.product, energy=sums.energy), max(work.condition, own.condition)
-    return Updating(work.shape, basis, s, sums, rotations, probe, condition)
+    sums, merges = Sums(sums.product, energy=sums.energy), work.merges.after(own.condition)
+    return Updating(work.shape, basis, s, sums, rotations, probe, merges)
+
+
+def merged_basis(
+    basis: Array, s: Array, back: Array, own: Whitening, rng: np.random.Generator | None
+) -> tuple[Array, Array, Array]:
+    """The next basis, in the array of `back`; its values; and the rotation of the old and the new vectors along.
+
+    `back` is the wave's transpose times its product, which `own` makes orthonormal. With `rng`, the last directions
+    give way to random ones.
+    """
+    kept = width = len(s)
+    if rng is not None:
+        kept -= random_columns(width)
+    mixing, _ = extended([basis], s, back, own, kept)
+    s, padding = np.pad(mixing.s, (0, width - kept)), ((0, 0), (0, width - kept))
+    recombine([basis, back], np.pad(mixing.across, padding), [back], precise=own.condition > 100)
+    if rng is not None:
+        random_orthogonal_columns(back, int(np.count_nonzero(s)), rng)
+    return back, s, np.pad(mixing.along, padding)
 
 
 def _measured(state: State[Updating], source: CountedSource, waves: list[list[Task]], seed: int) -> Measured:
-    work, shape, dtype = state.work, state.work.shape, state.work.basis.dtype
+    work, shape = state.work, state.work.shape
     along, across, probe = work.sums.product, work.basis, work.probe
     assert probe is not None
     for wave, rotation in zip(waves, work.rotations, strict=True):
         for band in (band for task in wave for band in task.argument):
-            transform(along[band.lines], rotation, overwrite=True, precise=work.condition > 4)
+            transform(along[band.lines], rotation, overwrite=True, precise=work.merges.condition > 4)
     correction = correction_after(state.statistics, source, shape.side, work.sums.energy)
-    correction.apply_to_probe(probe, seed)
-    s, seen, summed_energy, magnified = work.s, work.s[0], work.sums.energy, 1.0
-    if correction.offset is not None or correction.ratio is not None:
-        s, magnified = _corrected(along, s, across, correction)
-    if correction.ratio is not None:
-        seen = max(s[0], np.sqrt(correction.recentring.removed) * float(np.median(correction.ratio)))
-        summed_energy = correction.energy
-    merged_in_double = (len(work.rotations) + magnified**2) * seen**2 * epsilon("f8") / epsilon(dtype)
-    rounding = rounding_of_products(
-        source,
-        dtype,
-        s,
-        summed=max(summed_energy, seen**2 * max(1, work.condition / _CONDITION_OF_A_SUM)) + merged_in_double,
-        recentring=correction.recentring,
-        products=[Magnified(seen, work.condition)],
-        can_resolve=correction.can_resolve(source),
-    )
-    outside, residuals = correction.energy - float((s**2).sum()), probe_residuals(probe, probed(seed, along), s, across)
-    ritz = Ritz(s, correction.energy, outside, with_lost_directions(residuals, s, outside, rounding), rounding)
+    rows = whole_rows(along, correction.statistics.gaps.live[shape.side], seed)
+    ritz = ritz_of_waves(rows, work.s, across, probe, correction, source, work.merges)
     projection = Projection(shape.side, (along,), (across,), ritz, probe, can_extend=True)
     return Measured(state.knowing(correction.statistics).after_pass(shape.reads), projection)
 
 
-def _corrected(along: Array, s: Array, across: Array, correction: Correction) -> tuple[Array, float]:
+def ritz_of_waves(
+    rows: Rows, s: Array, across: Array, probe: Array, correction: Correction, source: CountedSource, merges: Merges
+) -> Ritz:
+    """`rows` are the vectors along the pass. Those, the vectors across and the probe are corrected in place."""
+    correction.apply_to_probe(probe, rows)
+    dtype, seen, summed_energy, magnified = across.dtype, s[0], correction.seen_energy, 1.0
+    if correction.offset is not None or correction.ratio is not None:
+        s, magnified = _corrected(rows, s, across, correction)
+    if correction.ratio is not None:
+        seen = max(s[0], np.sqrt(correction.recentring.removed) * float(np.median(correction.ratio)))
+        summed_energy = correction.energy
+    merged_in_double = (merges.done + magnified**2) * seen**2 * epsilon("f8") / epsilon(dtype)
+    rounding = rounding_of_products(
+        source,
+        dtype,
+        s,
+        summed=max(summed_energy, seen**2 * max(1, merges.condition / _CONDITION_OF_A_SUM)) + merged_in_double,
+        recentring=correction.recentring,
+        products=[Magnified(seen, merges.condition)],
+        can_resolve=correction.can_resolve(source),
+    )
+    outside, residuals = (
+        correction.energy - float((s**2).sum()),
+        probe_residuals(probe, rows.probed(rows.product), s, across),
+    )
+    return Ritz(s, correction.energy, outside, with_lost_directions(residuals, s, outside, rounding), rounding)
+
+
+def _corrected(rows: Rows, s: Array, across: Array, correction: Correction) -> tuple[Array, float]:
     """Turn the factors, in place, into a projection of the exactly standardised matrix.
 
     Returns its values, and the factor by which this magnifies errors.
     """
     across *= s.astype(across.dtype)
-    orthonormal, condition = np.eye(len(s))[:, s > 0], 1.0
+    along, orthonormal, condition = rows.product, np.eye(len(s))[:, s > 0], 1.0
     if correction.offset is not None:
-        live, count = np.asarray(correction.live)[:, None], correction.live.count
+        live, count = rows.live, correction.live.count
         totals = inner(live, along)
         add_product(along, live, -totals / count)
         add_product(across, correction.offset[:, None], -totals.conj())

@@ -7,17 +7,12 @@ import numpy as np
 from storage_adapters._internal import Array
 
 from ..._evidence import constants
-from ..._evidence.bars import degrees, relative_bars
+from ..._evidence.bars import degrees, relative_bars, student_quantile
 from ..._evidence.measures import Uncertainty
 from ..._evidence.rounding import value_floor
 from ..._linalg.drawing import Weights
 from ..._linalg.fit import Model, OneSided, TwoSided
 from ..._linalg.tall import row_energies
-
-
-def student_quantile(freedom: int) -> float:
-    """The 97.5% point of Student's t, to within 1%."""
-    return 1.96 + 2.4 / freedom + 3 / freedom**2 + 5.4 / freedom**4
 
 
 def one_sided_bars(fitter: OneSided, model: Model, weights: Weights, rank: int) -> tuple[Uncertainty, float]:

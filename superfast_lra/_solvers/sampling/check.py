@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
 from ..._evidence import constants
+from ..._evidence.bars import student_quantile
+from ..._evidence.groups import largest_unread
 from ..._evidence.measures import Error, MissingEnergy, Verdict, excess_of
 from ..._evidence.rounding import error_margin
 from ..._linalg.drawing import Weights
 from ..._linalg.fit import Fitter, Model, OneSided, TwoSided
-from .bars import one_sided_bars, student_quantile, two_sided_bars
-
-
-class RankSearch(NamedTuple):
-    """The rank that safely meets a tolerance; whether a clearly smaller one is ruled out; whether room is short."""
-
-    rank: int
-    is_settled: bool
-    needs_room: bool
-
-
-def unevenness(error: Error, dtype: np.dtype[np.generic]) -> float:
-    """Above 1 if a few strips hold much of the error. They may be the edge of something that lies between them."""
-    allowed = constants.WIDEST_GUARDED_INTERVAL * error.relative + constants.ROUNDINGS_OF_AN_ENTRY * error_margin(dtype)
-    return ((error.high - error.relative) / allowed) ** 2
+from .bars import one_sided_bars, two_sided_bars
 
 
 class Check:
@@ -126,13 +112,10 @@ class Check:
 
         With both sides sampled there is no need to guess: the other side crosses every line.
         """
-        residuals = np.sort(self._fitter.residuals(self.model.truncated(rank))[0])[::-1]
-        top = max(5, int(math.sqrt(len(residuals))))
-        if len(self._weights) > 1 or len(residuals) <= top or residuals[top] <= 0:
+        if len(self._weights) > 1:
             return 0.0
-        unread_for_each = self._pooled[0].sum() / len(residuals) - 1
-        exponent = min(np.log(residuals[:top] / residuals[top]).mean(), constants.HEAVIEST_TAIL)
-        largest = residuals[top] * (top * unread_for_each) ** exponent
+        residuals = self._fitter.residuals(self.model.truncated(rank))[0]
+        largest = largest_unread(residuals, self._pooled[0].sum() - len(residuals))
         return max(0.0, float(largest - self.model.s[rank - 1] ** 2))
 
     def assess(self, rank: int) -> Verdict:
@@ -164,10 +147,3 @@ class Check:
             min(squares[-1] / (total or 1), error.high**2),
         )
         return Verdict(rank, error, np.array(excesses), uncertainty, precision, missing)
-
-    def search_rank(self, tolerance: float, room: int) -> RankSearch:
-        ranks = range(1, min(room, len(self.model.s)) + 1)
-        likely = bisect.bisect_left(ranks, True, key=lambda rank: self.error(rank).relative <= tolerance) + 1
-        safe = bisect.bisect_left(ranks, True, key=lambda rank: self.error(rank).high <= tolerance) + 1
-        is_settled = safe <= min(len(ranks), likely + 1 + int(constants.RANK_SLACK * likely))
-        return RankSearch(min(safe, len(ranks)), is_settled, needs_room=likely >= len(ranks))

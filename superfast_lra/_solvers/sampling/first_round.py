@@ -8,40 +8,28 @@ import numpy as np
 
 from storage_adapters._internal import SIDES, Axis, Layout
 
+from ..._evidence.samples import BLOCK_SHARE, GIVE_WAY_SHARE, RUN_SHARE
 from ..._execution.bands import PassShape
 from ..._execution.budget import Budget
 from ..._linalg.lattice import crossing_strips, spacing_for
 from ..._request import Request
 from ..._sizes import readable
+from ..problem import SURVEY_SHARE
 from ..protocol import Declined
 from .shape import (
-    BLOCK_SHARE,
-    RUN_SHARE,
     Sampling,
     sample_shape,
     share_of,
     sketch_width,
     spot_thickness,
-    thinned_to_fit,
 )
 
-GIVE_WAY_SHARE = 0.3  # a sample that needs more than this is not worth the risk of needing a pass as well
 WARM_START_SHARE = 0.04
-SURVEY_SHARE = 0.25  # of max_read, for estimating the spreads
-
-
-def sampled_sides(request: Request) -> tuple[int, ...]:
-    """Rows give the right factor and the column means; columns give the left factor."""
-    if request.factors == "right":
-        return (0,)
-    if request.factors == "left" and not (request.center or request.scale):
-        return (1,)
-    return (0, 1)
 
 
 def finishing_sample(budget: Budget, request: Request, rank: int, pass_reads: float | None) -> Sampling | Declined:
     """`pass_reads` is what a pass would read instead, if one is possible."""
-    layout, sides = budget.layout, sampled_sides(request)
+    layout, sides = budget.layout, request.sampled_sides
     if obstacle := _layout_obstacle(layout, sides):
         return Declined(obstacle)
     lines = max(3 * sketch_width(rank), *(2 * layout.axis(side).widest for side in sides))
@@ -75,8 +63,6 @@ def finishing_sample(budget: Budget, request: Request, rank: int, pass_reads: fl
 
     reach = max(min(most, 1) * layout.axis(side).length for side in sides)
     shape = sample_shape(budget, rank, sides, min(reach, 4 * lines))
-    if len(sides) == 1:
-        shape = thinned_to_fit(budget, shape, rank, sides[0], strips[sides[0]])
     if not budget.fits(shape) and pass_reads is not None:
         return Declined(f"sampling would need {readable(shape.memory)} of memory")
     return Sampling(strips, shape, True, most, is_guarded, spots, reserve_reads)
@@ -160,7 +146,6 @@ def warm_start(budget: Budget, rank: int, passes: PassShape, spare: float) -> Sa
     if count < 1 or passes.band_lines <= passes.width:  # the pass takes in bands so thin without loss
         return None
     shape = sample_shape(budget, rank, (side,), count * axis.widest, side == 1 and budget.recipe.lacks_moments)
-    shape = thinned_to_fit(budget, shape, rank, side, count)
     if not budget.fits(shape):
         return None
     return Sampling({side: count}, shape, can_finish=False, start_for=(side, passes.width))

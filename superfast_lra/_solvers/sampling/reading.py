@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Array, Index, Layout, LazyList, Rectangle, positions, size_of
+from storage_adapters._internal import SIDES, Array, Layout, LazyList, Rectangle, positions, size_of
 
+from ..._evidence.samples import RUN_SHARE
 from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
 from ..._kernels.sketching import sketch_of
@@ -17,11 +18,11 @@ from ..._linalg.drawing import Draws, Weights
 from ..._linalg.fit import Fitter, OneSided, TwoSided
 from ..._linalg.lattice import spacing_for
 from ..._linalg.probe import PROBES, signs_of_lines
-from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces, thinned
-from ..._linalg.tall import add_product, inner
+from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces
+from ..._linalg.tall import inner
 from ..._matrix.working import Purpose
 from ..state import Randomness, State
-from .shape import RUN_SHARE, Sampling, batch_lines, share_of
+from .shape import Sampling, batch_lines, share_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Sample:
         return cls(plan, {side: Draws.none() for side in plan.strips}, plan.strips)
 
     def weights(self, layout: Layout, side: int) -> Weights:
-        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines, self.sketches[side].kept)
+        return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
 
 
 class _Batch(NamedTuple):
@@ -77,7 +78,7 @@ def _mirrored(state: State[Sample]) -> State[Sample]:
     sample = state.work
     draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
     work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
-    gaps, coverage = state.statistics.gaps, state.coverage.with_lines(1, state.coverage.lines[-1][1])
+    gaps, coverage = state.statistics.gaps, state.coverage.with_strips(1, state.coverage.strips[-1][1])
     statistics = replace(state.statistics, gaps=replace(gaps, live=(gaps.live[1], gaps.live[1])))
     return replace(state, statistics=statistics, work=work, coverage=coverage)
 
@@ -111,11 +112,7 @@ def _batches(layout: Layout, plan: Sampling, side: int, draws: Draws, is_new: Ar
     batches = []
     for half in np.unique(draws.halves[is_new]).tolist():
         strips = draws.strips[is_new & (draws.halves == half)]
-        if shape.most_of_a_strip < along.widest:
-            groups: Sequence[Index] = [along.lines_of(strip) for strip in strips[:, None]]
-        else:
-            groups = along.group(along.lines_of(strips), most)
-        for lines in groups:
+        for lines in along.group(along.lines_of(strips), most):
             count = 1 if shape.whole_lines else -(-size_of(lines) * across.length // shape.piece_entries)
             span = -(-across.length // (count * across.widest)) * across.widest
             batches.append(_Batch(half, [(lines, part) for part in across.group(across.whole, span)]))
@@ -140,7 +137,7 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     unknown = (recipe.center and recipe.mean is None) or (recipe.scale and recipe.spread is None)
     pilots = range(1 if unknown and side == 0 else 0)
     stack = [sample.sketches[side]] if side in sample.sketches else []
-    probe, read = None, []
+    probe = None
     if plan.can_finish and len(plan.strips) == 1:
         length = sweeper.layout.axis(1 - side).length
         probe = np.zeros((length, PROBES), statistics.units.dtype) if sample.probe is None else sample.probe.copy()
@@ -160,9 +157,6 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
             if len(parts) == len(pieces):
                 rng = Randomness.JOIN.generator(seed, sample.rounds, side, number)
                 stack.append(join_pieces(pieces[0][0], half, parts, width, rng))
-                if plan.shape.most_of_a_strip < axis.widest:
-                    stack[-1] = _thinned(stack[-1], plan.shape.most_of_a_strip, probe, seed, rng)
-                read.append(stack[-1].lines)
                 combine_last(stack, weigh, width)
         moments = statistics.column_moments() if numbers is pilots else None
         statistics = statistics.learning(moments, sweeper.layout.columns, exact=False)
@@ -177,18 +171,11 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         probe=probe,
     )
     return replace(
-        state, statistics=statistics, work=grown, coverage=state.coverage.with_lines(side, np.concatenate(read))
+        state,
+        statistics=statistics,
+        work=grown,
+        coverage=state.coverage.with_strips(side, np.setdiff1d(draws.strips, sample.draws[side].strips)),
     )
-
-
-def _thinned(sketch: Sketch, count: int, probe: Array | None, seed: int, rng: np.random.Generator) -> Sketch:
-    """The probe is rid of the lines that are dropped, but for what compression took from them."""
-    fewer, places = thinned(sketch, count, rng)
-    if probe is not None:
-        signs = signs_of_lines(seed, sketch.lines)
-        signs[places] = 0
-        add_product(probe, sketch.basis, -inner(signs, sketch.coordinates).T)
-    return fewer
 
 
 def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
@@ -199,7 +186,7 @@ def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
     [sketch], probe = sketches.values(), state.work.probe
     assert probe is not None
     lost_probe = inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates
-    return OneSided(sketch, live, lost_probe / np.sqrt(np.mean(1 / sketch.kept)))  # it is of all lines that were read
+    return OneSided(sketch, live, lost_probe)
 
 
 def leading_directions(sample: Sample, layout: Layout, side: int, width: int) -> tuple[Array, float]:

@@ -7,25 +7,18 @@ from dataclasses import dataclass, replace
 
 from storage_adapters._internal import Axis, Layout
 
-from ..._execution.budget import MODEST_MEMORY, Budget, Footprint
+from ..._execution.budget import Budget, Footprint
 from ..._linalg.probe import PROBES
 
-# A guarded sample crosses every run of this share of the lines or, with both sides, every block of these shares.
-RUN_SHARE, BLOCK_SHARE = 0.02, 0.05
-_FEWEST_OF_A_STRIP, _ROOM_TO_GROW = 128, 3
 _LINE_BYTES, _STRIP_BYTES = 40, 48  # for leverage scores, and for the chances of being drawn
 
 
 @dataclass(frozen=True)
 class SampleShape(Footprint):
-    """Strips are read in batches, and each batch in pieces; with `whole_lines`, in one.
-
-    About `most_of_a_strip` of a strip's lines are kept, if it has more.
-    """
+    """Strips are read in batches, and each batch in pieces; with `whole_lines`, in one."""
 
     piece_entries: int
     whole_lines: bool
-    most_of_a_strip: int = 2**62
 
 
 @dataclass(frozen=True)
@@ -97,29 +90,9 @@ def sample_shape(
     )
 
 
-def thinned_to_fit(budget: Budget, shape: SampleShape, rank: int, side: int, strips: int) -> SampleShape:
-    """Where memory cannot hold all lines of these strips, with room to grow, it keeps some of each.
-
-    The lines of one strip are much alike, and those that are not are the ones kept. So little is lost.
-    """
-    widest = budget.layout.axis(side).widest
-    whole = grown_shape(budget, shape, rank, (side,), strips * widest)
-    if widest <= 4 * _FEWEST_OF_A_STRIP or (budget.fits(whole) and whole.memory < MODEST_MEMORY):
-        return shape
-    for most in (_FEWEST_OF_A_STRIP * factor for factor in (4, 2, 1)):
-        thinned = replace(shape, width=sketch_width(rank), workers=budget.threads, most_of_a_strip=most)
-        grown = grown_shape(budget, thinned, rank, (side,), strips * widest)
-        if budget.fits(grown_shape(budget, thinned, rank, (side,), _ROOM_TO_GROW * strips * widest)):
-            break
-    workers = max(1, min(thinned.workers, (budget.limit - grown.shared_bytes) // grown.worker_bytes))
-    return replace(grown, most_of_a_strip=most, workers=workers)
-
-
 def grown_shape(budget: Budget, shape: SampleShape, rank: int, sides: tuple[int, ...], lines: int) -> SampleShape:
     """A later round also holds the sketch that it adds to, which is part of the last state."""
-    widest = max(budget.layout.axis(side).widest for side in sides)
-    kept = min(1, shape.most_of_a_strip / widest)
-    grown = _footprint(budget, shape.width, shape.piece_entries, rank, sides, lines, shape.whole_lines, kept)
+    grown = _footprint(budget, shape.width, shape.piece_entries, rank, sides, lines, shape.whole_lines)
     earlier = 2 * shape.width * max(budget.layout.axis(1 - side).length for side in sides) * budget.itemsize
     return replace(grown, shared_bytes=grown.shared_bytes + earlier, workers=shape.workers)
 
@@ -132,7 +105,6 @@ def _footprint(
     sides: tuple[int, ...],
     lines: float,
     whole_lines: bool,
-    kept: float = 1,
 ) -> SampleShape:
     layout, itemsize = budget.layout, budget.itemsize
     lengths = [layout.axis(1 - side).length for side in sides]
@@ -149,9 +121,7 @@ def _footprint(
         height = min(batch_lines(layout, side, width, entries, whole_lines), math.ceil(lines))
         span = across.length if whole_lines else min(across.length, max(across.widest, entries // height))
         shared += 16 * height * width * -(-across.length // span)
-        if kept < 1:  # the strip that is being thinned, with its signs and scores
-            shared += along.widest * (24 * width + 400)
-        shared += int(kept * min(lines, along.length) * width * max(8, itemsize) * 10)
+        shared += int(min(lines, along.length) * width * max(8, itemsize) * 10)
         shared += 3 * PROBES * across.length * itemsize if len(sides) == 1 else 0
         piece = budget.copies * budget.block_bytes(height * span) + 4 * (height + span) * width * itemsize
         worker = max(worker, budget.thread_bytes + piece)

@@ -12,6 +12,7 @@ import numpy as np
 from storage_adapters._internal import SIDES, Layout
 
 from ..._evidence.measures import Stop, Verdict
+from ..._evidence.samples import BLOCK_SHARE, RUN_SHARE, UNSETTLED_SHORTFALL, RankSearch, search_rank, unevenness
 from ..._execution.costs import Cost
 from ..._linalg.drawing import Draws
 from ..._linalg.fit import Fitter
@@ -24,16 +25,15 @@ from ..protocol import Declined, Handover, Offer, Role, Situation, Solution, Sol
 from ..start import Start
 from ..state import State
 from ..survey import survey_some
-from .check import Check, RankSearch, unevenness
-from .first_round import SURVEY_SHARE, WARM_START_SHARE, finishing_sample, warm_start
+from .check import Check
+from .first_round import WARM_START_SHARE, finishing_sample, warm_start
 from .growth import next_round
 from .reading import Sample, fitter_of, leading_directions, sample_steps
-from .shape import BLOCK_SHARE, RUN_SHARE, SampleShape, Sampling
+from .shape import SampleShape, Sampling
 from .spots import Spots, can_afford_spots, spot_steps, with_spots
 
 _FEW_STRIPS = 16  # with fewer, a bar is too rough a guide to more than double the sample by
 _SMALL_ERROR = 0.5
-_UNSETTLED_SHORTFALL = 2  # a rank that is still open asks for about twice the lines
 _GUARANTEES = {
     1: f"run of {RUN_SHARE:.0%} of the lines",
     2: f"block of {BLOCK_SHARE:.0%} x {BLOCK_SHARE:.0%}, by spot checks between the strips",
@@ -67,10 +67,8 @@ class SampleSolver(Solver[Sampling, Sample | Spots]):
         return Offer(self, plan, Cost(share, 0), share, plan.most_share + plan.spot_share, tuple(steps))
 
     def start(self, problem: Problem, state: State[None], shape: Sampling, start: Start) -> State[Sample | Spots]:
-        request = problem.request
         if state.statistics.recipe.lacks_spread:
-            share = SURVEY_SHARE * (request.max_read or 1)
-            state = survey_some(state, problem.sweeper, share, shape.shape.workers, request.seed)
+            state = survey_some(problem, state, shape.shape.workers)
         return state.doing(Sample.planned(problem.layout, shape))
 
     def steps(self, problem: Problem, state: State[Any]) -> Iterator[State[Any]]:
@@ -165,7 +163,7 @@ def _fitted(problem: Problem, state: State[Sample]) -> _Fit:
     check = Check(fitter, [state.work.weights(problem.layout, side) for side in state.work.plan.strips])
     if problem.request.tolerance is None:
         return _Fit(fitter, check, None, check.assess(state.rank))
-    search = check.search_rank(problem.request.tolerance, state.rank)
+    search = search_rank(check.error, problem.request.tolerance, min(state.rank, len(check.model.s)))
     return _Fit(fitter, check, search, check.assess(search.rank))
 
 
@@ -175,7 +173,7 @@ def _shortfall(problem: Problem, state: State[Sample], fit: _Fit) -> float:
     is_one_sided = len(plan.strips) == 1
     shortfalls = [verdict.excess / request.excess]
     if fit.search and not fit.search.is_settled:
-        shortfalls.append(_UNSETTLED_SHORTFALL)
+        shortfalls.append(UNSETTLED_SHORTFALL)
     if request.precision or is_one_sided:  # one factor says nothing of the values, so they are held to the excess
         for_bars = (verdict.precision / (request.precision or request.excess)) ** 2  # a bar falls as the root
         if not plan.can_give_way and min(draws.count for draws in state.work.draws.values()) < _FEW_STRIPS:

@@ -11,16 +11,17 @@ import numpy as np
 from storage_adapters._internal import Array, Index, Layout, positions
 
 from ..._evidence import constants
+from ..._evidence.bars import student_quantile
 from ..._evidence.measures import Error, Verdict, excess_of
+from ..._evidence.samples import BLOCK_SHARE
 from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
 from ..._kernels.spots import misfits
 from ..._linalg.lattice import crossing_strips
 from ..._matrix.working import Purpose
 from ..state import Randomness, State
-from .bars import student_quantile
 from .reading import Sample
-from .shape import BLOCK_SHARE, spot_thickness
+from .shape import spot_thickness
 
 
 @dataclass(frozen=True, eq=False)
