@@ -12,6 +12,7 @@ from .coordinate import Coordinate, plain_labels
 from .index import Array
 from .labels import SIDES, Labels, Quantity
 from .long import LongArray, by_rows
+from .scratch import marked
 from .times import calendar_of, date_text, is_time, on_one_scale
 
 _SPELLINGS = {
@@ -91,6 +92,8 @@ def alignment(expected: Labels, found: Labels, side: int, compared: ComparedName
     """
     if expected.are_long or found.are_long:
         if expected.are_same_as(found):
+            for axis, own in expected.coordinates.items():
+                _check_marks(own, found.coordinates[axis], expected.titles(side)[axis], compared)
             return None
         expected, found = expected.in_memory(), found.in_memory()
     pairs = _paired(expected, found, side, compared)
@@ -130,7 +133,7 @@ def positions_within(expected: Labels, found: Labels, side: int, compared: Compa
 
 def _check_marks(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> None:
     if expected.marks is not None and found.marks is not None:
-        for position in np.flatnonzero(np.not_equal(expected.marks, found.marks))[:1]:
+        for position in marked(by_rows(np.not_equal, expected.marks, found.marks))[:1]:
             what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
             raise compared.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
 

@@ -17,7 +17,7 @@ from .long import Long
 from .origin import Origin
 from .reader import Layout, Reader, Wrapper
 
-_LONGEST_WHOLE_ROW = 2**21
+_LONGEST_WHOLE_ROW = 2**20
 
 
 class _Counted(Wrapper):

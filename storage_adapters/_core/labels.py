@@ -60,11 +60,11 @@ class Labels:
         return replace(self, coordinates={axis: found.own_copy() for axis, found in self.coordinates.items()})
 
     def are_same_as(self, other: Labels) -> bool:
-        """To the letter, and in the same order."""
+        """To the letter, and in the same order. Their marks are not compared."""
         if (self.shape, self.names, self.coordinates.keys()) != (other.shape, other.names, other.coordinates.keys()):
             return False
         pairs = [(found, other.coordinates[axis]) for axis, found in self.coordinates.items()]
-        return all(_are_same(*pair) for pair in pairs)
+        return all(a.attributes == b.attributes and are_equal(a.values, b.values) for a, b in pairs)
 
     def titles(self, side: int) -> tuple[str, ...]:
         """The names, or else "row", "column_0" and the like."""
@@ -108,12 +108,6 @@ class Labels:
             self.names and tuple(self.names[axis] for axis in axes),
             {new: self.coordinates[axis] for new, axis in enumerate(axes) if axis in self.coordinates},
         )
-
-
-def _are_same(first: Coordinate, second: Coordinate) -> bool:
-    if first.attributes != second.attributes or not are_equal(first.values, second.values):
-        return False
-    return first.marks is None or second.marks is None or are_equal(first.marks, second.marks)
 
 
 def _places_along(lines: Long, shape: tuple[int, ...], axis: int) -> Array:

@@ -17,6 +17,8 @@ from .long import Long, Progression, are_equal, bands_along, permutation
 from .reader import Reader, dense, digest, one_below_another
 from .scratch import collected
 
+_REORDERING_BYTES = 96  # for each column, where the files store them in different orders
+
 
 class StackedReader(Reader):
     def __init__(self, parts: Sequence[Reader]) -> None:
@@ -26,6 +28,8 @@ class StackedReader(Reader):
         first = layouts[0].columns
         distinct = dict.fromkeys(layout.columns for layout in layouts)
         self._alike = all(_have_one_order(columns, first) for columns in distinct)
+        tallest = max(layout.rows.widest for layout in layouts)
+        reordering = first.length * (_REORDERING_BYTES + tallest * self.dtype.itemsize)
         counts = [layout.nonzeros for layout in layouts if layout.nonzeros is not None]
         self.layout = replace(
             layouts[0],
@@ -36,7 +40,7 @@ class StackedReader(Reader):
             else Axis(np.array([0, first.length])),
             stored_bytes=sum(layout.stored_bytes for layout in layouts),
             stored_is_exact=all(layout.stored_is_exact for layout in layouts),
-            buffer_bytes=max(layout.buffer_bytes for layout in layouts),
+            buffer_bytes=max(layout.buffer_bytes for layout in layouts) + (not self._alike) * reordering,
             long_run=layouts[0].long_run if all(layout.long_run for layout in layouts) else None,
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
             is_plain_array=False,

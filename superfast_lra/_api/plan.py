@@ -72,14 +72,13 @@ def plan_of(job: Job) -> Plan:
     outset, dry_run, layout = job.outset(), job.dry_run, job.source.counted.layout
     assert dry_run is not None
     strategy = outset.strategy
+    share_if_hard = sum(offer.most_reads for offer in strategy.offers if not offer.becomes)
     if outset.problem.is_loaded:
         method, share, share_if_hard = "load", 1.0, 1.0
     elif strategy.sample:
         method, share = "sample", strategy.sample.least_reads
-        share_if_hard = sum(offer.most_reads for offer in strategy.offers if not offer.becomes)
     else:
         method, share = "stream", sum(offer.least_reads for offer in strategy.offers)
-        share_if_hard = sum(offer.most_reads for offer in strategy.offers)
     share_if_hard = min(share_if_hard, outset.problem.request.max_read or math.inf)
     return Plan(
         shape=layout.shape,
@@ -101,6 +100,8 @@ def _steps(outset: Outset) -> Iterator[str]:
         yield "read the whole store once and keep it in memory, since it is small; the error is measured"
     elif problem.is_loaded:
         yield "read the whole store once and keep it in memory, since it fits; the error is measured"
+    if strategy.trial:
+        yield from strategy.trial.steps
     if strategy.sample:
         yield from strategy.sample.steps
     if strategy.first_pass is None:

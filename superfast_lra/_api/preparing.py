@@ -117,10 +117,16 @@ def _located(kept: Selection, found: Labels, side: int, compared: ComparedNames,
     """Where the kept lines are in `found`. Where they all have names of their own, the others do not matter."""
     if kept.source.are_long or found.are_long or isinstance(kept.positions, LongArray):
         is_unlabelled = not (kept.source.coordinates and found.coordinates) and kept.source.shape == found.shape
-        if kept.source.are_same_as(found) or (is_unlabelled and kept.source.names == found.names):
+        if is_unlabelled and kept.source.names == found.names:
             return kept.positions
-        for own in (*kept.source.coordinates.values(), *found.coordinates.values()):
-            check_room_to_sort(2 * len(own.values), own.values.dtype.itemsize, f"names of {SIDES[side]}s", memory)
+        if kept.source.are_same_as(found):
+            if any(own.marks is not None for own in found.coordinates.values()):
+                alignment(kept.labels, Selection(found, kept.positions).labels, side, compared)
+            return kept.positions
+        coordinates = [*kept.source.coordinates.values(), *found.coordinates.values()]
+        size = sum(part.nbytes for own in coordinates for part in (own.values, own.marks) if part is not None)
+        count = max(1, sum(len(own.values) for own in coordinates))
+        check_room_to_sort(count, size // count, f"names of {SIDES[side]}s", memory)
         kept, found = Selection(kept.source.in_memory(), _in_memory(kept.positions)), found.in_memory()
     if kept.positions is not None:
         is_other = found.size != kept.source.size

@@ -84,7 +84,7 @@ def check_room_to_sort(count: int, itemsize: int, what: str, memory: int | None)
     """Lines in an order of their own are matched in memory."""
     needed = count * (_COPIES_OF_A_NAME * itemsize + _SORTING_BYTES)
     if is_too_long(needed, 1) and (needed := needed + _OTHER_BYTES) > (limit := memory_limit(memory)):
-        remedy = "raise memory, or keep the stored order and select by a mask or a range"
+        remedy = "raise memory, or select by a mask or a range, from sources that list the same names in the same order"
         raise ShortageError(f"matching {count} {what}", needed, limit, remedy)
 
 

@@ -51,7 +51,9 @@ def transform(
     budget = replace(inherited_budget(result, source, known.recipe, memory), reserved=held, dtype=dtype)
     shape = scores_shape(result, budget)
     if not budget.fits(shape):
-        remedy = "raise memory" + (", or write the scores to disk with out" if place is None else "")
+        remedy = "raise memory" + (
+            ", or write the scores to disk with out" if held > shape.memory / 10 and not place else ""
+        )
         raise budget.shortage("finding the scores", shape.memory, remedy)
     bands = _bands(result, source, source.sweeper(client, progress), known, shape)
     with thread_pool(budget.threads):

@@ -10,7 +10,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,7 @@ from storage_adapters._internal import (
 
 from .._driver.moments import moments_of
 from .._execution.budget import WRITING_BYTES, Budget
+from .._execution.shortage import ShortageError
 from .._linalg.long_factors import in_memory
 from .._linalg.moments import Moments
 from .._linalg.tall import row_energies, wide
@@ -43,11 +44,13 @@ from .._matrix.gaps import Filling
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
+from .._planner.loading import outset_or_refusal
 from .._request import Request
 from .._results.appended import joined
 from .._results.factorization import Factorization
 from .._results.spare import Spare
 from .._solvers.projection import spare_count
+from .._solvers.survey import survey_shape
 from .._warnings import warn
 from .fitting import Job, fit
 from .preparing import aligned
@@ -68,33 +71,64 @@ def update(
 ) -> Factorization:
     """With `scratch` the result is on its way to a file, so a U that does not fit is never formed."""
     source, rows = _below(result._row_selection, aligned(source, result, same_rows=False, memory=memory))
-    budget = inherited_budget(result, source, result._recipe, memory)
-    old = result._spare.after(
-        None if result.U is None else lazily(result.U), result.s, lazily(result._factor("Vt").T).T
+    left = None if result.U is None else lazily(result.U)
+    old = result._spare.after(left, result.s, lazily(result._factor("Vt").T).T)
+    request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)
+    budget, planned = (
+        inherited_budget(result, source, result._recipe, memory),
+        partial(_room, result, old, source, rows),
     )
-    for_right = _COPIES_OF_VT * old.Vt.size * 8
-    holds_right = scratch is None or for_right <= budget.limit / _SHARE_FOR_U or not is_too_long(result.shape[1])
-    if holds_right:
+    if isinstance(room := planned(request), ShortageError):
+        raise room.with_least(lambda limit: isinstance(planned(replace(request, memory=limit)), _Room))
+    if room.right:
         old = replace(old, Vt=np.asarray(old.Vt))
-    held = _held_bytes(result, budget, rows, may_stream=scratch is not None)
     sweeper = source.sweeper(client, progress)
     with thread_pool(budget.threads):
         known = filled_for_new_rows(result, source, sweeper, budget)
         moments, known = moments_of(sweeper, budget, known, with_spread=result._recipe.can_merge_spread)
     refuse_lacking_columns(result, source, known)
     recipe = _recipe_of_all(result, old, moments, source)
-    stack, known_of_stack = _stacked(result, old, recipe, source, known)
-    request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)
-    unlabelled = Selection(Labels((stack.counted.layout.rows.length,)))
-    solved = fit(Job(stack, request, known_of_stack, unlabelled, reserved=held + holds_right * for_right))
+    solved = fit(_job(*_stacked(result, old, recipe, source, known), request, room))
     recipe = replace(recipe, preparation=recipe.preparation and source.preparation)
-    if holds_right:
-        solved = replace(solved, Vt=solved._need("Vt"), _spare=replace(solved._spare, Vt=np.asarray(solved._spare.Vt)))
+    right, spare = (np.asarray(x) if room.right else lazily(x.T).T for x in (solved.Vt, solved._spare.Vt))
+    solved = replace(solved, Vt=right, _spare=replace(solved._spare, Vt=spare))
     with thread_pool(budget.threads):
         both = joined(result, old, solved, recipe, rows, known.gaps.live[0].count)
-        if held:
+        if room.left:
             both = replace(both, U=in_memory(both.U), _spare=replace(both._spare, U=in_memory(both._spare.U)))
     return both if both._is_on_disk else replace(both, _row_selection=rows.own_copy())
+
+
+class _Room(NamedTuple):
+    """The bytes that go to each new factor; 0 if it is not to be in memory."""
+
+    left: int
+    right: int
+
+
+def _room(
+    result: Factorization, old: Spare, source: Source, rows: Selection, request: Request
+) -> _Room | ShortageError:
+    """Before anything is read."""
+    budget, may_stream = inherited_budget(result, source, result._recipe, request.memory), request.scratch is not None
+    right = _COPIES_OF_VT * old.Vt.size * 8
+    if may_stream and right > budget.limit / _SHARE_FOR_U and is_too_long(result.shape[1]):
+        right = 0
+    try:
+        room = _Room(_held_bytes(result, budget, rows, may_stream), right)
+    except ShortageError as shortage:
+        return shortage
+    if not budget.fits(survey := survey_shape(replace(budget, reserved=right))):
+        return budget.shortage("finding the moments", survey.memory, "raise memory, or use smaller chunks")
+    known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
+    job = _job(*_stacked(result, old, result._recipe, source, known), request, room)
+    outset = outset_or_refusal(job.problem(), job.blank_state())
+    return outset if isinstance(outset, ShortageError) else room
+
+
+def _job(stack: Source, known: MatrixStatistics, request: Request, room: _Room) -> Job:
+    unlabelled = Selection(Labels((stack.counted.layout.rows.length,)))
+    return Job(stack, request, known, unlabelled, reserved=sum(room))
 
 
 def _held_bytes(result: Factorization, budget: Budget, rows: Selection, may_stream: bool) -> int:
@@ -107,7 +141,7 @@ def _held_bytes(result: Factorization, budget: Budget, rows: Selection, may_stre
         if (writing := budget.fixed_bytes + min(WRITING_BYTES, held * _SHARE_FOR_U)) > budget.limit:
             raise budget.shortage("writing U of the old rows and those", writing, "raise memory")
         return 0
-    if held + budget.fixed_bytes > budget.limit:
+    if held > budget.fixed_bytes / 10 and held + budget.fixed_bytes > budget.limit:
         remedy = "raise memory, or save the result as it is made with out"
         raise budget.shortage("holding U of the old rows and those", held + 3 * budget.fixed_bytes, remedy)
     return held

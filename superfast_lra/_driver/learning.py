@@ -76,10 +76,10 @@ class DryRun:
             return 0
         return column_sums_side(counted.layout, width)
 
-    def _note_by_column(self, what: str, view: View, width: int) -> None:
+    def _note_by_column(self, what: str, view: View, width: int, held: int = 0) -> None:
         side = self._side_for(view.counted, width)
         self._note(
-            what, view, _SUM_BYTES * (MOST_HELD_BYTES // 8 if side else width * view.layout.columns.length), side
+            what, view, held + _SUM_BYTES * (MOST_HELD_BYTES // 8 if side else width * view.layout.columns.length), side
         )
 
     def _note(self, what: str, view: View, held: int, side: int = 0) -> None:
@@ -95,11 +95,11 @@ class DryRun:
         return replace(step, total=step.total or 1.0), lazily(constant(view.layout.rows.length, 1.0))
 
     def variable(self, step: MostVariable, counts: View) -> Keep:
-        self._note_by_column("the variable columns", counts, 4)
+        self._note_by_column("the variable columns", counts, 4, _ranking_bytes(step, counts))
         return _guessed_variable(step, counts)
 
     def scale_and_variable(self, scale: RowScale, step: MostVariable, counts: View) -> tuple[RowScale, Keep]:
-        held = _totals_bytes(counts) + 4 * _SUM_BYTES * counts.layout.columns.length
+        held = _ranking_bytes(step, counts) + _totals_bytes(counts) + 4 * _SUM_BYTES * counts.layout.columns.length
         self._note("the variable columns", counts, held)
         return replace(scale, total=scale.total or 1.0), _guessed_variable(step, counts)
 
@@ -113,6 +113,10 @@ class DryRun:
         assert parts is not None
         self._note_by_column(f"the mean of each {step.period}", view, 2 * len(parts))
         return replace(step, parts=parts, means=lazily(np.broadcast_to(0.0, (n, len(parts)))).T)
+
+
+def _ranking_bytes(step: MostVariable, counts: View) -> int:
+    return 40 * min(step.count, counts.layout.columns.length)
 
 
 def _guessed_variable(step: MostVariable, counts: View) -> Keep:

@@ -78,7 +78,7 @@ class Groups:
         return self._variance(self.products / self._unit)
 
     @cached_property
-    def couplings_beyond(self) -> Array:
+    def _couplings_beyond(self) -> Array:
         """For each leading direction, the expected square of its error in the Gram matrix towards all further ones."""
         return self._beyond(self._variances)
 
@@ -99,7 +99,7 @@ class Groups:
 
     @cached_property
     def _pushes_beyond(self) -> Array:
-        return _push(self._gaps_beyond, self.couplings_beyond)
+        return _push(self._gaps_beyond, self._couplings_beyond)
 
     @cached_property
     def _losses(self) -> tuple[Array, Array]:
@@ -143,7 +143,7 @@ class Groups:
         errors = np.hypot(errors, s * np.minimum(own.uncertainty.values, 1))
         turns = np.minimum(self._quantile**2 * self._variances / np.maximum(self._gaps**2, 1e-300), 1)
         turns[np.diag_indices(self.room)] = 0
-        away = self.couplings_beyond / np.maximum(self._gaps_beyond**2, 1e-300)
+        away = self._couplings_beyond / np.maximum(self._gaps_beyond**2, 1e-300)
         sines = (turns.sum(axis=0) + constants.SAMPLE_ANGLE_CAUTION * away)[:rank]
         values = relative_bars(errors, s)
         counts = errors > 2 * value_floor(s, self.ritz.rounding.arithmetic)
@@ -164,6 +164,22 @@ class Groups:
         shares = self._squares[:rank] * np.minimum(2 * uncertainty.values, 1)
         missing = MissingEnergy(shares, min(float(self._squares[rank - 1]), error.high**2))
         return Verdict(rank, error, excesses, uncertainty, precision, missing)
+
+    def verdict_after_pass(self, rank: int, known: int, width: int) -> Verdict:
+        """What a pass of this width is likely to be judged, if it starts from so many of these directions.
+
+        Its residuals come from the errors towards the further directions, each weighted by its squared value.
+        """
+        ritz, squares = self.ritz, np.maximum(self._squares, 1e-150)
+        outside = max(0.0, ritz.squared_error(len(squares)) / self._unit)
+        weight = (squares[known:] ** 2).sum() + self.level / self._unit * outside
+        rates = self._couplings_beyond / (outside or 1)
+        rates = np.r_[rates, squares[self.room : width] * rates[-1] / squares[self.room - 1]]
+        residuals = constants.PREDICTION_CAUTION * rates * weight / squares[:width] ** 2 * self._unit
+        exact = replace(ritz.rounding, energy=0.0, values=np.zeros(width))
+        return passes.judge(
+            Ritz(ritz.s[:width], ritz.energy, max(0.0, ritz.squared_error(width)), residuals, exact), rank
+        )
 
 
 def _push(gaps: Array, variances: Array) -> Array:

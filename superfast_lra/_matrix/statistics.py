@@ -99,7 +99,7 @@ class MatrixStatistics:
         gains = [gain for gain in [self.recipe.gain()] if gain is not None]
         return columns.arrange(by_rows(partial(_in_units, self.factor), self.recipe.mean.values, *gains))
 
-    def with_provisional_mean(self, mean: Array) -> MatrixStatistics:
+    def with_provisional_mean(self, mean: Long) -> MatrixStatistics:
         return replace(self, recipe=replace(self.recipe, mean=Statistic(mean, exact=False)))
 
     def filled_by_means(self, live_rows: Long, columns: Axis) -> MatrixStatistics:

@@ -3,6 +3,7 @@
 1. A sample comes first wherever one could be the answer, with a pass in reserve if `max_read` has room for both.
    One that can go on as that pass is taken before the others. If rounding spoils it, the next has a turn.
 2. The first pass is the cheapest on offer. The columns' moments and a warm start come before it if it asks for them.
+   Where a second pass would have to add the other factor, a shortcut is tried first.
 3. After a pass that is not good enough, the first solver that can go on from it does. If rounding spoilt the pass,
    that is a careful one. Any other is dropped after two unsound answers.
    An iteration that drags on hands over to a direct solver.
@@ -37,7 +38,7 @@ _SAMPLED_PRECISION = 0.01  # no sample of noisy data does better
 class Strategy:
     """What a run sets out to do, in this order. `later` are the other passes that fit, which may take over.
 
-    `why_passes` says why no sample can be the answer.
+    If the `trial` succeeds, a sample of its own comes first. `why_passes` says why no sample can be the answer.
     """
 
     sample: Offer[Any] | None = None
@@ -46,6 +47,7 @@ class Strategy:
     first_pass: Offer[Any] | None = None
     later: tuple[Offer[Any], ...] = ()
     why_passes: str | None = None
+    trial: Offer[Any] | None = None
 
     @property
     def offers(self) -> list[Offer[Any]]:
@@ -53,7 +55,7 @@ class Strategy:
 
     @property
     def memory(self) -> int:
-        return max(offer.memory for offer in (*self.offers, *self.later))
+        return max(offer.memory for offer in (*self.offers, *self.later, self.trial) if offer)
 
 
 Refusal = ValueError  # returned, and not raised, while another way may yet be found
@@ -63,35 +65,47 @@ Refusal = ValueError  # returned, and not raised, while another way may yet be f
 
 
 def choose_strategy(problem: Problem, state: State[None]) -> Strategy | Refusal:
-    request, budget = problem.request, problem.budget
+    request = problem.request
     passes = plan_passes(problem, state, problem.earlier or Start())
     assert passes.first_pass is not None
     first, cap = with_survey(passes.first_pass), request.max_read or math.inf
-    may_pass, fits = request.method != "sample" and first.least_reads <= cap, passes.memory <= budget.limit
+    may_pass, fits = request.method != "sample" and first.least_reads <= cap, passes.memory <= problem.budget.limit
+    if obstacle := _obstacle_to_sample(problem, may_pass, fits):
+        return _without_sample(problem, state, passes, may_pass, Declined(obstacle))
+    situation = Situation(state.rank, next_pass=first if may_pass and fits else None)
+    sample = first_offer(problem, Role.SAMPLE, situation, tried=state.turns)
+    strategy: Strategy | Refusal
+    if isinstance(sample, Declined):
+        strategy = _without_sample(problem, state, passes, may_pass, sample)
+    elif sample.becomes:
+        strategy = replace(passes, sample=sample, first_pass=sample.becomes, survey=None)
+    elif situation.next_pass and sample.most_reads + first.least_reads <= cap + 1e-9:
+        strategy = _if_it_fits(problem, state, replace(passes, sample=sample))
+    else:
+        strategy = _if_it_fits(problem, state, Strategy(sample=sample))
+    trial = first_offer(problem, Role.TRIAL, situation, tried=state.turns)
+    if isinstance(trial, Declined) or not problem.budget.fits(trial):
+        return strategy
+    if isinstance(strategy, Refusal):
+        return Strategy(sample=trial)
+    return replace(strategy, trial=trial)
 
-    obstacle = _obstacle_to_sample(problem, may_pass, fits)
-    could_be_larger = False
-    if obstacle is None:
-        situation = Situation(state.rank)
-        if may_pass and fits:
-            situation = Situation(state.rank, next_pass=first)
-        sample = first_offer(problem, Role.SAMPLE, situation, tried=state.turns)
-        if isinstance(sample, Declined):
-            obstacle, could_be_larger = sample.reason, sample.for_want_of_reads
-        elif sample.becomes:
-            return replace(passes, sample=sample, first_pass=sample.becomes, survey=None)
-        elif may_pass and fits and sample.most_reads + first.least_reads <= cap + 1e-9:
-            return _if_it_fits(problem, state, replace(passes, sample=sample))
-        else:
-            return _if_it_fits(problem, state, Strategy(sample=sample))
 
+def _without_sample(
+    problem: Problem, state: State[None], passes: Strategy, may_pass: bool, why: Declined
+) -> Strategy | Refusal:
+    assert passes.first_pass is not None
+    first = with_survey(passes.first_pass)
     if not may_pass:
-        return _refusal_to_pass(problem, first.least_reads, obstacle, could_be_larger)
+        return _refusal_to_pass(problem, first.least_reads, why.reason, why.for_want_of_reads)
+    situation, start = Situation(state.rank, next_pass=first), None
     if first.gains_from_start:
-        warm_start = first_offer(modest(problem, first), Role.WARM_START, Situation(state.rank, next_pass=first))
-        if isinstance(warm_start, Offer):
-            passes = replace(passes, warm_start=warm_start)
-    return _if_it_fits(problem, state, replace(passes, why_passes=obstacle))
+        start = first_offer(modest(problem, first), Role.WARM_START, situation)
+    elif first.afterwards and problem.budget.fits(passes):
+        start = first_offer(problem, Role.SHORTCUT, situation)
+    if isinstance(start, Offer):
+        passes = replace(passes, warm_start=start, first_pass=start.becomes or passes.first_pass)
+    return _if_it_fits(problem, state, replace(passes, why_passes=why.reason))
 
 
 def _obstacle_to_sample(problem: Problem, may_pass: bool, pass_fits: bool) -> str | None:
@@ -177,11 +191,13 @@ def _is_no_worse(problem: Problem, first: Cost, second: Cost) -> bool:
 
 def first_turn(problem: Problem, state: State[None], strategy: Strategy) -> State[Any]:
     """The first of the strategy's solvers that still has something to do."""
+    if strategy.trial:
+        return started(problem, state, strategy.trial, Start())
     if strategy.sample:
         return started(problem, state, strategy.sample, Start())
     if strategy.survey and not state.statistics.gaps.complete:
         return started(problem, state, strategy.survey, Start())
-    if strategy.warm_start:
+    if strategy.warm_start and strategy.warm_start.solver.name not in state.turns:
         return started(problem, state, strategy.warm_start, Start())
     return _first_pass(problem, state, Start())
 

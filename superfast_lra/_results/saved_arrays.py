@@ -113,6 +113,9 @@ def read_array(folder: Path, *, by_slices: bool) -> Any:
         lines = SavedLines(folder, metadata)
         if by_slices:
             return lines.T if lines.axis else lines
-        return np.ascontiguousarray(lines[:].T) if lines.axis else lines[:]
+        values = np.empty(metadata["shape"], lines.dtype)
+        for band in bands_along(lines):
+            (values.T if lines.axis else values)[band] = lines.at(band)
+        return values
     shape = metadata["shape"]
     return open_matrix(folder, row_axes=() if len(shape) == 1 else 0, strict=True)[:, :].reshape(shape)

@@ -26,6 +26,8 @@ class Role(Enum):
     """The parts that a solver can play. `_planner/policy.py` says when each is called for."""
 
     SAMPLE = auto()  # may give the answer without reading everything
+    TRIAL = auto()  # a cheap test, which may open the way to a sample that is otherwise not to be had
+    SHORTCUT = auto()  # may spare the pass for the other factor
     SURVEY = auto()  # finds the columns' moments
     WARM_START = auto()  # finds directions for the first pass, from a few lines
     DIRECT = auto()  # needs no start, and gains nothing by a second try

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .early.gram import GramSampleSolver
+from .early.shortcut import ShortcutSolver
 from .early.updating import UpdatingSampleSolver
 from .gram.solver import GramSolver
 from .iteration.krylov import KrylovSolver
@@ -15,12 +16,15 @@ from .iteration.updating import UpdatingSolver
 from .other_factor import OtherFactorSolver
 from .protocol import Solver
 from .sampling.solver import SampleSolver, WarmStartSolver
+from .sampling.symmetry import SymmetrySolver
 from .survey import SurveySolver
 
 SOLVERS: list[Solver[Any, Any]] = [
     GramSampleSolver(),
     UpdatingSampleSolver(),
     SampleSolver(),
+    SymmetrySolver(),
+    ShortcutSolver(),
     SurveySolver(),
     WarmStartSolver(),
     GramSolver(),

@@ -122,6 +122,10 @@ def test_very_long_rows_of_a_flat_file_are_read_in_runs(tmp_path, monkeypatch):
     assert_allclose(result.s, oracle.spectrum(matrix)[:2])
     assert_allclose(result.transform(store), matrix @ np.asarray(result.Vt).T, atol=1e-9)
     assert result.access.bytes < 3.1 * values.nbytes
+    left = pca(store, 2, columns=slice(100, None), missing="mean", factors="left")
+    for again in (left.complete(store, out=tmp_path / "c.zarr"), pca(store, start=result, out=tmp_path / "s.zarr")):
+        assert not isinstance(again.Vt, np.ndarray)
+        assert_allclose(np.asarray(again.Vt), np.asarray(result.Vt), atol=1e-8)
 
 
 def test_the_alleles_of_very_many_variants_are_still_compared(tmp_path, monkeypatch):

@@ -27,6 +27,7 @@ os.chdir(sys.argv[1])
 pca(numpy.eye(50), 2)
 limits = {"memory": 1000}
 saving = lambda: limits | {"out": "new.zarr", "overwrite": True}
+more = lambda memory: limits.update(memory=memory) or limits
 open('/proc/self/clear_refs', 'w').write('5')
 before = status('VmRSS')
 for _ in range(3):
@@ -41,6 +42,7 @@ CALLS = {
     "tall": "pca('tall.zarr', 8, **saving())",
     "wide": "pca('wide.zarr', 8, columns=slice(None, 9, -1), **saving())",
     "wide update": "pca('wide.zarr', 2, **saving()).update('wide.zarr', rows=slice(5), **saving())",
+    "wide update in more memory": "pca('wide.zarr', 2, **saving()).update('wide.zarr', **saving() | more(260e6))",
     "names and row totals": "pca('cells.h5ad', 3, rows='good', prepare='normalize,log1p', **saving())",
     "high rank": "pca('square.npy', 200, threads=2, **limits)",
     "start": "pca('tall.zarr', start='old.zarr', **saving())",
@@ -70,7 +72,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("name", CALLS)
 def test_the_peak_is_within_the_least_memory(folder, name):
     peak, least = json.loads(python(MEASURE, folder, CALLS[name]))
-    assert peak <= least <= 170e6
+    assert peak <= least <= (260e6 if "more" in name else 170e6)
 
 
 @pytest.mark.parametrize("options", [{}, {"factors": "right"}, {"prepare": "normalize,log1p"}])

@@ -26,11 +26,11 @@ from ..problem import Problem
 from ..projection import ample_width
 from ..protocol import Declined, Situation
 from ..state import State
-from .rounds import MOST_GROUPS, Reading, Rounds, bands_by_group, planned_rounds
+from .rounds import Reading, Rounds, bands_by_group, planned_rounds
 from .solver import EarlyShape, EarlySolver, Estimate
 
 _ALWAYS_SMALL = 1024  # lines across, up to which the Gram matrix of a sample costs next to nothing
-_FEWEST_GROUPS, _AMPLE_BYTES = 6, 2**27
+_FEWEST_GROUPS, _MOST_GROUPS, _AMPLE_BYTES = 6, 32, 2**26
 _ENERGIES_OF_A_TASK = 256
 _RESIDUAL, _SPARE_RESIDUAL = 1e-4, 0.03  # of eigenpairs, far below a sample's own errors
 
@@ -119,7 +119,7 @@ class GramSampleSolver(EarlySolver[GramSample]):
 
 
 def grouped_shape(
-    problem: Problem, rank: int, rounds: Rounds, most_groups: int = MOST_GROUPS
+    problem: Problem, rank: int, rounds: Rounds, most_groups: int = _MOST_GROUPS
 ) -> EarlyShape[GramShape] | Declined:
     """With as many groups as memory holds with ease."""
     budget, size = problem.budget, problem.layout.axis(1 - rounds.side).length

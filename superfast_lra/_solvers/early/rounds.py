@@ -18,7 +18,6 @@ from ..problem import Problem
 from ..protocol import Declined, Situation
 from ..state import Randomness
 
-MOST_GROUPS = 16
 _FEWEST_STRIPS, _MOST_STRATA, _MOST_STRIPS = 6, 64, 2**20
 _LINES_FOR_A_VALUE = 3.4  # over the square of its bar, for normal rows, with some to spare
 _FIRST_PART = 3  # the first round takes at most this part of what the sample may
@@ -68,7 +67,7 @@ def planned_rounds(problem: Problem, situation: Situation, side: int, width: int
     first = min(most, math.ceil(max(_FEWEST_STRIPS, ample, 3 * width / height)))
     if first < 2 or first * axis.widest < (4 * situation.rank if goes_on else situation.rank):
         return Declined("it has too few strips to sample", for_want_of_reads=True)
-    rounds = Rounds(side, first, most, _spacing(axis, min(first, _MOST_STRATA)), False, goes_on)
+    rounds = Rounds(side, first, most, spacing_of(axis, min(first, _MOST_STRATA)), False, goes_on)
     if request.method != "auto" or (request.max_read or 1) < 1:
         return rounds
     rounds = replace(rounds, spacing=min(RUN_SHARE, rounds.spacing), is_guarded=True)
@@ -78,7 +77,7 @@ def planned_rounds(problem: Problem, situation: Situation, side: int, width: int
     return replace(rounds, first=max(first, crossing))
 
 
-def _spacing(axis: Axis, count: int) -> float:
+def spacing_of(axis: Axis, count: int) -> float:
     """For which there are no more than about so many strata."""
     return min(1.0, 1.1 * spacing_for(count) + axis.widest / axis.length / 2)
 

@@ -28,7 +28,7 @@ from ..survey import survey_some
 from .rounds import Reading, Rounds
 
 Passing = TypeVar("Passing", bound=PassShape)
-_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.4, 6, 1.25
+_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.25, 5, 1.1
 _HOPELESS = 4  # times the most that a sample may have; few lines overstate what they lack
 
 
@@ -116,7 +116,7 @@ class EarlySolver(Solver[EarlyShape[Any], Work]):
             recipe = replace(recipe, mean=recipe.mean and Statistic(recipe.mean.values, exact=False))
             state = state.knowing(replace(state.statistics, recipe=recipe))
         wanted = Reading.first(shape.rounds, problem.layout, shape.groups, problem.request.seed)
-        if (reading := _within_max_read(problem, wanted)) is None:
+        if (reading := within_max_read(problem, wanted)) is None:
             max_read = problem.request.max_read
             raise ValueError(f"max_read={max_read:g} is too little for the smallest sample of this store; raise it")
         return state.doing(self.begun(problem, state, shape, reading))
@@ -166,7 +166,8 @@ def with_coverage(state: State[Work]) -> State[Work]:
 
 
 def _is_spoilt_by_rounding(request: Request, groups: Groups, rank: int) -> bool:
-    ritz, bar = groups.ritz, request.precision or request.excess
+    """A finer bar than a sample can reach is no reason to try another."""
+    ritz, bar = groups.ritz, max(request.precision or request.excess, Request.excess)
     return passes.is_error_lost_in_rounding(ritz, rank) or passes.is_noisy(ritz, rank, bar)
 
 
@@ -190,10 +191,10 @@ def grown(problem: Problem, reading: Reading, shortfall: float) -> Reading | Non
         return None
     needed = have * shortfall / (1 + (shortfall - 1) * have / reading.after.total)  # errors vanish with the unread
     factor = min(max(_MARGIN * needed / have, _LEAST_GROWTH), _MOST_GROWTH)
-    return _within_max_read(problem, reading.next_round(min(rounds.most, math.ceil(factor * have))))
+    return within_max_read(problem, reading.next_round(min(rounds.most, math.ceil(factor * have))))
 
 
-def _within_max_read(problem: Problem, reading: Reading) -> Reading | None:
+def within_max_read(problem: Problem, reading: Reading) -> Reading | None:
     """With as many of its strips as are allowed; None if that is none."""
     while reading.after.count > reading.before.count:
         pieces = _pieces(problem.layout, reading.rounds.side, reading.after, reading.before)

@@ -27,12 +27,12 @@ from ..problem import Problem
 from ..projection import Projection, ample_width
 from ..protocol import Declined, Handover, Measured, Situation, Solution
 from ..state import Randomness, State
-from .rounds import MOST_GROUPS, Reading, Rounds, bands_by_group, planned_rounds
+from .rounds import Reading, Rounds, bands_by_group, planned_rounds
 from .solver import EarlyShape, EarlySolver, Estimate, grown
 from .summary import Summary, Wave, solved, wave_of
 
 _WAVES_OF_THE_REST, _FEWEST_TASKS, _MOST_BANDS_OF_A_TASK = 8, 2, 16
-_MOST_BAND_LINES = 2**13
+_MOST_BAND_LINES, _GROUPS = 2**13, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
         rounds = planned_rounds(problem, situation, side, shape.width)
         if isinstance(rounds, Declined):
             return rounds
-        return EarlyShape(rounds, shape, MOST_GROUPS)
+        return EarlyShape(rounds, shape, _GROUPS)
 
     def pass_cost(self, problem: Problem, shape: EarlyShape[PassShape]) -> tuple[Cost, str]:
         width = shape.passing.width
@@ -151,12 +151,12 @@ def _shape(budget: Budget, rank: int, side: int) -> PassShape | None:
     if width >= across:
         return None
     sums, small = (width + PROBES) * across * itemsize, 16 * (width + PROBES) ** 2 * max(1, itemsize // 8)
-    shared = budget.fixed_bytes + budget.further_column_bytes + 5 * sums + (3 * MOST_GROUPS + 25) * small
+    shared = budget.fixed_bytes + budget.further_column_bytes + 5 * sums + (3 * _GROUPS + 25) * small
     shapes = []
     for lines in band_heights(layout, side, 2 * sums, budget.block_bytes(across), _MOST_BAND_LINES):
         product = (width + PROBES) * lines * (_MOST_BANDS_OF_A_TASK * itemsize + 3 * max(8, itemsize))
         worker = budget.thread_bytes + budget.copies * budget.block_bytes(lines * across) + 2 * sums + product
-        shapes.append(PassShape(width, shared, worker + MOST_GROUPS * small, 2, side, lines, across, True))
+        shapes.append(PassShape(width, shared, worker + _GROUPS * small, 2, side, lines, across, True))
     shape = budget.choose(shapes)
     is_modest = budget.block_bytes(layout.axis(side).widest * across) <= MODEST_MEMORY // 8
     return shape if budget.fits(shape) and is_modest else None

@@ -13,6 +13,7 @@ from ..._execution.bands import (
     band_heights,
     bands_per_task,
     can_cut,
+    long_run_down,
     piece_span,
     sides_by_merit,
 )
@@ -55,16 +56,25 @@ def iteration_shape(budget: Budget, rank: int, *, exact: bool = False, sides: tu
     return budget.choose(_candidates(budget, rank, exact))
 
 
+def single_pass_shape(budget: Budget, rank: int, width: int, side: int) -> IterationShape:
+    """For a pass that is expected to be the only one."""
+    across = budget.layout.axis(1 - side).length
+    heights = band_heights(budget.layout, side, 4 * width * across * budget.itemsize, budget.block_bytes(across))
+    return budget.choose(_footprint(budget, rank, width, side, lines, True, 0, 2) for lines in heights)
+
+
 def folding_shape(budget: Budget, rank: int, *, remembers: bool = False) -> IterationShape | None:
     """None if the store cannot be read down its long side. One that `remembers` keeps blocks where there is room."""
     layout = budget.layout
-    sides = [side for side in sides_by_merit(layout, 1) if layout.axis(side).length == max(layout.shape)]
+    sides = [*sides_by_merit(layout, 1), *(side for side in (0, 1) if long_run_down(layout, side))]
+    sides = [side for side in sides if layout.axis(side).length == max(layout.shape)]
     if not sides:
         return None
     side, short = sides[0], min(layout.shape)
+    fewest_lines = long_run_down(layout, side) and long_run_down(layout, side) + layout.axis(side).widest
     options = [(True, 3, 2), (True, 2, 2), (True, 2, 1), (True, 0, 2), (True, 0, 1), (False, 0, 1)]
     return budget.choose(
-        _footprint(budget, rank, width, side, lines, holds, depth, workers, folds=True)
+        _footprint(budget, rank, width, side, max(lines, fewest_lines), holds, depth, workers, folds=True)
         for holds, depth, workers in options
         if remembers or not depth
         for width in (ample_width(rank, short), min(short, 3 * rank // 2 + 8))

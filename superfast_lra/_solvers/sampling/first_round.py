@@ -25,30 +25,38 @@ from .shape import (
 )
 
 WARM_START_SHARE = 0.04
+_FEWEST_STRIPS = {False: 2, True: 6}  # a lone side has no other to catch what it misses
 
 
-def finishing_sample(budget: Budget, request: Request, rank: int, pass_reads: float | None) -> Sampling | Declined:
-    """`pass_reads` is what a pass would read instead, if one is possible."""
-    layout, sides = budget.layout, request.sampled_sides
+def finishing_sample(
+    budget: Budget, request: Request, rank: int, pass_reads: float | None, tested_share: float | None = None
+) -> Sampling | Declined:
+    """`pass_reads` is what a pass would read instead, if one is possible.
+
+    With a `tested_share`, reading that much has shown the matrix to be symmetric, and takes the place of spot checks.
+    """
+    layout, held_sides = budget.layout, request.sampled_sides
+    is_mirrored = len(held_sides) == 2 and (layout.is_symmetric or tested_share is not None)
+    sides, is_one_sided = (0,) if is_mirrored else held_sides, len(held_sides) == 1
     if obstacle := _layout_obstacle(layout, sides):
         return Declined(obstacle)
     lines = max(3 * sketch_width(rank), *(2 * layout.axis(side).widest for side in sides))
-    strips, spots = _first_strips(layout, sides, rank, lines), 0.0
+    strips, spots = _first_strips(layout, sides, rank, lines, _FEWEST_STRIPS[is_one_sided]), tested_share or 0.0
     is_guarded = request.method == "auto" and (request.max_read or 1) >= 1
-    if is_guarded and len(sides) == 1:
+    if is_guarded and is_one_sided:
         strips = {side: _evenly_spaced(layout.axis(side), count) for side, count in strips.items()}
-    elif is_guarded:
-        spots = _spot_share(layout, strips)
-
-    most, reserve_reads = _most_share(budget, request, share_of(layout, strips), pass_reads)
-    most = min(most, share_of(layout, {side: layout.axis(side).count for side in sides}))
+    elif is_guarded and tested_share is None:
+        spots = _spot_share(layout, dict.fromkeys(held_sides, strips[0]) | strips)
+    most, reserve_reads = _most_share(budget, request, share_of(layout, strips) + (tested_share or 0), pass_reads)
+    most = min(most, share_of(layout, {side: layout.axis(side).count for side in sides}) + (tested_share or 0))
     fewest_lines, first_share = rank, most
     if pass_reads is not None:  # a poor sample is not worth having where a pass would do
         fewest_lines, first_share = 4 * rank, min(most, GIVE_WAY_SHARE)
     if is_guarded and pass_reads is not None:
-        guaranteed = _least_guarded_share(layout, sides) + spots
+        guaranteed = _least_guarded_share(layout, sides, is_one_sided) + spots
         if guaranteed > first_share:
             return Declined(f"a sample that crosses every part of it would read {min(guaranteed, 9.99):.0%}")
+    if (is_guarded and pass_reads is not None) or tested_share is not None:
         most, first_share = most - spots, first_share - spots
 
     strips = _thinned(layout, strips, first_share, fewest_lines)
@@ -62,10 +70,10 @@ def finishing_sample(budget: Budget, request: Request, rank: int, pass_reads: fl
         return Declined(f"a side of {short.length} lines has too few strips to sample")
 
     reach = max(min(most, 1) * layout.axis(side).length for side in sides)
-    shape = sample_shape(budget, rank, sides, min(reach, 4 * lines))
+    shape = sample_shape(budget, rank, held_sides, min(reach, 4 * lines), is_mirrored=is_mirrored)
     if not budget.fits(shape) and pass_reads is not None:
         return Declined(f"sampling would need {readable(shape.memory)} of memory")
-    return Sampling(strips, shape, True, most, is_guarded, spots, reserve_reads)
+    return Sampling(strips, shape, True, most, is_guarded, spots, reserve_reads, is_mirrored=is_mirrored)
 
 
 def _layout_obstacle(layout: Layout, sides: tuple[int, ...]) -> str | None:
@@ -92,8 +100,8 @@ def _most_share(
     return cap, None
 
 
-def _least_guarded_share(layout: Layout, sides: tuple[int, ...]) -> float:
-    if len(sides) == 2:
+def _least_guarded_share(layout: Layout, sides: tuple[int, ...], is_one_sided: bool) -> float:
+    if not is_one_sided:
         return share_of(layout, dict.fromkeys(sides, 2))
     return share_of(layout, {side: _evenly_spaced(layout.axis(side), 1) for side in sides})
 
@@ -125,11 +133,8 @@ def _spot_share(layout: Layout, strips: dict[int, int]) -> float:
     return share
 
 
-def _first_strips(layout: Layout, sides: tuple[int, ...], rank: int, lines: int) -> dict[int, int]:
+def _first_strips(layout: Layout, sides: tuple[int, ...], rank: int, lines: int, least: int) -> dict[int, int]:
     """Enough for two halves that can each be fitted. A side with narrow strips matches the other, at no more cost."""
-    least = 2
-    if len(sides) == 1:  # it has no other to catch what it misses
-        least = 6
     strips = {side: max(least, math.ceil(3 * sketch_width(rank) / layout.axis(side).widest)) for side in sides}
     for side, other in zip(sides, sides[::-1], strict=True):
         affordable = strips[other] * layout.strip_share(other) / layout.strip_share(side)

@@ -38,7 +38,7 @@ def next_round(
     while share_of(layout, step) > room + 1e-9 and step != have:
         step = {side: count - math.ceil((count - have[side]) / 8) for side, count in step.items()}
     lines = max(count * layout.axis(side).widest for side, count in step.items())
-    if not budget.fits(grown_shape(budget, plan.shape, rank, tuple(step), lines)):
+    if not budget.fits(grown_shape(budget, plan.shape, rank, plan.sides, lines)):
         return Stop.MEMORY
     if step == have:
         return Stop.MAX_READ

@@ -25,6 +25,13 @@ from ..state import Randomness, State
 from .shape import Sampling, batch_lines, share_of
 
 
+class Crossings(NamedTuple):
+    """The `values` where some groups of `lines` cross one another, which have shown the matrix to be symmetric."""
+
+    lines: tuple[Array, ...]
+    values: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """By side. `wanted` is how many strips each side is to have after this round, which follows `rounds` others.
@@ -39,6 +46,7 @@ class Sample:
     rounds: int = 0
     has_grown: bool = False  # in this round
     probe: Array | None = None
+    crossings: Crossings | None = None
 
     @classmethod
     def planned(cls, layout: Layout, plan: Sampling) -> Sample:
@@ -62,25 +70,19 @@ class _Drawn(NamedTuple):
 def sample_steps(state: State[Sample], sweeper: Sweeper, seed: int) -> Iterator[State[Sample]]:
     """One round: rows by the leverage of the columns read so far, then columns by that of the rows."""
     plan = state.work.plan
-    is_mirrored = sweeper.layout.is_symmetric and len(plan.strips) == 2
     for side in plan.strips:
-        if is_mirrored and side == 1:
-            return
         if drawn := _draw(state, sweeper, plan, side, seed):
             state = _read(state, sweeper, plan, drawn, seed)
-            if is_mirrored and state.work.sketches:
-                state = _mirrored(state)
-            yield state
+            yield _with_rows_as_columns(state) if plan.is_mirrored else state
 
 
-def _mirrored(state: State[Sample]) -> State[Sample]:
-    """The rows of a symmetric matrix are its columns too."""
-    sample = state.work
-    draws, sketches = dict.fromkeys((0, 1), sample.draws[0]), dict.fromkeys((0, 1), sample.sketches[0])
-    work = replace(sample, draws=draws, wanted=dict.fromkeys((0, 1), sample.wanted[0]), sketches=sketches)
-    gaps, coverage = state.statistics.gaps, state.coverage.with_strips(1, state.coverage.strips[-1][1])
+def _with_rows_as_columns(state: State[Sample]) -> State[Sample]:
+    """A line is blank if it is so in the rows that were read. Only a caller's word makes the columns count as read."""
+    gaps, coverage = state.statistics.gaps, state.coverage
+    if state.work.crossings is None and coverage.strips:
+        coverage = coverage.with_strips(1, coverage.strips[-1][1])
     statistics = replace(state.statistics, gaps=replace(gaps, live=(gaps.live[1], gaps.live[1])))
-    return replace(state, statistics=statistics, work=work, coverage=coverage)
+    return replace(state, statistics=statistics, coverage=coverage)
 
 
 def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
@@ -88,14 +90,15 @@ def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, see
     layout, sample = sweeper.layout, state.work
     before, leverage = sample.draws[side], None
     count = sample.wanted[side] - before.count
-    if 1 - side in sample.sketches and count > 0:
-        leverage = sample.sketches[1 - side].leverage(sample.weights(layout, 1 - side).pooled, state.rank)
-    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches and not layout.is_symmetric
+    other = side if plan.is_mirrored else 1 - side
+    if other in sample.sketches and count > 0:
+        leverage = sample.sketches[other].leverage(sample.weights(layout, other).pooled, state.rank)
+    columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches
     kept_for_them = 0.8 * share_of(layout, {1: sample.wanted[1]}) if columns_to_come else 0
     halves = 2 if plan.can_finish else 1
     while count >= (1 if before.count else halves):
         rng = Randomness.DRAW.generator(seed, sample.rounds, side)
-        if plan.is_guarded and len(plan.strips) == 1 and not before.count and count == sample.wanted[side]:
+        if plan.is_guarded and plan.is_one_sided and not before.count and count == sample.wanted[side]:
             draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, 1.1 * spacing_for(count)), rng)
         else:
             draws = before.extended(layout.axis(side), leverage, count, halves, rng)
@@ -138,7 +141,7 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     pilots = range(1 if unknown and side == 0 else 0)
     stack = [sample.sketches[side]] if side in sample.sketches else []
     probe = None
-    if plan.can_finish and len(plan.strips) == 1:
+    if plan.can_finish and plan.is_one_sided:
         length = sweeper.layout.axis(1 - side).length
         probe = np.zeros((length, PROBES), statistics.units.dtype) if sample.probe is None else sample.probe.copy()
     for numbers in filter(None, (pilots, range(len(pilots), len(batches)))):
@@ -161,12 +164,11 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
         moments = statistics.column_moments() if numbers is pilots else None
         statistics = statistics.learning(moments, sweeper.layout.columns, exact=False)
     sketch = combine(stack, weigh, width) if len(stack) > 1 else stack[0]
-    grown = Sample(
-        plan,
-        sample.draws | {side: draws},
-        sample.wanted | {side: draws.count},
-        sample.sketches | {side: sketch},
-        sample.rounds,
+    grown = replace(
+        sample,
+        draws=sample.draws | {side: draws},
+        wanted=sample.wanted | {side: draws.count},
+        sketches=sample.sketches | {side: sketch},
         has_grown=True,
         probe=probe,
     )
@@ -181,8 +183,8 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
 def fitter_of(state: State[Sample], layout: Layout, seed: int) -> Fitter:
     sketches = state.work.sketches
     live = state.statistics.gaps.live[0] if state.statistics.recipe.center else None
-    if len(sketches) == 2:
-        return TwoSided(sketches[0], sketches[1], live, state.work.plan.shape.width, layout.is_symmetric)
+    if not (plan := state.work.plan).is_one_sided:
+        return TwoSided(sketches[0], sketches[0 if plan.is_mirrored else 1], live, plan.shape.width, plan.is_mirrored)
     [sketch], probe = sketches.values(), state.work.probe
     assert probe is not None
     lost_probe = inner(sketch.basis, probe).T - signs_of_lines(seed, sketch.lines).T @ sketch.coordinates

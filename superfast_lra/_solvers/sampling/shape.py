@@ -28,7 +28,7 @@ class Sampling:
     A sample that `can_finish` is dealt to two halves, checked, and grown up to `most_share` of the bytes. Any other
     is only a warm start. One that `is_guarded` starts evenly spaced if it has one side, and else ends with spot checks,
     which cost `spot_share`. Where it can give way to a pass, that takes `reserve_reads`; and if that pass gains from a
-    start, `start_for` are its side and width.
+    start, `start_for` are its side and width. The rows of one that `is_mirrored` serve as its columns too.
     """
 
     strips: dict[int, int]
@@ -39,6 +39,16 @@ class Sampling:
     spot_share: float = 0.0
     reserve_reads: float | None = None
     start_for: tuple[int, int] | None = None
+    is_mirrored: bool = False
+
+    @property
+    def is_one_sided(self) -> bool:
+        return len(self.strips) == 1 and not self.is_mirrored
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Those that it holds a sketch of."""
+        return (0, 1) if self.is_mirrored else tuple(self.strips)
 
     @property
     def memory(self) -> int:
@@ -53,10 +63,7 @@ class Sampling:
 
 
 def share_of(layout: Layout, strips: dict[int, int]) -> float:
-    shares = [count * layout.strip_share(side) for side, count in strips.items()]
-    if layout.is_symmetric:  # the rows serve as the columns too
-        return max(shares)
-    return sum(shares)
+    return sum(count * layout.strip_share(side) for side, count in strips.items())
 
 
 def spot_thickness(axis: Axis) -> int:
@@ -78,11 +85,16 @@ def batch_lines(layout: Layout, side: int, width: int, entries: int, whole_lines
 
 
 def sample_shape(
-    budget: Budget, rank: int, sides: tuple[int, ...], lines: float, whole_lines: bool = False
+    budget: Budget,
+    rank: int,
+    sides: tuple[int, ...],
+    lines: float,
+    whole_lines: bool = False,
+    is_mirrored: bool = False,
 ) -> SampleShape:
     """`lines` is the most that a side may come to hold."""
     widths = [sketch_width(rank), 7 * rank // 4 + 8, 3 * rank // 2 + 5]
-    if budget.layout.is_symmetric and len(sides) == 2:  # a kernel's weak directions help to place its strong ones
+    if is_mirrored:  # a kernel's weak directions help to place its strong ones
         widths.insert(0, 2 * sketch_width(rank))
     sizes = [max(entries, int(entries / budget.density)) for entries in (2**21, 2**19, 2**17)]
     return budget.choose(

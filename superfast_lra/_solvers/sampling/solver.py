@@ -28,7 +28,7 @@ from ..survey import survey_some
 from .check import Check
 from .first_round import WARM_START_SHARE, finishing_sample, warm_start
 from .growth import next_round
-from .reading import Sample, fitter_of, leading_directions, sample_steps
+from .reading import Crossings, Sample, fitter_of, leading_directions, sample_steps
 from .shape import SampleShape, Sampling
 from .spots import Spots, can_afford_spots, spot_steps, with_spots
 
@@ -50,11 +50,11 @@ class _Fit(NamedTuple):
 class SampleSolver(Solver[Sampling, Sample | Spots]):
     name = "sample"
     roles: ClassVar = {Role.SAMPLE}
-    saved_types = (Sample, Spots, Sampling, SampleShape, Draws, Sketch)
+    saved_types = (Sample, Spots, Sampling, SampleShape, Draws, Sketch, Crossings)
     overwrites_state = False
 
     def cost(self, problem: Problem, situation: Situation) -> Offer[Sampling] | Declined:
-        plan = _planned(problem, situation)
+        plan = planned(problem, situation)
         if isinstance(plan, Declined):
             return plan
         steps = [
@@ -62,7 +62,7 @@ class SampleSolver(Solver[Sampling, Sample | Spots]):
             f"if it is not good enough, sample more, up to {plan.most_share:.0%} of the bytes",
         ]
         if plan.is_guarded:
-            steps.append(f"accept it only if it has crossed every {_GUARANTEES[len(plan.strips)]}")
+            steps.append(f"accept it only if it has crossed every {_GUARANTEES[len(plan.sides)]}")
         share = plan.share(problem.layout) + plan.spot_share
         return Offer(self, plan, Cost(share, 0), share, plan.most_share + plan.spot_share, tuple(steps))
 
@@ -111,11 +111,11 @@ class WarmStartSolver(Solver[Sampling, Sample]):
         return _giving_way(problem, state)
 
 
-def _planned(problem: Problem, situation: Situation) -> Sampling | Declined:
+def planned(problem: Problem, situation: Situation, tested_share: float | None = None) -> Sampling | Declined:
     following = situation.next_pass
     if following is None:
-        return finishing_sample(problem.budget, problem.request, situation.rank, None)
-    plan = finishing_sample(problem.budget, problem.request, situation.rank, following.least_reads)
+        return finishing_sample(problem.budget, problem.request, situation.rank, None, tested_share)
+    plan = finishing_sample(problem.budget, problem.request, situation.rank, following.least_reads, tested_share)
     if isinstance(plan, Declined) or not following.gains_from_start:
         return plan
     return replace(plan, start_for=(following.shape.side, following.shape.width))
@@ -160,7 +160,8 @@ def _after_round(problem: Problem, state: State[Sample]) -> State[Any] | Handove
 
 def _fitted(problem: Problem, state: State[Sample]) -> _Fit:
     fitter = fitter_of(state, problem.layout, problem.request.seed)
-    check = Check(fitter, [state.work.weights(problem.layout, side) for side in state.work.plan.strips])
+    weights = [state.work.weights(problem.layout, side) for side in state.work.plan.strips]
+    check = Check(fitter, weights * 2 if state.work.plan.is_mirrored else weights)
     if problem.request.tolerance is None:
         return _Fit(fitter, check, None, check.assess(state.rank))
     search = search_rank(check.error, problem.request.tolerance, min(state.rank, len(check.model.s)))
@@ -170,7 +171,7 @@ def _fitted(problem: Problem, state: State[Sample]) -> _Fit:
 def _shortfall(problem: Problem, state: State[Sample], fit: _Fit) -> float:
     """How many times as many lines the targets seem to need."""
     request, plan, verdict = problem.request, state.work.plan, fit.verdict
-    is_one_sided = len(plan.strips) == 1
+    is_one_sided = plan.is_one_sided
     shortfalls = [verdict.excess / request.excess]
     if fit.search and not fit.search.is_settled:
         shortfalls.append(UNSETTLED_SHORTFALL)
@@ -189,21 +190,23 @@ def _drawn_afresh(problem: Problem, state: State[Sample]) -> State[Sample] | Non
     rank, old = min(2 * state.rank, *problem.layout.shape), state.work.plan
     if rank == state.rank:
         return None
-    plan = finishing_sample(problem.budget, problem.request, rank, old.reserve_reads)
+    tested_share = None if state.work.crossings is None else 0.0
+    plan = finishing_sample(problem.budget, problem.request, rank, old.reserve_reads, tested_share)
     if isinstance(plan, Declined) or not problem.budget.fits(plan):
         return None
     if problem.sweeper.allowance.share_read + plan.share(problem.layout) > plan.most_share:
         return None
-    return replace(state, rank=rank, work=Sample.planned(problem.layout, replace(plan, start_for=old.start_for)))
+    afresh = Sample.planned(problem.layout, replace(plan, start_for=old.start_for))
+    return replace(state, rank=rank, work=replace(afresh, crossings=state.work.crossings))
 
 
 def _if_guarantee_holds(problem: Problem, state: State[Sample], fit: _Fit) -> State[Spots] | Handover | Solution:
     plan = state.work.plan
     if not plan.is_guarded:
         return _solution(problem, state, fit, Stop.CONVERGED)
-    if len(plan.strips) == 1 and math.prod(blind_spot_of(problem.layout, state.coverage)) <= RUN_SHARE:
+    if plan.is_one_sided and math.prod(blind_spot_of(problem.layout, state.coverage)) <= RUN_SHARE:
         return _solution(problem, state, fit, Stop.CONVERGED)
-    if len(plan.strips) == 2 and can_afford_spots(problem.sweeper, state.work, problem.request.seed):
+    if not plan.is_one_sided and can_afford_spots(problem.sweeper, state.work, problem.request.seed):
         return state.doing(_spots_for(state, fit))
     return _falling_short(problem, state, fit, Stop.MAX_READ)
 
@@ -253,7 +256,7 @@ def _solution(problem: Problem, state: State[Sample], fit: _Fit, stop: Stop) -> 
         mean = np.asarray(recipe.mean.values, dtype) + layout.columns.restore(offset)
         recipe = replace(recipe, mean=Statistic(mean, exact=False))
     factors, live_rows = fit.fitter.factors(model), live.count
-    if 1 not in sample.sketches:  # only columns cross every row
+    if 1 not in sample.plan.sides:  # only columns cross every row
         live_rows = round(float(sample.weights(layout, 0).pooled @ live[sample.sketches[0].lines]))
     if 0 not in sample.sketches:  # the factor across sampled columns is the left one
         factors = factors[1], None  # type: ignore[assignment]
@@ -261,6 +264,6 @@ def _solution(problem: Problem, state: State[Sample], fit: _Fit, stop: Stop) -> 
         verdict = replace(verdict, error=replace(verdict.error, reliable=False))
     final = state.knowing(replace(statistics, recipe=recipe)).doing(None)
     energy, error = fit.check.energy, verdict.error.relative
-    if len(sample.sketches) == 2 and error < _SMALL_ERROR:  # the fit knows of a huge line; a sum over strips may not
+    if not sample.plan.is_one_sided and error < _SMALL_ERROR:  # the fit knows of a huge line; a sum over strips may not
         energy = float((model.s**2).sum()) / (1 - error**2)
     return Solution(factors, model.s, energy, verdict, stop, final, live_rows)

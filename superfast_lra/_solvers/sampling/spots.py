@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,10 +18,11 @@ from ..._evidence.samples import BLOCK_SHARE
 from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
 from ..._kernels.spots import misfits
+from ..._linalg.blocks import Dense
 from ..._linalg.lattice import crossing_strips
 from ..._matrix.working import Purpose
 from ..state import Randomness, State
-from .reading import Sample
+from .reading import Crossings, Sample
 from .shape import spot_thickness
 
 
@@ -38,12 +40,16 @@ def _lattice(layout: Layout, sample: Sample, seed: int) -> list[list[Index]]:
     lines = []
     for side in (0, 1):
         axis, phase = layout.axis(side), Randomness.SPOTS.generator(seed, side).random()
-        groups = crossing_strips(axis, BLOCK_SHARE, phase, sample.draws[side].strips, spot_thickness(axis))
+        groups = crossing_strips(
+            axis, BLOCK_SHARE, phase, sample.draws.get(side, sample.draws[0]).strips, spot_thickness(axis)
+        )
         lines.append([axis.lines_of(group) for group in groups])
     return lines
 
 
 def can_afford_spots(sweeper: Sweeper, sample: Sample, seed: int) -> bool:
+    if sample.crossings is not None:
+        return True
     rows, columns = _lattice(sweeper.layout, sample, seed)
     return sweeper.allowance.affords([(down, across) for down in rows for across in columns])
 
@@ -51,6 +57,9 @@ def can_afford_spots(sweeper: Sweeper, sample: Sample, seed: int) -> bool:
 def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[State[Spots]]:
     work, statistics = state.work, state.statistics
     if work.misfits is not None:
+        return
+    if work.sample.crossings is not None:
+        yield state.doing(replace(work, misfits=_misfits_at(work.sample.crossings, work.left, work.right)))
         return
     rows, columns = _lattice(sweeper.layout, work.sample, seed)
     rights, found = [work.right[across] for across in columns], [np.zeros((0, 4))]
@@ -63,6 +72,19 @@ def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[Sta
         down, across = (np.concatenate([positions(lines) for lines in side]) for side in (rows, columns))
         coverage = replace(coverage, spots=(down, across))
     yield replace(state, statistics=statistics, work=replace(work, misfits=np.vstack(found)), coverage=coverage)
+
+
+def _misfits_at(crossings: Crossings, left: Array, right: Array) -> Array:
+    """Those that were read before the sample serve as its spots, without the matrix's diagonal, which is often odd."""
+    places = np.split(np.arange(len(crossings.values)), np.cumsum([len(own) for own in crossings.lines])[:-1])
+    lines, found = np.concatenate(crossings.lines), []
+    for down, across in itertools.product(places, repeat=2):
+        if down is across:
+            down, across = down[::2], across[1::2]
+        if len(across):
+            block = Dense(crossings.values[np.ix_(down, across)])
+            found.append(misfits(iter([block]), (left[lines[down]], [right[lines[across]]]), None))
+    return np.vstack(found)
 
 
 def with_spots(
