@@ -33,15 +33,17 @@ class Draws:
     """The `strips` of one side that have been drawn, in order, and the half that each was dealt to.
 
     `inclusion` is each strip's chance of having been drawn by now; a single number while all have the same.
+    `fresh` are those that came last, by chance.
     """
 
     strips: Array
     halves: Array
     inclusion: Array
+    fresh: Array
 
     @classmethod
     def none(cls) -> Draws:
-        return cls(np.zeros(0, np.intp), np.zeros(0, np.int8), np.zeros(()))
+        return cls(np.zeros(0, np.intp), np.zeros(0, np.int8), np.zeros(()), np.zeros(0, np.intp))
 
     @classmethod
     def evenly_spaced(cls, axis: Axis, share: float, rng: np.random.Generator) -> Draws:
@@ -56,10 +58,22 @@ class Draws:
     def _with(self, drawn: Array, halves: int, chances: Array) -> Draws:
         strips, dealt = np.r_[self.strips, drawn], (self.count + np.arange(len(drawn))) % halves
         order, inclusion = np.argsort(strips), np.asarray(1 - (1 - self.inclusion) * (1 - chances))
-        return Draws(strips[order], np.r_[self.halves, dealt.astype(np.int8)][order], inclusion)
+        fresh = drawn[chances[drawn] < 1] if chances.ndim else drawn
+        return Draws(strips[order], np.r_[self.halves, dealt.astype(np.int8)][order], inclusion, fresh)
 
-    def extended(self, axis: Axis, leverage: Array | None, count: int, halves: int, rng: np.random.Generator) -> Draws:
-        """With `count` more strips, spread along the axis and dealt to the halves in turn."""
+    def extended(
+        self,
+        axis: Axis,
+        leverage: Array | None,
+        count: int,
+        halves: int,
+        rng: np.random.Generator,
+        fills_gaps: bool = False,
+    ) -> Draws:
+        """With `count` more strips, spread along the axis and dealt to the halves in turn.
+
+        With `fills_gaps`, a strip is likelier the further it lies from those drawn before.
+        """
         if leverage is None and not axis.lists_edges:  # very many, and all of one size
             free, count = axis.count - self.count, min(count, axis.count - self.count)
             bounds = np.arange(count + 1) * free // count
@@ -70,9 +84,21 @@ class Draws:
         scores = np.diff(edges) / axis.length
         if leverage is not None:
             scores = probabilities(np.add.reduceat(leverage, edges[:-1]), scores, _LEVERAGE_SHARE)
+        if fills_gaps and self.count:
+            scores = scores * self.distances(np.arange(axis.count)) ** 2
         others = np.delete(np.arange(axis.count), self.strips)
         chances = np.minimum(1, scores * _scale(scores[others], count))
         return self._with(others[_stratified(chances[others], rng)], halves, chances)
+
+    def distances(self, strips: Array) -> Array:
+        """To the nearest that has been drawn."""
+        above = self.strips.searchsorted(strips)
+        nearest = self.strips[np.clip([above - 1, above], 0, self.count - 1)]
+        return np.asarray(abs(nearest - strips).min(axis=0))
+
+    def with_sure(self, axis: Axis, strips: Array, halves: int) -> Draws:
+        """These were chosen, and not drawn."""
+        return self._with(np.sort(strips), halves, np.isin(np.arange(axis.count), strips).astype(float))
 
     def inclusion_of(self, strips: Array) -> Array:
         return self.inclusion[strips] if self.inclusion.ndim else np.full(len(strips), self.inclusion)
@@ -82,16 +108,17 @@ class Draws:
         # Each line stands for itself and for a share of those not read, so that all add up to the length.
         unread = 1 / self.inclusion_of(strips) - 1
         weights = 1 + (unread * (axis.length - len(lines)) / unread.sum() if unread.sum() > 0 else 0 * unread)
-        return Weights(weights, strips, self.halves[self.strips.searchsorted(strips)])
+        return Weights(weights, strips, self.halves[self.strips.searchsorted(strips)], np.isin(strips, self.fresh))
 
 
 @dataclass(frozen=True)
 class Weights:
-    """For each sampled line: how many lines it stands for, its strip and its half."""
+    """For each sampled line: how many lines it stands for, its strip, its half, and whether that strip is fresh."""
 
     pooled: Array
     strips: Array
     half: Array
+    is_fresh: Array
 
     @property
     def chance(self) -> Array:

@@ -81,7 +81,7 @@ class OneSided:
 
 class TwoSided:
     def __init__(self, rows: Sketch, columns: Sketch, live: Long | None, width: int, is_symmetric: bool) -> None:
-        self._is_symmetric = is_symmetric
+        self._is_symmetric, self._live_rows = is_symmetric, live
         self._width, self._ones = width, np.zeros(columns.basis.shape[1])
         if live is not None:  # the mean is a rank-one term, whose left vector has to lie in the basis
             basis, triangle = qr(np.column_stack([columns.basis, np.asarray(live, columns.basis.dtype)]))
@@ -111,6 +111,11 @@ class TwoSided:
         return Model(
             *(symmetric_svd if self._is_symmetric else svd)(left @ solution), centers[1] - centers[0] @ solution
         )
+
+    def sides_alone(self) -> list[OneSided]:
+        """The rows; and the columns, unless they have to be centred."""
+        sketches = self.sketches if self._live_rows is None else self.sketches[:1]
+        return [OneSided(own, self._live_rows, np.zeros((1, own.basis.shape[1]))) for own in sketches]
 
     def extrapolated(self, model: Model, halves: list[Model]) -> Model:
         """Few lines of a kernel give values that are too low, and half as many lower still. This goes the other way."""

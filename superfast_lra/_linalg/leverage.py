@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, Axis
 
 from .tall import row_blocks, row_energies
+
+_DOUBT = 1e-4  # a direction that the drawn lines have less of counts as unseen
 
 
 def leverage(basis: Array, mixing: Array | None = None) -> Array:
@@ -33,3 +35,22 @@ def pivots(factor: Array, count: int) -> Array:
         chosen.append(remaining[order[:wanted]])
         remaining = np.delete(remaining, order[:wanted])
     return np.concatenate(chosen)
+
+
+def least_known_strips(axis: Axis, basis: Array, directions: Array, drawn: Array, count: int) -> Array:
+    """One after another, the strip whose lines are hardest to tell from those of all that were drawn before it.
+
+    The lines of a strip are much alike, so leverage alone would draw the same directions again and again.
+    """
+
+    def with_strips(triangle: Array, strips: Array) -> Array:
+        return np.asarray(np.linalg.qr(np.vstack([triangle, basis[axis.lines_of(strips)] @ directions]), "r"))
+
+    chosen, starts = drawn, np.asarray(axis.edges)[:-1]
+    known = with_strips(_DOUBT * np.eye(directions.shape[1]), drawn)
+    for _ in range(min(count, axis.count - len(drawn))):
+        doubts = np.add.reduceat(leverage(basis, directions @ np.linalg.inv(known)), starts)
+        doubts[chosen] = -1
+        chosen = np.append(chosen, doubts.argmax())
+        known = with_strips(known, chosen[-1:])
+    return chosen[len(drawn) :]

@@ -14,6 +14,8 @@ from .leverage import leverage
 from .tall import epsilon, gaussian, inner, qr, right_svd, row_blocks, row_energies, transform, wide
 
 _MOST_STEPS = 4
+_NO_NOISE = 0.01  # of the energy beyond the rank
+_FULL_WEIGHT = 100  # times the first value beyond the rank
 _SMALL_GAIN = 0.005  # of the energy in the leading half of the directions, or outside them
 
 
@@ -46,6 +48,18 @@ class Sketch:
         leading = clear * (np.arange(len(s)) < rank)
         mix = (directions * np.sqrt(clear / clear.sum() + leading / leading.sum())).astype(self.basis.dtype)
         return leverage(self.basis, mix)
+
+    def whole_span(self, weights: Array, rank: int) -> Array | None:
+        """Its directions, if they hold the lines far more closely than `rank` of them do; else None.
+
+        Those that are far weaker than the last within the rank are scaled down.
+        """
+        s, directions = self.principal(weights)
+        noise = weights @ self.lost + (s[max(len(s) // 2, 2 * rank) :] ** 2).sum()
+        if len(s) <= 2 * rank or noise > _NO_NOISE * (s[rank:] ** 2).sum():
+            return None
+        kept = s > 500 * epsilon(self.basis.dtype) * s[0]
+        return np.asarray(directions[:, kept] * np.minimum(1, s[kept] / (_FULL_WEIGHT * s[rank] or 1)))
 
 
 def compress(block: Block, width: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -72,6 +72,21 @@ def two_sided_bars(
     return _bars(s[:rank], errors, sines, fitter)
 
 
+def with_bars_of_each_side(uncertainty: Uncertainty, s: Array, fitter: TwoSided, weights: list[Weights]) -> Uncertainty:
+    """Where the halves cannot be fitted, each side's lines still give the values roughly, as any sample of lines does."""
+    values = uncertainty.values
+    for alone, own in zip(fitter.sides_alone(), weights, strict=False):
+        model = alone.fit([own.pooled])
+        if len(model.s) <= len(s) or len(np.unique(own.strips)) < constants.FEWEST_STRIPS_FOR_A_BAR:
+            continue
+        bars = np.minimum(one_sided_bars(alone, model, own, len(s))[0].values, 1e9)
+        low, high = model.s[: len(s)] / (1 + bars), np.hypot(model.s[: len(s)] * (1 + bars), model.s[len(model.s) // 2])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rough = np.maximum(s / low - 1, 1 - s / high)
+        values = np.fmin(values, np.where(bars < 1e9, np.maximum(rough, constants.ROUGH_BAR), np.inf))
+    return Uncertainty(values, uncertainty.angles)
+
+
 def _bars(s: Array, errors: Array, sines: Array, fitter: OneSided | TwoSided) -> tuple[Uncertainty, float]:
     floor = value_floor(s, fitter.sketches[0].basis.dtype)
     values = relative_bars(errors + floor, s)

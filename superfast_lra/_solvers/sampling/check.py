@@ -17,16 +17,21 @@ from ..._evidence.measures import Error, MissingEnergy, Verdict, excess_of
 from ..._evidence.rounding import error_margin
 from ..._linalg.drawing import Weights
 from ..._linalg.fit import Fitter, Model, OneSided, TwoSided
-from .bars import one_sided_bars, two_sided_bars
+from .bars import one_sided_bars, two_sided_bars, with_bars_of_each_side
 
 
 class Check:
-    def __init__(self, fitter: Fitter, weights: list[Weights]) -> None:
+    def __init__(self, fitter: Fitter, weights: list[Weights], interpolates: bool = False) -> None:
+        """A fit that `interpolates` may be exact where neither half is. So it is tested by its fresh strips."""
         self._fitter, self._weights = fitter, weights
         self._pooled = [w.pooled for w in weights]
         self._by_half = [[w.of_half(half) for w in weights] for half in (0, 1)]
         self.model = fitter.fit(self._pooled)
-        self._halves = [fitter.fit(weights) for weights in self._by_half]
+        self._is_successive = interpolates and all(w.is_fresh.any() and not w.is_fresh.all() for w in weights)
+        if self._is_successive:
+            self._halves = [fitter.fit([w.pooled * ~w.is_fresh for w in weights]), self.model]
+        else:
+            self._halves = [fitter.fit(weights) for weights in self._by_half]
         if isinstance(fitter, TwoSided):
             self.model = fitter.extrapolated(self.model, self._halves)
         self._units = [np.unique(w.strips, return_inverse=True)[1] for w in weights]
@@ -48,9 +53,8 @@ class Check:
             return Error(0.0, 0.0, 1.0, False)
         seen = self._by_strip(self._fitter.residuals(self.model.truncated(rank)))
         first, second = (self._fitter.residuals(model.truncated(rank)) for model in self._halves)
-        unseen = self._by_strip(
-            [np.where(w.half == 0, b, a) for w, a, b in zip(self._weights, first, second, strict=True)]
-        )
+        in_first = [~w.is_fresh if self._is_successive else w.half == 0 for w in self._weights]
+        unseen = self._by_strip([np.where(*own) for own in zip(in_first, second, first, strict=True)])
         low, high = sorted((seen.sum() / total, unseen.sum() / total))
         middle = (low + high) / 2
         if low:  # a half's fit can be far worse than the whole's
@@ -118,15 +122,25 @@ class Check:
         largest = largest_unread(residuals, self._pooled[0].sum() - len(residuals))
         return max(0.0, float(largest - self.model.s[rank - 1] ** 2))
 
-    def assess(self, rank: int) -> Verdict:
-        fitter = self._fitter
-        total, error = self.energy, self.error(rank)
+    def _expected_losses(self, rank: int) -> Array:
+        if self._is_successive:
+            # What the fresh strips have mended is taken to fall as the inverse of the strips. It falls far faster.
+            earlier, share = self._halves[0], np.mean([np.mean(w.is_fresh) for w in self._weights])
+            regrets = np.maximum(self._fitter.regrets(self.model, earlier, rank, self._pooled), 0)
+            regrets[-1] = self._fitter.regret(self.model, earlier, rank, self._pooled)
+            unshown = constants.LEAST_INTERPOLATING_LOSS * self.error(rank).relative ** 2 * self.energy
+            return np.asarray(regrets * (1 - share) / share + unshown)
         regrets = self._regrets(self._halves, self._by_half, rank)
         if len(self._weights) == 1:
             regrets = np.maximum(regrets, np.mean([regrets, *self._other_regrets(rank)], axis=0))
         # Each half has twice the variance of the whole, so they differ by four times its excess.
         share = np.mean([np.mean(w.half) for w in self._weights])
-        losses = regrets * share * (1 - share)
+        return np.asarray(regrets * share * (1 - share))
+
+    def assess(self, rank: int) -> Verdict:
+        fitter = self._fitter
+        total, error = self.energy, self.error(rank)
+        losses = self._expected_losses(rank)
         # What the halves cannot show at this rank is taken to be there at the lower ones too.
         unshown = max(0.0, fitter.misfit(self.model, rank, self._pooled) - losses[-1])
         losses = self._caution(rank) * (losses + unshown) + self._unseen_outlier(rank) + self._compression_loss(rank)
@@ -134,6 +148,9 @@ class Check:
             uncertainty, precision = one_sided_bars(fitter, self.model, self._weights[0], rank)
         else:
             uncertainty, precision = two_sided_bars(fitter, self.model, self._halves, losses[-1], rank)
+            if uncertainty.values.max() > constants.ROUGH_BAR:
+                uncertainty = with_bars_of_each_side(uncertainty, self.model.s[:rank], fitter, self._weights)
+                precision = min(precision, float(uncertainty.values.max()))
         squares, dtype = self.model.s[:rank] ** 2, fitter.sketches[0].basis.dtype
         errors = error.relative**2 * total + squares.sum() - np.cumsum(squares)
         excesses = [

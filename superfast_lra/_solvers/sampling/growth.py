@@ -11,20 +11,29 @@ from ..._execution.budget import Budget
 from .first_round import WARM_START_SHARE
 from .shape import Sampling, grown_shape, share_of
 
+_PATIENCE = 32  # strips
+
 
 def next_round(
-    budget: Budget, plan: Sampling, rank: int, have: dict[int, int], shortfall: float, read: float | None
+    budget: Budget,
+    plan: Sampling,
+    rank: int,
+    have: dict[int, int],
+    shortfall: float,
+    read: float | None,
+    is_steep: bool,
 ) -> dict[int, int] | Stop:
     """How many strips each side should have next, or the limit that stands in the way.
 
     The excess is `shortfall` times its target. `read` is the share of the store read so far if a pass is in reserve.
+    The excess of a sample that `is_steep` may fall by far more than its growth, as on a smooth kernel.
     """
     layout, room = budget.layout, plan.most_share
     # Excess falls as 1 / lines once the sample has found what matters. Before that it can drop far faster.
     # An estimate from few strips carries a caution that more strips lift, so there it needs no margin of its own.
     aim = shortfall * (1.15 - 0.5 / math.sqrt(sum(have.values())))
     factor = min(max(aim, 1.3), 4)
-    if shortfall > 20:
+    if shortfall > 20 or is_steep:
         factor = 1.5
     step = _grown(layout, have, factor)
     if read is not None:
@@ -33,7 +42,11 @@ def next_round(
         fewest = min(count * layout.axis(side).widest for side, count in have.items())
         needed = shortfall / (1 + (2.5 * plan.shape.width / fewest) ** 2)
         hopeless = needed > 1e6 or share_of(layout, _grown(layout, have, needed)) > room
-        if hopeless and share_of(layout, step) > min(room, 1.5 * WARM_START_SHARE):
+        if (
+            hopeless
+            and not (is_steep and min(have.values()) < _PATIENCE)
+            and share_of(layout, step) > min(room, 1.5 * WARM_START_SHARE)
+        ):
             return Stop.MAX_READ
     while share_of(layout, step) > room + 1e-9 and step != have:
         step = {side: count - math.ceil((count - have[side]) / 8) for side, count in step.items()}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Array, Layout, LazyList, Rectangle, positions, size_of
+from storage_adapters._internal import SIDES, Array, Axis, Layout, LazyList, Rectangle, positions, size_of
 
 from ..._evidence.samples import RUN_SHARE
 from ..._execution.executor import Sweep, Task
@@ -17,12 +17,15 @@ from ..._kernels.sketching import sketch_of
 from ..._linalg.drawing import Draws, Weights
 from ..._linalg.fit import Fitter, OneSided, TwoSided
 from ..._linalg.lattice import spacing_for
+from ..._linalg.leverage import least_known_strips
 from ..._linalg.probe import PROBES, signs_of_lines
 from ..._linalg.sketch import Sketch, combine, combine_last, join_pieces
 from ..._linalg.tall import inner
 from ..._matrix.working import Purpose
 from ..state import Randomness, State
 from .shape import Sampling, batch_lines, share_of
+
+_MOST_CHOSEN = 16
 
 
 class Crossings(NamedTuple):
@@ -51,6 +54,13 @@ class Sample:
     @classmethod
     def planned(cls, layout: Layout, plan: Sampling) -> Sample:
         return cls(plan, {side: Draws.none() for side in plan.strips}, plan.strips)
+
+    def interpolates(self, layout: Layout, rank: int) -> bool:
+        """Whether it has both sides, in strips of several lines, and those have next to no noise."""
+        if self.plan.is_one_sided or min(layout.axis(side).widest for side in self.sketches) == 1:
+            return False
+        spans = (sketch.whole_span(self.weights(layout, side).pooled, rank) for side, sketch in self.sketches.items())
+        return all(span is not None for span in spans)
 
     def weights(self, layout: Layout, side: int) -> Weights:
         return self.draws[side].weights(layout.axis(side), self.sketches[side].lines)
@@ -88,25 +98,40 @@ def _with_rows_as_columns(state: State[Sample]) -> State[Sample]:
 def _draw(state: State[Sample], sweeper: Sweeper, plan: Sampling, side: int, seed: int) -> _Drawn | None:
     """As many of the wanted strips as `max_read` allows."""
     layout, sample = sweeper.layout, state.work
-    before, leverage = sample.draws[side], None
+    before, leverage, span = sample.draws[side], None, None
     count = sample.wanted[side] - before.count
     other = side if plan.is_mirrored else 1 - side
     if other in sample.sketches and count > 0:
-        leverage = sample.sketches[other].leverage(sample.weights(layout, other).pooled, state.rank)
+        sketch, weights = sample.sketches[other], sample.weights(layout, other).pooled
+        leverage = sketch.leverage(weights, state.rank)
+        if layout.axis(side).widest > 1 and (directions := sketch.whole_span(weights, state.rank)) is not None:
+            span = sketch.basis, directions
     columns_to_come = side == 0 and 1 in sample.wanted and 1 not in sample.sketches
     kept_for_them = 0.8 * share_of(layout, {1: sample.wanted[1]}) if columns_to_come else 0
+    fills_gaps = layout.axis(side).widest > 1 and (span is not None or plan.is_mirrored)
     halves = 2 if plan.can_finish else 1
     while count >= (1 if before.count else halves):
         rng = Randomness.DRAW.generator(seed, sample.rounds, side)
         if plan.is_guarded and plan.is_one_sided and not before.count and count == sample.wanted[side]:
             draws = Draws.evenly_spaced(layout.axis(side), min(RUN_SHARE, 1.1 * spacing_for(count)), rng)
         else:
-            draws = before.extended(layout.axis(side), leverage, count, halves, rng)
+            draws = _with_chosen(before, layout.axis(side), span, count, halves)
+            draws = draws.extended(
+                layout.axis(side), leverage, count - draws.count + before.count, halves, rng, fills_gaps
+            )
         batches = _batches(layout, plan, side, draws, ~np.isin(draws.strips, before.strips))
         if sweeper.allowance.affords([piece for batch in batches for piece in batch.pieces], side, kept_for_them):
             return _Drawn(side, draws, batches)
         count = min(count - 1, count * 7 // 8)
     return None
+
+
+def _with_chosen(before: Draws, axis: Axis, span: tuple[Array, Array] | None, count: int, halves: int) -> Draws:
+    """Without noise, a fit interpolates, and a few well-chosen strips settle it. The others are drawn, to check it."""
+    chosen = min(count - max(2, count // 3), _MOST_CHOSEN)
+    if span is None or chosen < 1 or not before.count:
+        return before
+    return before.with_sure(axis, least_known_strips(axis, *span, before.strips, chosen), halves)
 
 
 def _batches(layout: Layout, plan: Sampling, side: int, draws: Draws, is_new: Array) -> list[_Batch]:

@@ -152,7 +152,8 @@ def _after_round(problem: Problem, state: State[Sample]) -> State[Any] | Handove
     have, read = {side: draws.count for side, draws in sample.draws.items()}, None
     if plan.can_give_way:
         read = problem.sweeper.allowance.share_read
-    wanted = next_round(problem.budget, plan, state.rank, have, shortfall, read)
+    is_steep = sample.crossings is not None or sample.interpolates(problem.layout, state.rank)
+    wanted = next_round(problem.budget, plan, state.rank, have, shortfall, read, is_steep)
     if isinstance(wanted, Stop):
         return _falling_short(problem, state, fit, wanted)
     return state.doing(replace(sample, wanted=wanted, rounds=sample.rounds + 1, has_grown=False))
@@ -161,7 +162,11 @@ def _after_round(problem: Problem, state: State[Sample]) -> State[Any] | Handove
 def _fitted(problem: Problem, state: State[Sample]) -> _Fit:
     fitter = fitter_of(state, problem.layout, problem.request.seed)
     weights = [state.work.weights(problem.layout, side) for side in state.work.plan.strips]
-    check = Check(fitter, weights * 2 if state.work.plan.is_mirrored else weights)
+    check = Check(
+        fitter,
+        weights * 2 if state.work.plan.is_mirrored else weights,
+        state.work.interpolates(problem.layout, state.rank),
+    )
     if problem.request.tolerance is None:
         return _Fit(fitter, check, None, check.assess(state.rank))
     search = search_rank(check.error, problem.request.tolerance, min(state.rank, len(check.model.s)))

@@ -59,7 +59,14 @@ def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[Sta
     if work.misfits is not None:
         return
     if work.sample.crossings is not None:
-        yield state.doing(replace(work, misfits=_misfits_at(work.sample.crossings, work.left, work.right)))
+        yield state.doing(
+            replace(
+                work,
+                misfits=_misfits_at(
+                    work.sample.crossings, _are_far(sweeper.layout, work.sample), work.left, work.right
+                ),
+            )
+        )
         return
     rows, columns = _lattice(sweeper.layout, work.sample, seed)
     rights, found = [work.right[across] for across in columns], [np.zeros((0, 4))]
@@ -74,11 +81,19 @@ def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[Sta
     yield replace(state, statistics=statistics, work=replace(work, misfits=np.vstack(found)), coverage=coverage)
 
 
-def _misfits_at(crossings: Crossings, left: Array, right: Array) -> Array:
+def _are_far(layout: Layout, sample: Sample) -> list[bool]:
+    """For each group of crossing lines, whether it lies in a run of unread rows that the guarantee does not allow."""
+    assert sample.crossings is not None
+    read = np.unique(np.r_[-1, sample.sketches[0].lines, layout.rows.length])
+    above = read.searchsorted([lines[0] for lines in sample.crossings.lines], "right")
+    return list(read[above] - read[above - 1] > BLOCK_SHARE * layout.rows.length)
+
+
+def _misfits_at(crossings: Crossings, wanted: list[bool], left: Array, right: Array) -> Array:
     """Those that were read before the sample serve as its spots, without the matrix's diagonal, which is often odd."""
     places = np.split(np.arange(len(crossings.values)), np.cumsum([len(own) for own in crossings.lines])[:-1])
-    lines, found = np.concatenate(crossings.lines), []
-    for down, across in itertools.product(places, repeat=2):
+    lines, found = np.concatenate(crossings.lines), [np.zeros((0, 4))]
+    for down, across in itertools.product(itertools.compress(places, wanted), repeat=2):
         if down is across:
             down, across = down[::2], across[1::2]
         if len(across):
