@@ -35,6 +35,7 @@ from ._core.long import (
 from ._core.matrix import assemble, counted_source_of, line_numbers, read_block
 from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
+from ._core.packed import PackedBlock
 from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
 from ._core.scratch import (
     MOST_HELD_BYTES,
@@ -84,6 +85,7 @@ __all__ = [
     "Loops",
     "Meter",
     "Origin",
+    "PackedBlock",
     "Precedent",
     "Progression",
     "Quantity",

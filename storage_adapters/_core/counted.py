@@ -15,7 +15,7 @@ from .labels import Labels
 from .lazy_list import LazyList
 from .long import Long
 from .origin import Origin
-from .reader import Layout, Reader, Wrapper
+from .reader import Layout, Reader, Relabelled, Wrapper
 
 _LONGEST_WHOLE_ROW = 2**20
 
@@ -24,7 +24,13 @@ class _Counted(Wrapper):
     """Entries are counted as the source delivers them, whatever is then made of them."""
 
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
-        for rectangle, block in zip(rectangles, self.inner.read(rectangles, tally), strict=True):
+        return self._counted(rectangles, self.inner.read(rectangles, tally), tally)
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        return self._counted(rectangles, self.inner.read_packed(rectangles, tally), tally)
+
+    def _counted(self, rectangles: Sequence[Rectangle], blocks: Iterator[Any], tally: Tally) -> Iterator[Any]:
+        for rectangle, block in zip(rectangles, blocks, strict=True):
             stop_if_cancelled()
             tally.entries += size_of(rectangle[0]) * size_of(rectangle[1])
             if tally.detailed:
@@ -51,11 +57,11 @@ class CountedSource:
         """
         return not self.meter.access.entries
 
-    def read(self, rectangles: Sequence[Rectangle], scanning: bool = False) -> Iterator[Any]:
+    def read(self, rectangles: Sequence[Rectangle], scanning: bool = False, packed: bool = False) -> Iterator[Any]:
         """One block for each rectangle. Run it to its end: the counts and the last checks come then."""
         with self.meter.tally() as tally:
             tally.scanning = scanning
-            yield from self._reader.read(rectangles, tally)
+            yield from (self._reader.read_packed if packed else self._reader.read)(rectangles, tally)
 
     def cost(self, rectangles: Sequence[Rectangle], exact: bool) -> int:
         """An upper bound on the bytes that `read` would fetch."""
@@ -94,10 +100,8 @@ class CountedSource:
 
     def with_reader(self, wrap: Callable[[Reader], Reader]) -> CountedSource:
         """The same counter and origin, on a reader made from this one."""
-        own = Wrapper(self._reader)
-        own.layout = self.layout
         other = copy.copy(self)
-        other._reader = wrap(own)
+        other._reader = wrap(Relabelled(self._reader, self.layout))
         other.layout, other.dtype = other._reader.layout, other._reader.dtype
         return other
 

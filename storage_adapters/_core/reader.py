@@ -36,6 +36,8 @@ class Layout:
     is_symmetric: bool = False  # by the caller's word
     container: Container = "other"
     is_chunked: bool = False  # in chunks of one shape
+    is_packed: bool = False  # its blocks may well come as `PackedBlock`s, so that larger ones still fit the cache
+    is_finite: bool = False  # its packed blocks have no NaN among their values
     is_plain_array: bool = False  # its blocks are views of one array in memory
     numbers: tuple[Long | None, Long | None] = (None, None)  # after a selection: each stored line's, in its source
 
@@ -96,6 +98,10 @@ class Reader(ABC):
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         """One dense or SciPy sparse block for each rectangle, fetching ahead. Blocks may be views: never write."""
 
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        """The same, but any block may be a `PackedBlock`."""
+        return self.read(rectangles, tally)
+
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         """An upper bound on the bytes that `read` would fetch. `exact` may ask storage for sizes to tighten it."""
         return sum(size_of(rows) * size_of(columns) for rows, columns in rectangles) * self.dtype.itemsize
@@ -124,6 +130,17 @@ class Wrapper(Reader):
         return self.inner.fingerprint(tally)
 
 
+class Relabelled(Wrapper):
+    """The same blocks, under another layout."""
+
+    def __init__(self, inner: Reader, layout: Layout) -> None:
+        super().__init__(inner)
+        self.layout = layout
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        return self.inner.read_packed(rectangles, tally)
+
+
 class Transposed(Wrapper):
     def __init__(self, inner: Reader) -> None:
         super().__init__(inner)
@@ -132,16 +149,18 @@ class Transposed(Wrapper):
     def read(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
         return (block.T for block in self.inner.read([(c, r) for r, c in rectangles], tally))
 
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        return (block.T for block in self.inner.read_packed([(c, r) for r, c in rectangles], tally))
+
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self.inner.cost([(c, r) for r, c in rectangles], tally, exact)
 
 
-class Reordered(Wrapper):
+class Reordered(Relabelled):
     """The same storage, with the matrix's lines taken in another order."""
 
     def __init__(self, inner: Reader, rows: Array | None, columns: Array | None) -> None:
-        super().__init__(inner)
-        self.layout = inner.layout.renumbered(rows, columns)
+        super().__init__(inner, inner.layout.renumbered(rows, columns))
 
 
 class Decoded(Wrapper):

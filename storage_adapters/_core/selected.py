@@ -53,6 +53,7 @@ class Selected(Wrapper):
             long_run=layout.long_run if all(map(_is_one_run, self._stored)) else None,
             is_symmetric=False,
             is_plain_array=False,
+            is_packed=layout.is_packed and rows is None,
             numbers=(numbers[0], numbers[1]),
         )
 
@@ -70,6 +71,11 @@ class Selected(Wrapper):
         for rows, columns in rectangles:  # a reader may keep an offset and a size for each row that it is asked for
             parts = [(part, columns) for part in self.layout.rows.group(rows, _MOST_LISTED_ROWS)]
             yield one_below_another([block for part in parts for block in self._read_one(part, tally)])
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        if self._stored[0] is not None:
+            return self.read(rectangles, tally)
+        return self.inner.read_packed(self._inner_rectangles(rectangles), tally)
 
     def _read_one(self, rectangle: Rectangle, tally: Tally) -> Iterator[Any]:
         return self.inner.read(self._inner_rectangles([rectangle]), tally)

@@ -44,6 +44,7 @@ class StackedReader(Reader):
             long_run=layouts[0].long_run if all(layout.long_run for layout in layouts) else None,
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
             is_plain_array=False,
+            is_packed=False,
             numbers=(None, layouts[0].numbers[1] if self._alike else None),
         )
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,12 @@ from .._core.errors import DamageError
 from .._core.index import Array, Rectangle, size_of
 from .._core.long import Long, chained
 from .._core.origin import known
+from .._core.packed import PackedBlock
 from .._core.reader import Reader
 from .._core.scratch import Spill, collected
 from .._transport.files import LocalFile
 from .npy import flat_array
-from .unpacking import unpacked_calls
+from .unpacking import COPIES, unpacked_calls
 
 _BATCH_CALLS, _LINES_AT_ONCE = 2**18, 2**13
 
@@ -37,6 +39,7 @@ class _Calls(Reader):
             columns=GridAxis([length], [length]),
             column_overhead=2.0,
             long_run=None,
+            is_packed=True,
             buffer_bytes=packed.layout.buffer_bytes + 16 * max(length, _BATCH_CALLS),
         )
 
@@ -53,6 +56,13 @@ class _Calls(Reader):
             else:
                 parts = (packed[top : top + step] for top in range(0, len(packed), step))
                 yield np.concatenate([unpacked_calls(part, length)[:, columns] for part in parts])
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        length = self.layout.columns.length
+        if any(size_of(columns) < length for _, columns in rectangles):
+            return self.read(rectangles, tally)
+        lines = self._packed.read(self._whole_lines(rectangles), tally)
+        return (PackedBlock(codes, length, np.tile(COPIES, (len(codes), 1))) for codes in lines)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
         return self._packed.cost(self._whole_lines(rectangles), tally, exact)

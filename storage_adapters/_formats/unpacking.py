@@ -8,8 +8,8 @@ from .._core.index import Array
 from .._core.native import Loops, pitch_of
 
 LOOPS = Loops("storage_adapters._formats._loops")
-_COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
-_FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3])  # by byte
+COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
+_FOUR_CALLS = np.ascontiguousarray(COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3])  # by byte
 
 
 def unpacked_calls(packed: Array, length: int) -> Array:

@@ -157,6 +157,8 @@ class Learner(DryRun):
             return Task([place(number)], () if by_row is None else (by_row[place(number)[0]],))
 
         sweep = Sweep("prepare", _of_one_block, gather, 0, shape.workers, scanning=True)
+        is_by_column = counted.layout.row_overhead > counted.layout.column_overhead
+        sweep = replace(sweep, takes_bytes=gather is calls_and_copies and is_by_column)
         known, since = MatrixStatistics.before_reading(budget.recipe, counted), counted.meter.access - done.spent
         tasks, sweeper = LazyList(task, range(done.pieces, len(pieces))), replace(self._sweeper, source=counted)
         with thread_pool(budget.threads):

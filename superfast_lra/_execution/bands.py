@@ -12,6 +12,7 @@ from .budget import Footprint
 from .executor import Task
 
 PIECE_BYTES = 2**20  # stays in a core's cache between decoding and multiplying
+_PACKED_GAIN = 4
 LONG_LINE = 2**16
 _TASK_ENTRIES = 2**23
 _TASK_NONZEROS = 128  # for each line across
@@ -125,7 +126,9 @@ class Fetches:
 def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, most: int = 2**62) -> list[int]:
     """Heights in whole strips: of about `ample_bytes` or `most` lines, then smaller ones for a tight budget."""
     along = layout.axis(side)
-    ample = min(most, max(ample_bytes, 4 * PIECE_BYTES) // max(1, line_bytes))
+    ample = min(
+        most, max(ample_bytes, 4 * PIECE_BYTES) * (_PACKED_GAIN if layout.is_packed else 1) // max(1, line_bytes)
+    )
     return [min(along.length, max(1, ample // share // along.widest) * along.widest) for share in (1, 4, 16)]
 
 

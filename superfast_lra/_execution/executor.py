@@ -48,7 +48,9 @@ class Sweep:
     workers: int
     merge: Callable[[Any, Any], Any] | None = None
     scanning: bool = False
-    takes_bytes: bool = False  # the kernel can do with `Bytes` for blocks
+    takes_bytes: bool = (
+        False  # the kernel can do with `Bytes` for blocks; or if it gets them as stored, with packed ones
+    )
 
 
 class Done(NamedTuple):

@@ -78,7 +78,7 @@ def product_shape(
     if holds_thin and side == 0:
         thin_bytes += budget.further_column_bytes
     sizes = [4 * PIECE_BYTES, PIECE_BYTES, PIECE_BYTES // 4]
-    if (layout.nonzeros or 0) > _MANY_NONZEROS:
+    if (layout.nonzeros or 0) > _MANY_NONZEROS or layout.is_packed:
         sizes.insert(0, 16 * PIECE_BYTES)
     for piece_bytes in sizes:
         entries = piece_bytes // budget.itemsize

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, dense
+from storage_adapters._internal import Array, PackedBlock, dense
 
 from .._linalg.dense import call_counts
+from .._linalg.packed import code_counts
 from .._linalg.sparse import compiled_shares
 from .entries import column_sums, reciprocal, row_totals, scaled, with_values
 
@@ -33,5 +34,8 @@ def group_sums(block: Any, groups: Array) -> tuple[Array, Array, Array]:
 
 def calls_and_copies(block: Any) -> tuple[Array, Array | None]:
     """The `call_counts`, and the block itself if it holds other values than calls."""
+    if isinstance(block, PackedBlock):
+        counts, is_call = code_counts(block), ~np.isnan(block.values)
+        return np.array([(counts * is_call).sum(axis=1), np.nansum(counts * block.values, axis=1)]), None
     counts, are_calls = call_counts(block)
     return counts, None if are_calls else block

@@ -10,7 +10,7 @@ from storage_adapters._internal import Array, pitch_of
 
 from .loops import LOOPS
 
-_WIDEST_THIN, _LEAST_ENTRIES = 80, 2**13
+_WIDEST_THIN, _LEAST_ENTRIES = 128, 2**13
 _PACKED_BYTES = 2048  # for each column: enough for either kernel
 INSTRUCTION_SETS = ("avx512", "avx2")
 

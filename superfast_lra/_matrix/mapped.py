@@ -13,6 +13,7 @@ from storage_adapters._internal import (
     Array,
     Axis,
     Layout,
+    PackedBlock,
     Reader,
     Rectangle,
     Tally,
@@ -39,7 +40,11 @@ class Mapped(Wrapper):
         self._title, self._change, self.dtype, layout = title, change, np.dtype(dtype), inner.layout
         self._densifies = densifies and layout.nonzeros is not None
         self.layout = replace(
-            layout, is_symmetric=False, is_plain_array=False, buffer_bytes=layout.buffer_bytes + _TEMPORARY_BYTES
+            layout,
+            is_symmetric=False,
+            is_plain_array=False,
+            is_packed=False,
+            buffer_bytes=layout.buffer_bytes + _TEMPORARY_BYTES,
         )
         if self._densifies:
             self.layout = replace(self.layout, nonzeros=None)
@@ -50,6 +55,28 @@ class Mapped(Wrapper):
 
     def fingerprint(self, tally: Tally) -> str:
         return digest(self.inner.fingerprint(tally), self._title)
+
+
+class MappedCalls(Mapped):
+    """For a change by column that leaves no NaN. Of a packed block, it is made to the values of the codes alone."""
+
+    def __init__(self, inner: Reader, title: str, change: Change, dtype: Any) -> None:
+        super().__init__(inner, title, change, dtype, densifies=True)
+        self.layout = replace(
+            self.layout,
+            is_finite=True,
+            is_packed=inner.layout.is_packed and inner.layout.row_overhead > inner.layout.column_overhead,
+        )
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        if not self.layout.is_packed:
+            yield from self.read(rectangles, tally)
+            return
+        for rectangle, block in zip(rectangles, self.inner.read_packed(rectangles, tally), strict=True):
+            if isinstance(block, PackedBlock):
+                yield block.with_values(self._change(block.values.T, rectangle).T)
+            else:
+                yield self._change(block, rectangle)
 
 
 class WholeRows(Wrapper):
@@ -63,6 +90,7 @@ class WholeRows(Wrapper):
         self.layout = replace(
             in_whole_rows(layout),
             is_plain_array=False,
+            is_packed=False,
             buffer_bytes=layout.buffer_bytes + 3 * max(strip_bytes(layout, self.dtype), 8 * self._held),
         )
 

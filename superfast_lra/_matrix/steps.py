@@ -32,7 +32,7 @@ from storage_adapters._internal import (
 from .._kernels.entries import reciprocal, row_squares, row_totals, scaled, values_of, with_values
 from .._linalg.dense import not_calls, standardised_calls
 from .._linalg.sparse import compiled_normalised
-from .mapped import Change, Mapped, WholeRows, columns_of, refuse_first
+from .mapped import Change, Mapped, MappedCalls, WholeRows, columns_of, refuse_first
 from .selection import Selection
 
 PROBE = np.array([[0, 0.25, 1, 2, 7, 100]])  # a function is known by its values here
@@ -62,6 +62,8 @@ class View(NamedTuple):
         )
 
     def densified(self) -> View:
+        if self.layout.nonzeros is None:
+            return self
         return self.mapped("", _as_it_is, self.counted.dtype, densifies=True)
 
     def within(self, low: float, high: float, problem: str) -> View:
@@ -200,7 +202,12 @@ class Genotype(Step):
         assert self.frequencies is not None
         p = view.layout.columns.arrange(self.frequencies)
         mean, gain = (as_type(by_rows(function, p), view.float_type) for function in (_mean_of_calls, _gain_of_calls))
-        return view.mapped(digest(p), partial(self._standardised, view.layout, mean, gain), densifies=True)
+        change = partial(self._standardised, view.layout, mean, gain)
+        return view._replace(
+            counted=view.counted.with_reader(
+                partial(MappedCalls, title=digest(p), change=change, dtype=view.float_type)
+            )
+        )
 
     def _standardised(self, layout: Layout, mean: Long, gain: Long, block: Array, rectangle: Rectangle) -> Array:
         values, are_calls = standardised_calls(block, rows_at(mean, rectangle[1]), rows_at(gain, rectangle[1]))

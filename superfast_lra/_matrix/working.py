@@ -14,6 +14,7 @@ from storage_adapters._internal import (
     Array,
     CountedSource,
     Index,
+    PackedBlock,
     Rectangle,
     as_type,
     by_rows,
@@ -27,6 +28,7 @@ from .._kernels.entries import line_sums, pilot_mean, scaled, spread_over, with_
 from .._linalg.blocks import Block, Bytes, Dense, Sparse
 from .._linalg.dense import standardised
 from .._linalg.moments import Moments
+from .._linalg.packed import Packed, has_packed_products
 from .._linalg.tall import energy, wide
 from .._linalg.threads import each
 from .collected import MomentsByRun
@@ -84,6 +86,17 @@ class WorkingMatrix:
         if purpose is Purpose.PILOT:  # such a matrix serves one task
             self.shift, self._is_piloted = np.zeros(columns.length, self.dtype), np.zeros(columns.length, bool)
 
+    @property
+    def _takes_packed(self) -> bool:
+        """Packed blocks are M's as they come, or else are of no use."""
+        if not (self.source.layout.is_packed and has_packed_products()):
+            return False
+        if self._purpose is Purpose.AS_STORED:
+            return self.keeps_bytes
+        is_altered = any(part is not None for part in (self.shift, self.gain, self._ignored, self._filling))
+        is_ready = self.source.layout.is_finite and self.dtype == "f4" and self.units.unit == 1
+        return is_ready and not (is_altered or self._measures)
+
     def _pilot(self, raw: Any, columns: Index) -> None:
         """Gives a shift to each of these columns that has its first values here."""
         if self._purpose is not Purpose.PILOT or self._is_piloted[columns].all():
@@ -118,6 +131,9 @@ class WorkingMatrix:
         def prepared(number: int, raw: Any) -> tuple[Block, Observations]:
             if self._purpose is Purpose.AS_STORED:
                 return raw, Observations()
+            if isinstance(raw, PackedBlock):
+                seen = _observed(wanted[number], None, None, Magnitudes(any_in_range=True))
+                return Packed(raw.T if side else raw), seen
             if not isinstance(raw, np.ndarray) and not (self._is_finite or np.isfinite(raw.data).all()):
                 raw = self._densified(raw, wanted[number])
             prepare = self._dense if isinstance(raw, np.ndarray) else self._sparse
@@ -135,7 +151,7 @@ class WorkingMatrix:
             return
         wanted = [(b, a) for a, b in pieces] if side else pieces
         if not wholes:
-            for number, raw in enumerate(self.source.read(wanted, scanning)):
+            for number, raw in enumerate(self.source.read(wanted, scanning, self._takes_packed)):
                 self._pilot(raw, wanted[number][1])
                 yield prepared(number, raw)
             return

@@ -182,5 +182,14 @@ def estimate_of(problem: Problem, state: State[GramSample], width: int) -> Estim
         sums = sums - np.outer(live, mean)
         products -= mean[:, None] * sums[:, None, :rank].conj()
     length = problem.layout.axis(work.shape.side).length
-    groups = Groups(ritz, length, reading.lines[used], energies, products, sums, found.level, reading.line_energies)
+    groups = Groups(
+        replace(ritz, outside=max(0.0, ritz.outside)),
+        length,
+        reading.lines[used],
+        energies,
+        products,
+        sums,
+        found.level,
+        reading.line_energies,
+    )
     return Estimate(groups, vectors, found.correction.statistics.recipe)

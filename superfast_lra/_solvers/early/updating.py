@@ -111,7 +111,11 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
     def estimate(self, problem: Problem, state: State[UpdatingSample]) -> Estimate:
         summary, reading, side, rank = state.work.summary, state.work.reading, state.work.shape.side, state.rank
         found = solved(summary, state.statistics, problem.sweeper.source, side, rank)
-        used, width, ritz = np.flatnonzero(reading.lines), len(summary.s), found.ritz
+        used, width, ritz = (
+            np.flatnonzero(reading.lines),
+            len(summary.s),
+            replace(found.ritz, outside=max(0.0, found.ritz.outside)),
+        )
         grams = summary.grams[used, : width + 1, : width + 1]
         grams[:, width, width] = reading.live[used]
         products, sums = found.coordinates.T @ grams.conj() @ found.coordinates.conj(), None

@@ -73,7 +73,7 @@ def two_sided_bars(
 
 
 def with_bars_of_each_side(uncertainty: Uncertainty, s: Array, fitter: TwoSided, weights: list[Weights]) -> Uncertainty:
-    """Where the halves cannot be fitted, each side's lines still give the values roughly, as any sample of lines does."""
+    """Where the halves cannot be fitted, each side's lines alone still give the values roughly."""
     values = uncertainty.values
     for alone, own in zip(fitter.sides_alone(), weights, strict=False):
         model = alone.fit([own.pooled])

@@ -153,6 +153,7 @@ def _after_round(problem: Problem, state: State[Sample]) -> State[Any] | Handove
     if plan.can_give_way:
         read = problem.sweeper.allowance.share_read
     is_steep = sample.crossings is not None or sample.interpolates(problem.layout, state.rank)
+    is_steep &= sample.rounds < 2 or fit.verdict.excess < state.stages[-1 - sample.rounds].excess / 2**sample.rounds
     wanted = next_round(problem.budget, plan, state.rank, have, shortfall, read, is_steep)
     if isinstance(wanted, Stop):
         return _falling_short(problem, state, fit, wanted)
