@@ -314,5 +314,5 @@ def _solution(problem: Problem, answer: _Answer, limit: Stop) -> Solution:
         stop = Stop.ROUNDING
     count, live_rows = _kept_count(answer), answer.state.statistics.gaps.live[0].count
     missing = verdict.missing.of_first(count, answer.ritz.s**2 / (answer.ritz.energy or 1))
-    factors, verdict = answer.shown.factors(count), replace(verdict, missing=missing)
+    factors, verdict = answer.shown.factors(count, is_last_use=True), replace(verdict, missing=missing)
     return Solution(factors, answer.ritz.s[:count], answer.ritz.energy, verdict, stop, answer.state, live_rows)

@@ -135,20 +135,22 @@ class Groups:
         largest = usual * largest_unread(self.line_energies, unread) / self.line_energies.mean()
         return max(0.0, largest / self.stands_for - float(self._squares[rank - 1]))
 
-    def _bars(self, own: Verdict) -> tuple[Uncertainty, float]:
-        rank, s = own.rank, np.sqrt(self._squares[: own.rank])
-        bias = (np.sign(self._gaps) * self._pushes).sum(axis=0) + self._pushes_beyond
-        errors = (self._quantile * np.sqrt(self._variances.diagonal()) + abs(bias))[:rank]
-        errors = s - np.sqrt(np.maximum(s**2 - errors, 0))
-        errors = np.hypot(errors, s * np.minimum(own.uncertainty.values, 1))
+    def _bars(self, rank: int) -> tuple[Uncertainty, float]:
+        """Sampling tends to raise a value, and what an updating pass has lost of the lines lowers it."""
+        s, lost = np.sqrt(self._squares[:rank]), constants.COMPRESSION_CAUTION * self.ritz.residuals[:rank] / self._unit
+        bias = ((np.sign(self._gaps) * self._pushes).sum(axis=0) + self._pushes_beyond)[:rank]
+        errors = self._quantile * np.sqrt(self._variances.diagonal()[:rank]) + np.maximum(
+            bias, lost + np.maximum(-bias, 0)
+        )
+        errors = s - np.sqrt(np.maximum(s**2 - errors, 0)) + self.ritz.rounding.values[:rank] / math.sqrt(self._unit)
         turns = np.minimum(self._quantile**2 * self._variances / np.maximum(self._gaps**2, 1e-300), 1)
         turns[np.diag_indices(self.room)] = 0
-        away = self._couplings_beyond / np.maximum(self._gaps_beyond**2, 1e-300)
-        sines = (turns.sum(axis=0) + constants.SAMPLE_ANGLE_CAUTION * away)[:rank]
-        values = relative_bars(errors, s)
-        counts = errors > 2 * value_floor(s, self.ritz.rounding.arithmetic)
-        angles = degrees(sines + np.sin(np.radians(own.uncertainty.angles)) ** 2)
-        return Uncertainty(values, angles), float(values[counts].max(initial=0))
+        gaps = np.maximum(self._gaps_beyond[:rank], 1e-100)
+        away = (self._couplings_beyond[:rank] + lost * s**2) / gaps**2
+        sines = turns.sum(axis=0)[:rank] + constants.SAMPLE_ANGLE_CAUTION * away
+        floor = value_floor(s, self.ritz.rounding.arithmetic)
+        values = relative_bars(errors + floor, s)
+        return Uncertainty(values, degrees(sines + (floor / np.maximum(s, floor)) ** 2)), float(values.max())
 
     def verdict(self, rank: int) -> Verdict:
         """The errors of sampling, on top of those that the fit has on the lines that it has seen."""
@@ -160,7 +162,7 @@ class Groups:
         ]
         if not self.ritz.energy or len(self.lines) < 2:  # such lines say nothing of the others
             return replace(passes.unsound(own), error=replace(error, reliable=False))
-        uncertainty, precision = self._bars(own)
+        uncertainty, precision = self._bars(rank)
         shares = self._squares[:rank] * np.minimum(2 * uncertainty.values, 1)
         missing = MissingEnergy(shares, min(float(self._squares[rank - 1]), error.high**2))
         return Verdict(rank, error, excesses, uncertainty, precision, missing)

@@ -25,12 +25,30 @@ from .tall import (
 )
 
 _NOTHING_BUT_ROUNDING = 64 * epsilon("f8")  # of the largest value
+_MOST_WASTE = 1.5
 _LARGEST_CONDITION = 1e3  # of columns that their Gram matrix can make orthonormal
 
 
 def own_columns(x: Long, which: slice) -> Long:
     """Those of an array in memory are copied, so that the rest can be freed."""
     return copied(x[:, which]) if isinstance(x, np.ndarray) else columns_of(x, which)
+
+
+def split_in_place(x: Array, count: int) -> tuple[Array, Array]:
+    """The first so many columns and the others, each in one run of the memory that x lies in.
+
+    The system takes longer to hand out fresh memory than it takes to fill. x may be the first columns of a wider array.
+    """
+    whole = x if x.flags.c_contiguous else x.base
+    is_leading = isinstance(whole, np.ndarray) and whole.flags.c_contiguous and whole.dtype == x.dtype
+    if whole is None or not (is_leading and whole.ctypes.data == x.ctypes.data and whole.size <= _MOST_WASTE * x.size):
+        return copied(x[:, :count]), copied(x[:, count:])
+    others, room = copied(x[:, count:]), whole.reshape(-1)
+    first, second = room[: len(x) * count].reshape(len(x), count), room[len(x) * count : x.size].reshape(others.shape)
+    for rows in row_blocks(x):
+        first[rows] = x[rows, :count]
+    second[...] = others
+    return first, second
 
 
 def _side_by_side(*parts: Array) -> Array:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from storage_adapters._internal import Array, Long, bands_along
+from storage_adapters._internal import Array, LazyList, Long
 
 from .tall import wide
+from .threads import sum_of
 
 PROBES = 16
 _PROBED_ROWS = 2**11
@@ -21,8 +22,13 @@ def signs(seed: int, rows: slice) -> Array:
 
 def probed(seed: int, x: Long) -> Array:
     """The transposed signs times x, in double precision. A vector counts as one column."""
-    blocks = ((rows, x[rows]) for rows in bands_along(x, _PROBED_ROWS))
-    return np.asarray(sum(signs(seed, rows).T @ wide(block.reshape(len(block), -1)) for rows, block in blocks))
+
+    def part(rows: slice) -> Array:
+        return np.asarray(np.dot(wide(signs(seed, rows)).T, wide(x[rows].reshape(rows.stop - rows.start, -1))))
+
+    return sum_of(
+        part, LazyList(lambda top: slice(top, min(top + _PROBED_ROWS, len(x))), range(0, len(x), _PROBED_ROWS))
+    )
 
 
 def signs_of_lines(seed: int, lines: Array) -> Array:

@@ -124,13 +124,19 @@ def cholesky(gram: Array) -> Array | None:
 
 
 def qr(x: Array) -> tuple[Array, Array]:
-    """Q, orthonormal whatever the rank of x, and R in double precision. Overwrites x.
+    """Q, orthonormal whatever the rank of x, and R in double precision. Overwrites x."""
+    nearly, last_step, triangle = unfinished_qr(x)
+    return nearly if last_step is None else transform(nearly, last_step, overwrite=True), triangle
+
+
+def unfinished_qr(x: Array) -> tuple[Array, Array | None, Array]:
+    """The same, but for any small matrix by which Q has still to be multiplied. That can then be done with the next.
 
     Cholesky QR is several times faster than Householder's, and is used where the conditioning allows.
     """
     if len(x) < 4 * x.shape[1] or x.size < 4096:
         q, r = np.linalg.qr(wide(x))
-        return q.astype(x.dtype, copy=False), r
+        return q.astype(x.dtype, copy=False), None, r
     single = epsilon(x.dtype) > 1e-10
     triangle: Array = np.eye(x.shape[1])
     for is_rough in (True, False, False)[not is_large_and_single(x) :]:
@@ -139,7 +145,7 @@ def qr(x: Array) -> tuple[Array, Array]:
         if is_rough and not 1e-20 < gram.diagonal().real.min() <= gram.diagonal().real.max() < 1e30:
             continue
         if abs(gram - np.eye(len(gram))).max() <= _ORTHONORMAL_ROUNDINGS * epsilon(x.dtype):
-            return x, triangle.astype(gram.dtype)
+            return x, None, triangle.astype(gram.dtype)
         norms = np.sqrt(gram.diagonal().real)
         factor = cholesky(gram / np.outer(norms, norms)) if norms.min() >= 1e-140 else None
         if factor is None and not is_rough:
@@ -152,12 +158,14 @@ def qr(x: Array) -> tuple[Array, Array]:
             continue
         if not condition < (1e5 if single else 1e3):
             break
-        transform(x, inverse / norms[:, None], overwrite=True, precise=condition > 4)
         triangle = factor * norms @ triangle
-        if condition < (1e4 if single else 4):
-            return x, triangle
+        if condition < 4:
+            return x, inverse / norms[:, None], triangle
+        transform(x, inverse / norms[:, None], overwrite=True, precise=True)
+        if single and condition < 1e4:
+            return x, None, triangle
     q, r = _householder(x)
-    return q, r @ triangle
+    return q, None, r @ triangle
 
 
 def _householder(x: Array) -> tuple[Array, Array]:
@@ -183,7 +191,8 @@ def orthonormalised(x: Array) -> Array:
     """Nearly orthonormal columns made so, each as close to itself as may be. Zero ones are replaced. Overwrites x."""
     basis, triangle = qr(x)
     turns = np.sign(triangle.diagonal())
-    basis *= np.where(turns == 0, 1, turns).astype(basis.dtype)
+    if (turns != 1).any():
+        basis *= np.where(turns == 0, 1, turns).astype(basis.dtype)
     return basis
 
 

@@ -46,7 +46,7 @@ def finish(problem: Problem, request: Request, solution: Solution, rows: Selecti
         for side, factor in enumerate(fix_signs(left, None if request.factors == "left" else right))
     )
     every = Spare(left, solution.s / statistics.factor, None if right is None else right.T)
-    own = every if len(every.s) == verdict.rank else every.part(slice(verdict.rank))
+    own, spare = every.split(verdict.rank)
     allowance = problem.sweeper.allowance
     return Factorization(
         U=own.U,
@@ -66,7 +66,7 @@ def finish(problem: Problem, request: Request, solution: Solution, rows: Selecti
         _recipe=recipe,
         _row_selection=rows,
         _live_rows=solution.live_rows,
-        _spare=every.part(slice(verdict.rank, None)),
+        _spare=spare,
         _missing_energy=replace(verdict.missing, shares=verdict.missing.shares[: len(every.s)]),
         _excesses=verdict.excesses,
         _stages=solution.state.stages,

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from storage_adapters._internal import Array
 
-from .._linalg.long_factors import own_columns, side_by_side
+from .._linalg.long_factors import own_columns, side_by_side, split_in_place
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,14 @@ class Spare:
         """These components, and then the spare ones."""
         left = None if U is None or self.U is None else side_by_side(U, self.U)
         return Spare(left, np.r_[s, self.s], None if Vt is None or self.Vt is None else side_by_side(Vt.T, self.Vt.T).T)
+
+    def split(self, rank: int) -> tuple[Spare, Spare]:
+        """The components up to this rank, and the others. It uses up the arrays."""
+        if not isinstance(self.U, np.ndarray):
+            return self.part(slice(rank)), self.part(slice(rank, None))
+        own, others = (replace(self, U=None).part(which) for which in (slice(rank), slice(rank, None)))
+        left = split_in_place(self.U, rank)
+        return replace(own, U=left[0]), replace(others, U=left[1])
 
     def part(self, which: slice) -> Spare:
         """A copy of what is in memory."""

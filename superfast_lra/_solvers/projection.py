@@ -69,19 +69,19 @@ class Projection:
             return along, across
         return across, along
 
-    def factors(self, count: int) -> tuple[Long | None, Long | None]:
-        """The left and the right one, of `count` orthonormal columns each."""
+    def factors(self, count: int, *, is_last_use: bool = False) -> tuple[Long | None, Long | None]:
+        """The left and the right one, of `count` orthonormal columns each. At its last use, U is not copied."""
         along = None
         if self.along:
-            along = self._first(self.along[0], count)
-        return self._by_side(along, self._first(self.across[0], count))
+            along = self._first(self.along[0], count, is_last_use and self.side == 0)
+        return self._by_side(along, self._first(self.across[0], count, False))
 
-    def _first(self, block: Long, count: int) -> Long:
+    def _first(self, block: Long, count: int, in_place: bool) -> Long:
         if isinstance(block, LongArray):
             return columns_of(block, slice(count))
         if self.is_orthonormal:
             return np.ascontiguousarray(block[:, :count])
-        return orthonormalised(copied(block[:, :count]))
+        return orthonormalised(block[:, :count] if in_place else copied(block[:, :count]))
 
     def symmetrised(self) -> Projection:
         """Of a real symmetric M: its projection on the leading vectors along the pass, from both sides."""

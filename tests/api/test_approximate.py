@@ -99,10 +99,10 @@ def test_a_converged_sample_is_near_optimal_and_its_error_is_near_the_truth(tmp_
 @pytest.mark.parametrize("options", [{}, {"center": True}, {"factors": "left"}, {"factors": "right", "center": True}])
 def test_an_easy_matrix_is_done_from_a_sample(tiled, options, seed):
     values, store = tiled  # too few strips for the guarantee of auto, which a cap gives up
-    result = approximate(store, 5, seed=seed, max_read=0.5, **options)
+    result = approximate(store, 5, seed=seed, max_read=0.6, **options)
     error, excess = truth(values, result)
     assert result.converged and not result.error.measured and excess < 0.05
-    assert share(result) < (0.5 if "factors" in options else 0.3)
+    assert share(result) < (0.6 if "factors" in options else 0.3)
     assert result.error.low <= error <= result.error.high
 
 

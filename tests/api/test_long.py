@@ -233,7 +233,6 @@ def test_without_out_a_factor_that_does_not_fit_is_refused(tmp_path, long):
 @pytest.mark.parametrize("chunk", [1, 1500])
 def test_a_sample_of_very_many_or_very_long_strips(tmp_path, monkeypatch, chunk):
     as_if_long(monkeypatch, folds=False)
-    monkeypatch.setattr("superfast_lra._solvers.sampling.shape.MODEST_MEMORY", 0)
     values = noisy(150_000, 24) + 2
     values[::9] = np.nan
     source = values if chunk == 1 else write_hdf5(tmp_path / "a.h5", values, (chunk, 24))
@@ -268,8 +267,7 @@ def test_a_range_of_rows_fetches_its_own_chunks_once(tmp_path, long, rows):
     assert result.access.chunks == len(np.unique(np.arange(300)[rows] // 7))
 
 
-def test_a_thinned_sample_keeps_the_rare_rows_that_it_has_read(tmp_path, monkeypatch):
-    monkeypatch.setattr("superfast_lra._solvers.sampling.shape.MODEST_MEMORY", 0)
+def test_a_sample_of_long_strips_keeps_the_rare_rows_that_it_has_read(tmp_path):
     values = noisy(300_000, 12)
     values[777::1500, 3] = 150
     store = write_hdf5(tmp_path / "a.h5", values, (6000, 12))

@@ -54,7 +54,7 @@ def test_every_command_that_takes_a_result(call):
 
 
 def test_run_with_verify_does_not_call_a_missed_spike_converged(call):
-    values = with_spectrum(1000, 1000, [3, 2, 1])
+    values = with_spectrum(20000, 100, [3, 2, 1])
     values[123, 77] += 100
     write_npy("b.npy", values)
     _, text, errors = call("run b.npy --rank 3 --method sample --factors right --excess 0.3 --verify")

@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
 from storage_adapters._formats import unpacking
+from storage_adapters._internal import PackedBlock
 from storage_adapters._transport import small_files
 from superfast_lra import pca, verify
 from superfast_lra._kernels.learning import totals_and_shares
-from superfast_lra._linalg import dense, sparse, tall, tiles
+from superfast_lra._linalg import dense, packed, sparse, tall, tiles
 from superfast_lra._linalg.loops import LOOPS, kernels_in_use
 from superfast_lra._linalg.threads import thread_pool
 
@@ -116,10 +117,48 @@ def instructions(request, kind):
 
 
 @pytest.mark.usefixtures("instructions")
+@fewer
+@given(seeds)
+def test_products_with_packed_blocks(kind, seed):
+    if kind == "numpy":
+        pytest.skip("without compiled loops, blocks are unpacked by their reader")
+    rng = np.random.default_rng(seed)
+    (lines, width), [length] = sizes(rng, 2), sizes(rng, 1, 1300)
+    codes, table = rng.integers(256, size=(lines, -(-length // 4)), dtype="u1"), rng.standard_normal((lines, 4), "f4")
+    unpacked = (codes[:, :, None] >> np.arange(0, 8, 2) & 3).reshape(lines, -1)[:, :length]
+    values, block = (
+        np.take_along_axis(table, unpacked, 1),
+        packed.Packed(PackedBlock(laid_out(codes, rng), length, table)),
+    )
+    assert block.energy() == pytest.approx((values.astype("f8") ** 2).sum())
+    for own, wanted in ((block, values), (block.transposed(), values.T)):
+        x, y = (laid_out(rng.standard_normal((size, width), "f4"), rng) for size in wanted.shape[::-1])
+        assert_array_equal(own.dense(), wanted)
+        assert_allclose(own.times(x), wanted.astype("f8") @ x, atol=1e-3)
+        assert_allclose(own.transposed_times(y, x.copy(), add=True), x + wanted.T.astype("f8") @ y, atol=1e-3)
+
+
+@pytest.mark.parametrize("gram", [False, True])
+@pytest.mark.parametrize("options", [{}, {"columns": slice(5, None, 2)}, {"rows": slice(3, None)}, {"scale": True}])
+def test_packed_genotypes_give_the_dense_answer(tmp_path, monkeypatch, gram, options):
+    force(monkeypatch, gram)
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, rng.random((3, 700))[rng.integers(3, size=203)] ** 3).astype(float)
+    calls[rng.random(calls.shape) < 0.05] = np.nan
+    result = pca(write_bed(tmp_path / "a.bed", calls), 2, prepare="genotype:0.05", method="stream", **options)
+    calls = calls[result.row_positions][:, result.column_positions]
+    p = np.nanmean(calls, axis=0) / 2
+    matrix = standardised(np.nan_to_num((calls - 2 * p) / np.sqrt(2 * p * (1 - p))), True, "scale" in options)
+    assert min(p.min(), 1 - p.max()) >= 0.05 and len(p) < 700
+    assert_allclose(result.s, oracle.spectrum(matrix)[:2], rtol=1e-3)
+    assert_allclose(result.scores, matrix @ result.Vt.T, atol=0.01 * abs(result.scores).max())
+
+
+@pytest.mark.usefixtures("instructions")
 @given(seeds, st.booleans())
 def test_thin_products(seed, add):
     rng = np.random.default_rng(seed)
-    m, k, width = rng.integers(90, 200), rng.integers(92, 1200), rng.integers(1, 85)
+    m, k, width = rng.integers(90, 200), rng.integers(92, 1200), rng.integers(1, 135)
     a, b, out = (laid_out(rng.integers(-9, 9, shape).astype("f4"), rng) for shape in ((m, k), (k, width), (m, width)))
     expected = a.astype("f8") @ b + add * out
     assert_array_equal(tiles.thin_product(a, b, out, add=add), expected)

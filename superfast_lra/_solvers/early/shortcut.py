@@ -14,6 +14,7 @@ from ..._evidence.groups import Groups
 from ..._execution.bands import sides_by_merit
 from ..._execution.costs import Cost, eigenvalue_seconds
 from ..._matrix.collected import MomentsByRun
+from ..._matrix.gaps import Gaps
 from ..gram.shape import gram_seconds
 from ..gram.solver import GramSolver
 from ..iteration.family import random_columns
@@ -132,7 +133,10 @@ def _shortfall(problem: Problem, groups: Groups, rank: int, shape: IterationShap
 
 def _one_pass(problem: Problem, state: State[GramSample], estimate: Estimate, shape: IterationShape) -> State[Any]:
     """Random directions in its basis show up whatever the sample has missed."""
-    statistics, solver = replace(state.statistics, moments=MomentsByRun()), SubspaceSolver()
+    statistics, solver = (
+        replace(state.statistics, moments=MomentsByRun(), gaps=Gaps.unseen(problem.layout.shape)),
+        SubspaceSolver(),
+    )
     if shape.side == 0 and statistics.recipe.lacks_mean:
         assert estimate.recipe.mean is not None
         statistics = statistics.with_provisional_mean(estimate.recipe.mean.values)

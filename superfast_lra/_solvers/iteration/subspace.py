@@ -21,7 +21,7 @@ from ..._execution.bands import band_tasks
 from ..._execution.sweeper import Sweeper
 from ..._kernels.products import Inspector, Iteration
 from ..._linalg.folding import Rows, stand_ins, whole_rows
-from ..._linalg.tall import add_product, energy, epsilon, inner, qr, row_energies, svd, transform
+from ..._linalg.tall import add_product, energy, epsilon, inner, qr, row_energies, svd, transform, unfinished_qr
 from ..._matrix.statistics import MatrixStatistics
 from ..correction import Correction, correction_after, learning_purpose
 from ..problem import Problem
@@ -122,7 +122,7 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
         correction.apply_to_probe(probe, rows)
     residual = sums.residual - _recentre(rows, back, basis, correction)
     basis, distortion = _rescale(product, back, basis, correction)
-    along, triangle = qr(product)
+    along, last_step, triangle = unfinished_qr(product)
 
     outside, summed_energy, magnifier, is_whole = 0.0, 0.0, np.eye(shape.width), True
     if work.spans_all:
@@ -136,7 +136,8 @@ def finish_subspace(state: State[Subspace], source: CountedSource, seed: int) ->
     add_product(back, basis, triangle.T)
     across, small = qr(back)
     rotation, s, turn = svd(small.T)
-    along, across = transform(along, rotation, overwrite=True), transform(across, turn, overwrite=True)
+    along = transform(along, rotation if last_step is None else last_step @ rotation, overwrite=True)
+    across = transform(across, turn, overwrite=True)
 
     seen = multiplied_back = math.sqrt(s[0] ** 2 + correction.recentring.removed)
     if work.forms_residual:

@@ -77,13 +77,16 @@ def with_bars_of_each_side(uncertainty: Uncertainty, s: Array, fitter: TwoSided,
     values = uncertainty.values
     for alone, own in zip(fitter.sides_alone(), weights, strict=False):
         model = alone.fit([own.pooled])
-        if len(model.s) <= len(s) or len(np.unique(own.strips)) < constants.FEWEST_STRIPS_FOR_A_BAR:
+        if len(model.s) <= len(s):
             continue
-        bars = np.minimum(one_sided_bars(alone, model, own, len(s))[0].values, 1e9)
-        low, high = model.s[: len(s)] / (1 + bars), np.hypot(model.s[: len(s)] * (1 + bars), model.s[len(model.s) // 2])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rough = np.maximum(s / low - 1, 1 - s / high)
-        values = np.fmin(values, np.where(bars < 1e9, np.maximum(rough, constants.ROUGH_BAR), np.inf))
+        # Some lines have no larger values than all of them have.
+        low, high = alone.fit([np.ones(len(own.pooled))]).s[: len(s)], np.full(len(s), np.inf)
+        if len(np.unique(own.strips)) >= constants.FEWEST_STRIPS_FOR_A_BAR:
+            spread = 1 + one_sided_bars(alone, model, own, len(s))[0].values
+            low = np.maximum(low, model.s[: len(s)] / spread)
+            high = np.hypot(np.maximum(model.s[: len(s)], 1e-300) * spread, model.s[len(model.s) // 2])
+        too_high = np.divide(s, low, out=np.full(len(s), np.inf), where=low > 0) - 1
+        values = np.minimum(values, np.maximum(np.maximum(too_high, 1 - s / high), constants.ROUGH_BAR))
     return Uncertainty(values, uncertainty.angles)
 
 
