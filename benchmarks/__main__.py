@@ -19,12 +19,14 @@ from . import (
     kernels,
     paper,
     rows,
+    sampled,
     speed,
     summary,
 )
 from .common import ROOT, SCRATCH, Mode, machine
 
 BENCHMARKS = {
+    "sampled": sampled.main,
     "races": fields.races,
     "more-rows": fields.more_rows,
     "rows": rows.main,

@@ -14,6 +14,8 @@ from scipy.sparse.linalg import svds
 from storage_adapters._internal import Array
 from superfast_lra import Result, approximate
 from superfast_lra._planner import loading, policy
+from superfast_lra._solvers.early.gram import GramSampleSolver
+from superfast_lra._solvers.early.updating import UpdatingSampleSolver
 
 from .common import Mode
 from .real_matrices import real_matrices
@@ -125,6 +127,8 @@ def main(mode: Mode, runs: int = 42) -> None:
     with (
         mock.patch.multiple(loading, SMALL_STORE_BYTES=0, KEPT_STORE_BYTES=0),  # or these stores would be loaded
         mock.patch.object(policy, "_first_pass", side_effect=GaveWay),
+        mock.patch.object(GramSampleSolver, "going_on", side_effect=GaveWay),
+        mock.patch.object(UpdatingSampleSolver, "going_on", side_effect=GaveWay),
     ):
         for name, values, chunks, factors in jobs(mode.quick):
             found = list(accepted_samples(values, chunks, factors, runs))
@@ -134,4 +138,4 @@ def main(mode: Mode, runs: int = 42) -> None:
             print(*rows[-1], flush=True)
     rows.append(["**all within the guarantee**", "", *row_of(every, runs * (len(rows) - len(BELOW_THE_GUARANTEE)))])
     header = ["matrix", "factors", "runs", "sample accepted", "fooled", "worst excess", "interval covers", "bars cover"]
-    mode.publish("accuracy.md", "adversary", [*header, "median read"], rows)
+    mode.publish("calibration.md", "adversary", [*header, "median read"], rows)

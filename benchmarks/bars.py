@@ -97,7 +97,7 @@ def main(mode: Mode) -> None:
             ]
         )
     mode.publish(
-        "accuracy.md",
+        "calibration.md",
         "bars",
         ["answer", "components", "value within its bar", "vector within its angle", "bar / error"],
         rows,

@@ -133,4 +133,4 @@ def main(mode: Mode) -> None:
         "worst excess if converged",
         "median read",
     ]
-    mode.publish("accuracy.md", "calibration", header, rows)
+    mode.publish("calibration.md", "calibration", header, rows)

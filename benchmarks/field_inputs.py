@@ -1,4 +1,4 @@
-"""Each field's file at a size that hurts: enlarged from real data, or simulated. Each is written once."""
+"""Each field's file at a size that hurts: real, enlarged from real data, or simulated. Each is written once."""
 
 from __future__ import annotations
 
@@ -90,3 +90,39 @@ def text(count: int) -> str:
         scipy.sparse.save_npz(path, TfidfTransformer().fit_transform(counts.astype("f4")), compressed=False)
 
     return _written(f"text-{count}.npz", write)
+
+
+def vocabulary(count: int) -> str:
+    """A language model's word embeddings, which come roughly in order of frequency."""
+
+    def write(path: Path) -> None:
+        from huggingface_hub import hf_hub_download
+        from safetensors import safe_open
+
+        with safe_open(hf_hub_download("FacebookAI/xlm-roberta-base", "model.safetensors"), "np") as model:
+            np.save(path, model.get_tensor("roberta.embeddings.word_embeddings.weight")[:count])
+
+    return _written(f"vocabulary-{count}x768.npy", write)
+
+
+def patches(count: int) -> str | None:
+    """The squares of 16 x 16 pixels of so many frames, in the order of time."""
+
+    def write(path: Path) -> None:
+        frames = stores.video(count)
+        assert frames is not None
+        np.save(path, frames.reshape(-1, 16, 768 // 16, 16 * 3).swapaxes(1, 2).reshape(-1, 16 * 16 * 3))
+
+    return _written(f"patches-x{count}.npy", write) if stores.VIDEO.exists() else None
+
+
+def distances(count: int) -> str:
+    """Between images of Fashion-MNIST that are sorted by brightness, so that no run of rows is like another."""
+
+    def write(path: Path) -> None:
+        from sklearn.metrics import euclidean_distances
+
+        points = real_matrix("fashion_mnist")[:count].astype("f4")
+        np.save(path, euclidean_distances(points[np.argsort(points.sum(axis=1))]))
+
+    return _written(f"distances-{count}x{count}.npy", write)

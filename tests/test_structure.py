@@ -80,6 +80,6 @@ def test_only_the_executor_asks_for_blocks():
 
 
 def test_every_constant_behind_converged_is_in_the_manual_with_its_value():
-    page = (ROOT / "docs" / "convergence.md").read_text()
+    page = (ROOT / "docs" / "constants.md").read_text()
     listed = {name: float(value) for name, value in re.findall(r"^\| `([A-Z_]+)` \| ([\d.e-]+) \|", page, re.M)}
     assert listed == {name: value for name, value in vars(constants).items() if name.isupper()}

@@ -1,4 +1,4 @@
-"""Every number that bears on `converged`. docs/convergence.md derives each, or names the calibration that set it."""
+"""Every number that bears on `converged`. docs/constants.md derives each, or names the calibration that set it."""
 
 # Rounding
 ROUNDINGS_OF_AN_ENTRY = 32

@@ -71,13 +71,15 @@ NARROW INLINE void narrow_product(const float *a, count rows, count depth, const
     }
 }
 
-/* b has at most 16 * MOST_PANELS columns. */
 NARROW double thin_product_avx2(const float *a, count rows, count depth, count pitch, count by_column, const float *b,
                                 count b_pitch, float *c, count c_pitch, count width, count adds) {
-    if (by_column)
-        narrow_product(a, rows, depth, 1, pitch, b, b_pitch, c, c_pitch, width, adds);
-    else
-        narrow_product(a, rows, depth, pitch, 1, b, b_pitch, c, c_pitch, width, adds);
+    for (count j = 0; j < width; j += 16 * MOST_PANELS) {
+        const count part = width - j < 16 * MOST_PANELS ? width - j : 16 * MOST_PANELS;
+        if (by_column)
+            narrow_product(a, rows, depth, 1, pitch, b + j, b_pitch, c + j, c_pitch, part, adds);
+        else
+            narrow_product(a, rows, depth, pitch, 1, b + j, b_pitch, c + j, c_pitch, part, adds);
+    }
     return 0;
 }
 

@@ -1,7 +1,7 @@
 """Who starts, and who takes over. Solvers say what they would cost; every choice among them is made here.
 
 1. A sample comes first wherever one could be the answer, with a pass in reserve if `max_read` has room for both.
-   One that can go on as that pass is taken before the others. If rounding spoils it, the next has a turn.
+   One that can go on as that pass is taken before the others. If rounding spoils it, one that squares nothing follows.
 2. The first pass is the cheapest on offer. The columns' moments and a warm start come before it if it asks for them.
    Where a second pass would have to add the other factor, a shortcut is tried first.
 3. After a pass that is not good enough, the first solver that can go on from it does. If rounding spoilt the pass,
@@ -72,7 +72,8 @@ def choose_strategy(problem: Problem, state: State[None]) -> Strategy | Refusal:
     may_pass, fits = request.method != "sample" and first.least_reads <= cap, passes.memory <= problem.budget.limit
     if obstacle := _obstacle_to_sample(problem, may_pass, fits):
         return _without_sample(problem, state, passes, may_pass, Declined(obstacle))
-    situation = Situation(state.rank, next_pass=first if may_pass and fits else None)
+    reserve = first if may_pass and fits else None
+    situation = Situation(state.rank, next_pass=reserve, avoids_squares=_has_played(state, Role.SAMPLE))
     sample = first_offer(problem, Role.SAMPLE, situation, tried=state.turns)
     strategy: Strategy | Refusal
     if isinstance(sample, Declined):

@@ -41,12 +41,14 @@ class Situation(NamedTuple):
     """What a cost depends on besides the problem. All of it is known before any data is read.
 
     `rank` is the rank that there is to be room for. `sides` are those down which a pass can use the directions at
-    hand. `next_pass` is the pass that follows, or that stands in reserve.
+    hand. `next_pass` is the pass that follows, or that stands in reserve. A run `avoids_squares` once their
+    rounding has spoilt a sample.
     """
 
     rank: int
     sides: tuple[int, ...] = ()
     next_pass: Offer[Any] | None = None
+    avoids_squares: bool = False
 
 
 @dataclass(frozen=True)

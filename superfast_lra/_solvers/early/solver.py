@@ -92,6 +92,8 @@ class EarlySolver(Solver[EarlyShape[Any], Work]):
         sides = problem.request.sampled_sides
         if len(sides) == 2:
             return Declined("both sides have to be sampled", is_beside_the_point=True)
+        if situation.avoids_squares:
+            return Declined("the error would be lost in the rounding of squares")
         shape = self.shape_of(problem, situation, sides[0])
         if isinstance(shape, Declined):
             return shape
