@@ -106,12 +106,13 @@ def test_an_easy_matrix_is_done_from_a_sample(tiled, options, seed):
     assert result.error.low <= error <= result.error.high
 
 
-def test_sampling_gives_way_early_on_a_banded_matrix(tmp_path):
+@pytest.mark.parametrize(("shift", "most"), [(0.01, 2.2), (0, 2.35)])  # a symmetric one is first tested for that
+def test_sampling_gives_way_early_on_a_banded_matrix(tmp_path, shift, most):
     x = np.linspace(0, 1, 1500)
-    values = np.exp(-(((x[:, None] - x) / 0.04) ** 2)).astype("f4")
+    values = np.exp(-(((x[:, None] - x - shift) / 0.04) ** 2)).astype("f4")
     store = write_hdf5(tmp_path / "a.h5", values, (30, 30))
     result = approximate(store, 10)
-    assert result.error.measured and truth(values, result)[1] < 0.05 and share(result) < 2.2
+    assert result.error.measured and truth(values, result)[1] < 0.05 and share(result) < most
     with pytest.warns(AccuracyWarning, match="raise max_read"):
         assert not approximate(store, 10, method="sample").converged
 

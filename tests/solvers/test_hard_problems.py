@@ -10,7 +10,7 @@ from superfast_lra import AccuracyWarning, approximate, pca, verify
 from superfast_lra.sklearn import PCA
 
 from .. import oracle
-from ..hard_cases import assert_is_true, hard_cases
+from ..hard_cases import HardCase, assert_is_true, hard_cases
 from ..support import force, noisy, standardised, write_hdf5, write_npy
 
 
@@ -162,3 +162,17 @@ def test_ties_that_single_precision_cannot_settle_are_solved_in_double():
     result = approximate(values, 5, start=first, precision=1e-5)
     assert result.converged
     assert_allclose(result.s, oracle.spectrum(standardised(values, center=True, scale=True))[:5], rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_biased_rounding_of_whole_numbers_stays_out_of_the_error(seed):
+    data = {
+        "spectrum": "decaying",
+        "offset": 300,
+        "scales": "even",
+        "dtype": "u2",
+        "shape": (2500, 14),
+        "form": "dense",
+    }
+    call = {"route": "cheapest", "entrance": "pca", "target": 2, "center": False, "scale": False, "factors": "right"}
+    assert_is_true(HardCase(**data, **call, seed=seed))

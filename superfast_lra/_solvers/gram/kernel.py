@@ -17,7 +17,7 @@ from ..._linalg.tall import add_product, wide
 from ..._linalg.tiles import add_upper_byte_gram, weighted_byte_sums
 
 DENSE_LINES = 512  # at a time
-_TILE = 256
+_TILE, _EXACT_IN_SINGLE = 256, 2**24
 
 
 def dense_above() -> float:
@@ -41,9 +41,7 @@ def gram_of(blocks: Iterator[Block | Bytes], argument: Any, size: int) -> Array:
             shifts, is_upper = shifts + _shift_of(block), True
             continue
         for values in [block.values] if isinstance(block, Dense) else _densified(block):
-            part = values.T @ (
-                values.conj() if values.dtype.kind == "c" else values
-            )  # NumPy halves the work for x.T @ x
+            part = _dense_gram(values)
             total = part if total is None else np.add(total := wide(total), part, out=total)
     if total is None:
         return np.zeros((size, size))
@@ -53,6 +51,16 @@ def gram_of(blocks: Iterator[Block | Bytes], argument: Any, size: int) -> Array:
         halves, across = (np.array(vectors) for vectors in zip(*shifts, strict=True))
         add_product(total, np.vstack([halves, across]).T, -np.vstack([across, halves]).conj())
     return total
+
+
+def _dense_gram(values: Array) -> Array:
+    if values.dtype.kind == "c":
+        return np.asarray(values.T @ values.conj())
+    gram: Array = values.T @ values  # NumPy halves the work for this form
+    # Squares of whole numbers end in few patterns of bits, so their long sums round down more often than up.
+    if gram.dtype == "f4" and gram.diagonal().max(initial=0) > _EXACT_IN_SINGLE and not (values[0] % 1).any():
+        np.fill_diagonal(gram, np.einsum("ij,ij->j", values, values, dtype="f8"))
+    return gram
 
 
 def _densified(block: Sparse) -> Iterator[Array]:
