@@ -8,7 +8,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis
 
-from .lattice import crossing_strips
+from .lattice import crossing_strips, is_even
 from .leverage import probabilities
 
 _LEVERAGE_SHARE = 0.6  # the rest is uniform, as insurance against what the scores have not seen yet
@@ -49,7 +49,10 @@ class Draws:
     def evenly_spaced(cls, axis: Axis, share: float, rng: np.random.Generator) -> Draws:
         """Strips that cross every run of this share of the lines, dealt to two halves in turn."""
         drawn = np.concatenate(crossing_strips(axis, share, rng.random(), rng=rng))
-        return cls.none()._with(drawn, 2, np.array(len(drawn) / axis.count))
+        chances = np.array(len(drawn) / axis.count)
+        if not is_even(axis):  # a higher strip is met more often
+            chances = np.minimum(1, np.diff(np.asarray(axis.edges)) * len(drawn) / axis.length)
+        return cls.none()._with(drawn, 2, chances)
 
     @property
     def count(self) -> int:

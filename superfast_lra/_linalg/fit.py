@@ -81,7 +81,7 @@ class OneSided:
 
 class TwoSided:
     def __init__(self, rows: Sketch, columns: Sketch, live: Long | None, width: int, is_symmetric: bool) -> None:
-        self._is_symmetric, self._live_rows = is_symmetric, live
+        self.is_symmetric, self._live_rows = is_symmetric, live
         self._width, self._ones = width, np.zeros(columns.basis.shape[1])
         if live is not None:  # the mean is a rank-one term, whose left vector has to lie in the basis
             basis, triangle = qr(np.column_stack([columns.basis, np.asarray(live, columns.basis.dtype)]))
@@ -99,7 +99,7 @@ class TwoSided:
         s, directions = right_svd(sampled)
         count = np.count_nonzero(weights[0])
         # On a symmetric matrix, a fit with all the directions that the lines have would be Nyström's approximation.
-        width = min(self._width * (2 if self._is_symmetric else 1), max(self._width // 2, 2 * count // 3))
+        width = min(self._width * (2 if self.is_symmetric else 1), max(self._width // 2, 2 * count // 3))
         left = directions[:, :width] * s[:width]
         design = self._at[0] @ left
         centers = [_weighted_mean(x, weights[0] * self._live) for x in (design, rows.coordinates)]
@@ -109,7 +109,7 @@ class TwoSided:
         solver = sampled_solver(design - np.outer(self._live, centers[0]), np.sqrt(weights[0]), ridge)
         solution = solver @ (rows.coordinates - np.outer(self._live, centers[1]))
         return Model(
-            *(symmetric_svd if self._is_symmetric else svd)(left @ solution), centers[1] - centers[0] @ solution
+            *(symmetric_svd if self.is_symmetric else svd)(left @ solution), centers[1] - centers[0] @ solution
         )
 
     def sides_alone(self) -> list[OneSided]:
@@ -119,18 +119,18 @@ class TwoSided:
 
     def extrapolated(self, model: Model, halves: list[Model]) -> Model:
         """Few lines of a kernel give values that are too low, and half as many lower still. This goes the other way."""
-        if not self._is_symmetric or model.left is None:
+        if not self.is_symmetric or model.left is None:
             return model
-        s = model.s + _EXTRAPOLATION * self.lead_over(halves, model)
+        s = model.s + _EXTRAPOLATION * np.maximum(self.lead_over(halves, model), 0)
         order = np.argsort(-s, kind="stable")
         return Model(model.left[:, order], s[order], model.right[:, order], model.mean)
 
     def lead_over(self, halves: list[Model], model: Model) -> Array:
         """By how much the values of a symmetric model exceed those of the halves. Its own bias is of that order."""
-        if not self._is_symmetric or model.left is None:
+        if not self.is_symmetric or model.left is None:
             return np.zeros(len(model.s))
         halved = np.einsum("ij,ij->j", model.left, sum(map(self.core, halves)) / 2 @ model.right)
-        return np.asarray(np.clip(model.s - halved, 0, model.s / 2))
+        return np.asarray(np.clip(model.s - halved, -model.s / 2, model.s / 2))
 
     def core(self, model: Model) -> Array:
         assert model.left is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis, Long, Progression, bands_along, spread
 
-_JITTER = 0.4
+_JITTER, _NEARLY_EVEN = 0.4, 1.02
 
 
 def crossing_strips(
@@ -54,6 +54,11 @@ def _runs_within_strips(axis: Axis) -> tuple[Long, Long, int]:
         strips.append(own[changes])
     edges = np.concatenate([*starts, [axis.length]])
     return edges, np.concatenate(strips), int(np.diff(edges).max())
+
+
+def is_even(axis: Axis) -> bool:
+    """Whether its strips are about as high as each other. The last may be anything."""
+    return (axis.count - 1) * axis.widest <= _NEARLY_EVEN * int(axis.edges[axis.count - 1])
 
 
 def spacing_for(count: int) -> float:

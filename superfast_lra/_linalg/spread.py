@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, Index, spread
+from storage_adapters._internal import Array, Axis, Index, Progression, bands_along, spread
 
-from .lattice import crossing_strips
+from .lattice import crossing_strips, is_even
 
 _GOLDEN = (5**0.5 - 1) / 2
 _BISECTIONS = 50
@@ -31,7 +31,12 @@ class Spread:
 
     @classmethod
     def crossing(cls, axis: Axis, share: float, rng: np.random.Generator) -> Spread:
-        """With none taken yet. Its firsts cross every run of this share of the lines."""
+        """With none taken yet. Its firsts cross every run of this share of the lines.
+
+        All lines that are read count alike, so a strip's chance must not depend on its height.
+        """
+        if axis.order is None and not is_even(axis):
+            axis, share = Axis(Progression(axis.count + 1)), (_fewest_strips_in(axis, share) + 0.5) / axis.count
         firsts = np.unique(np.concatenate(crossing_strips(axis, share, rng.random(), rng=rng)))
         return cls(axis.count, firsts, rng.random(len(firsts)), np.zeros(len(firsts), np.intp))
 
@@ -83,6 +88,16 @@ class Spread:
         if not (is_taken := self.has_taken(strips)).any():
             return lines
         return axis.lines_of(strips[~is_taken])
+
+
+def _fewest_strips_in(axis: Axis, share: float) -> int:
+    """How many neighbours, wherever they lie, are no longer than this share of the lines."""
+    fewest, run = axis.count, int(share * axis.length)
+    for band in bands_along(axis.edges):
+        ends = axis.edges[band] + run
+        counts = axis.edges.searchsorted(ends, "right") - 1 - np.arange(band.start, band.stop)
+        fewest = int(counts[ends < axis.length].min(initial=fewest))
+    return fewest
 
 
 def _coprime_step(size: int) -> int:

@@ -115,6 +115,33 @@ def test_the_bars_and_the_interval_of_sorted_rows_cover(solver):
     assert all(r.error.low <= error <= r.error.high and excess <= r.excess for r, error, excess in found)
 
 
+@pytest.mark.parametrize("form", ["stack", "mask", "mask, backwards"])
+def test_a_batch_in_thin_strips_counts_in_full(tmp_path, solver, form):
+    values, rows = noisy(80_000, 50, noise=0.1), None
+    values[:20_000] += 1
+    if form == "stack":
+        parts = (("a", values[:20_000], 10), ("b", values[20_000:], 80))
+        store = [write_hdf5(tmp_path / name, part, (height, 50)) for name, part, height in parts]
+    else:
+        rows = np.flatnonzero((np.arange(80_000) >= 20_000) | (np.arange(80_000) % 5 == 0))
+        rows = rows[::-1] if form.endswith("backwards") else rows
+        store, values = write_hdf5(tmp_path / "a", values, (40, 50)), values[rows]
+    s = oracle.spectrum(standardised(values, True))[:4]
+    for seed in range(2):
+        result = approximate(store, 4, center=True, factors="right", rows=rows, seed=seed)
+        assert not result.error.measured and truth(values, result)[1] < 0.05
+        assert (abs(result.s / s - 1) <= 1.5 * result.uncertainty.values).all()
+        assert result.mean.mean() == pytest.approx(values.mean(), abs=0.04)
+
+
+@given(st.lists(st.integers(1, 40), min_size=100, max_size=400), st.floats(0.02, 0.3), st.integers(0, 99))
+def test_the_firsts_of_uneven_strips_cross_every_run(heights, share, seed):
+    axis = Axis(np.cumsum([0, *heights]))
+    firsts = Spread.crossing(axis, share, np.random.default_rng(seed)).firsts
+    unread = np.r_[axis.edges[firsts], axis.length] - np.r_[0, axis.edges[firsts + 1]]
+    assert unread.max() <= share * axis.length
+
+
 def test_a_tolerance_finds_a_rank_beyond_the_first_room(solver):
     values = with_spectrum(30_000, 200, np.r_[np.ones(27), np.full(100, 0.01)])
     result = approximate(values, tolerance=0.1, factors="right")
@@ -200,6 +227,7 @@ def test_a_stored_symmetric_matrix_is_sampled_by_its_rows(tmp_path, distances, c
     result = approximate(store, 4, method="sample", max_read=0.5) if chunks != (20, 20) else approximate(store, 4)
     assert result.converged and not result.error.measured and excess_of(values, result, s) < 0.05
     assert_allclose(result.block(), result.block().T, atol=1e-5)
+    assert (abs(result.s / s[:4] - 1) <= result.uncertainty.values).all()
     assert result.blind_spot.columns == 1 and "symmetric" in str(plan(store, 4, method="sample", max_read=0.5))
 
 

@@ -12,7 +12,7 @@ from storage_adapters._internal import SIDES, Array, Axis, Layout
 
 from ..._evidence.samples import GIVE_WAY_SHARE, RUN_SHARE
 from ..._execution.bands import sides_by_merit
-from ..._linalg.lattice import spacing_for
+from ..._linalg.lattice import is_even, spacing_for
 from ..._linalg.spread import Spread
 from ..problem import Problem
 from ..protocol import Declined, Situation
@@ -56,6 +56,8 @@ def planned_rounds(problem: Problem, situation: Situation, side: int, width: int
     request, layout, axis = problem.request, problem.layout, problem.layout.axis(side)
     if side not in sides_by_merit(layout, 1) or axis.count < 2:
         return Declined(f"the store is not read by its {SIDES[side]}s")
+    if axis.order is not None and not is_even(axis):
+        return Declined("its strips are uneven and out of order, so they need weights", is_beside_the_point=True)
     goes_on, share = situation.next_pass is not None, request.max_read or math.inf
     if goes_on:
         share = GIVE_WAY_SHARE
@@ -69,12 +71,19 @@ def planned_rounds(problem: Problem, situation: Situation, side: int, width: int
         return Declined("it has too few strips to sample", for_want_of_reads=True)
     rounds = Rounds(side, first, most, spacing_of(axis, min(first, _MOST_STRATA)), False, goes_on)
     if request.method != "auto" or (request.max_read or 1) < 1:
-        return rounds
+        return _within_its_first(rounds, layout, request.seed)
     rounds = replace(rounds, spacing=min(RUN_SHARE, rounds.spacing), is_guarded=True)
     crossing = len(rounds.spread(layout, request.seed).firsts)
     if crossing > most:
         return Declined(f"a sample that crosses every part of it would read {rounds.share(layout, crossing):.0%}")
     return replace(rounds, first=max(first, crossing))
+
+
+def _within_its_first(rounds: Rounds, layout: Layout, seed: int) -> Rounds:
+    """Uneven strips need more of them for the same spacing. Without a guarantee to keep, the spacing gives way."""
+    while rounds.spacing < 1 and len(rounds.spread(layout, seed).firsts) > 1.2 * rounds.first:
+        rounds = replace(rounds, spacing=min(1.0, 1.3 * rounds.spacing))
+    return rounds
 
 
 def spacing_of(axis: Axis, count: int) -> float:

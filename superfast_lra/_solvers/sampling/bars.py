@@ -64,7 +64,9 @@ def two_sided_bars(
         / (2 * rank)
     )
     errors = constants.TWO_SIDED_BAR_CAUTION * (np.sqrt(within) + scale * turning / np.maximum(s[:rank], 1e-300))
-    errors += fitter.lead_over(halves, model)[:rank] / unit
+    errors += abs(fitter.lead_over(halves, model)[:rank]) / unit
+    if fitter.is_symmetric:  # both halves may share a bias, which moves the values more than it turns the vectors
+        errors = np.maximum(errors, np.sqrt(loss / rank) / unit)
     gaps = np.maximum(abs(s[:rank, None] - s), 1e-300)
     mixing = np.minimum(errors[:, None] / gaps, 1) ** 2
     mixing[np.arange(rank), np.arange(rank)] = 0
