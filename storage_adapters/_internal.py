@@ -4,7 +4,7 @@ from ._core.access import Meter, Tally, system_counts
 from ._core.alignment import ComparedNames, alignment, check_quantity, positions_within
 from ._core.axis import Axis
 from ._core.cancellation import CancellationScope
-from ._core.coordinate import Coordinate
+from ._core.coordinate import Coordinate, composed
 from ._core.cores import control_group_files, usable_cores
 from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
@@ -54,11 +54,12 @@ from ._core.times import calendar_fields, decoded, is_time
 from ._formats.anndata_objects import is_anndata
 from ._formats.converted import CONVERTED_KEY, write_labels
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
-from ._formats.labelled_objects import with_labels_of_table
+from ._formats.listing import expanded, in_natural_order
 from ._formats.memory import unmasked
 from ._formats.objects import library_of
+from ._formats.tables.frames import with_labels_of_table
 from ._formats.unpacking import LOOPS as READING_LOOPS
-from ._open import Precedent, natural_order, open_like
+from ._open import Precedent, open_like
 from ._transport.files import evict
 from ._transport.urls import without_secrets
 
@@ -109,6 +110,7 @@ __all__ = [
     "collected",
     "columns_of",
     "compact",
+    "composed",
     "compressed",
     "constant",
     "control_group_files",
@@ -120,8 +122,10 @@ __all__ = [
     "dense",
     "digest",
     "evict",
+    "expanded",
     "gathered",
     "has_plain_rows",
+    "in_natural_order",
     "is_anndata",
     "is_rising",
     "is_time",
@@ -134,7 +138,6 @@ __all__ = [
     "marked",
     "marked_all",
     "marked_any",
-    "natural_order",
     "on_grid",
     "one_below_another",
     "open_like",

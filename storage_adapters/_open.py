@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import glob
-import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +13,7 @@ import numpy as np
 from ._core.access import Meter, Tally
 from ._core.array import MAX_LINES, StoredArray
 from ._core.counted import CountedSource
+from ._core.errors import EmptyPartError
 from ._core.index import Array
 from ._core.labels import Labels
 from ._core.matrix import Matrix, counted_source_of
@@ -23,12 +21,12 @@ from ._core.origin import Origin
 from ._core.reader import Reader
 from ._core.stacking import side_by_side, stacked
 from ._formats.finding import Opening, found_array
+from ._formats.listing import expanded
 from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
-from ._formats.text_table import TextOptions
+from ._formats.tables.options import TableOptions
 from ._formats.tree import Wanted
 from ._formats.twins import Twins
-from ._transport.urls import is_url, without_secrets
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,7 @@ def open_matrix(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    names: str | int | Sequence[str | int] | bool | None = None,
 ) -> Matrix:
     """Open a source read-only, as a matrix whose every read is counted.
 
@@ -70,13 +69,14 @@ def open_matrix(
     axis 0 by default, and `()` makes one row. Entries that equal `missing_value` (or one of several) become NaN.
     `strict` refuses absent chunks. `anonymous` and `storage_options` go to the client for a URL.
     `shape`, `dtype`, `order` and `offset` describe a raw binary file.
-    `header`, `decimal` and `encoding` settle what a text file leaves open.
+    `header`, `decimal` and `encoding` settle what a text file leaves open. `names` are the columns of a table that
+    hold no values, by title or number, and the first of them names the rows; with False, no column counts as an id.
     """
     remote = {"anonymous": anonymous, "storage_options": storage_options}
     raw = {"shape": shape, "dtype": dtype, "order": order, "offset": offset}
-    text = {"header": header, "decimal": decimal, "encoding": encoding}
+    table = {"header": header, "decimal": decimal, "encoding": encoding, "names": names}
     return open_like(
-        None, source, dataset, row_axes=row_axes, missing_value=missing_value, strict=strict, **remote, **raw, **text
+        None, source, dataset, row_axes=row_axes, missing_value=missing_value, strict=strict, **remote, **raw, **table
     )
 
 
@@ -103,12 +103,21 @@ def open_like(
     meter, parts = Meter(), []
     with meter.tally() as tally:
         twins, titles = Twins(tally), [str(one.dataset or one.recorded) for one in wanted]
-        for item in _expand(source):
+        items, empty = expanded(source), []
+        for item in items:
             in_full = partial(_open_wanted, item, opening, wanted, row_axes, precedent, tally)
-            found = twins.open(item, in_full) if precedent else in_full()
+            try:
+                found = twins.open(item, in_full) if precedent else in_full()
+            except EmptyPartError:
+                empty.append(item)
+                if len(empty) == len(items):
+                    raise
+                continue
             parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
         reader, origin = parts[0] if len(parts) == 1 else stacked(parts, tally)
+    if empty:
+        origin = replace(origin, notes=(*origin.notes, f"parts without rows: {len(empty)}, the first {empty[0]}"))
     counted = CountedSource(reader, origin, meter)
     return Matrix(with_markers(counted, markers) if markers else counted)
 
@@ -128,12 +137,12 @@ def _opening(
     dtype: Any = None,
     order: str = "C",
     offset: int = 0,
-    **text: Any,
+    **table: Any,
 ) -> Opening:
     if not isinstance(storage_options, Mapping | None):
         raise ValueError(f"storage_options must be a dictionary, got a {type(storage_options).__name__}")
     raw = None if shape is None and dtype is None else (shape, dtype, order, offset)
-    return Opening(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TextOptions(**text).checked())
+    return Opening(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TableOptions(**table).checked())
 
 
 def from_function(
@@ -154,30 +163,6 @@ def from_function(
         if symmetric:
             reader.declare_symmetric(tally)
     return Matrix(CountedSource(reader, Origin("an entry function", Labels((m,)), Labels((n,))), meter))
-
-
-def _expand(source: Any) -> list[Any]:
-    """The sources to stack. A list keeps its order; a glob is sorted so that 2 comes before 10."""
-    if isinstance(source, list | tuple):
-        if not source:
-            raise ValueError("the list of sources is empty; name at least one")
-        if all(isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) >= 2 for item in source):
-            return [part for item in source for part in _expand(item)]
-    if not isinstance(source, str | bytes | os.PathLike) or is_url(source):
-        return [source]
-    path = os.path.expanduser(os.fsdecode(source))
-    if os.path.exists(path):
-        return [path]
-    matches = sorted(glob.glob(path), key=natural_order)
-    if not matches:
-        raise FileNotFoundError(
-            f"{without_secrets(path)} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
-        )
-    return matches
-
-
-def natural_order(path: str) -> list[Any]:
-    return [int(part) if number % 2 else part for number, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
 def _open_wanted(

@@ -6,7 +6,9 @@ import ctypes
 import errno
 import os
 import shutil
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +17,24 @@ from typing import BinaryIO
 
 def beside(path: Path, role: str) -> Path:
     return path.with_name(f".{path.name}.{role}")
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Holds back Ctrl-C to the end. zarr writes on threads of its own, which would go on after it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if callable(signal.getsignal(number))]
+    handlers = [signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, handlers, strict=True):
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
 
 
 def _try_lock(descriptor: int) -> bool:
@@ -96,9 +116,10 @@ def new_folder(path: Path) -> Iterator[Path]:
             raise OSError(error.errno, f"there is no room to write {path}; free some space, then run again") from error
         raise
     finally:
-        recover(path)
-        for leftover in (partial, previous):
-            shutil.rmtree(leftover, ignore_errors=True)
+        with uninterrupted():
+            recover(path)
+            for leftover in (partial, previous):
+                shutil.rmtree(leftover, ignore_errors=True)
 
 
 @contextmanager

@@ -9,6 +9,8 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
+from ._atomic import uninterrupted
+
 
 class Planted:
     """Sixty components of strength 1/k under Gaussian noise, in float32. The best rank-10 error is about 0.31."""
@@ -27,7 +29,8 @@ class Planted:
 
     def fill(self, target: Any, band: int) -> None:
         for top in range(0, self.shape[0], band):
-            target[top : top + band] = self.block(slice(top, top + band), slice(0, self.shape[1]))
+            with uninterrupted():
+                target[top : top + band] = self.block(slice(top, top + band), slice(0, self.shape[1]))
 
     def write_zarr(self, path: str | os.PathLike[str], chunks: tuple[int, int]) -> str:
         import zarr

@@ -129,7 +129,7 @@ def as_if_long(patch, folds=True, streams=True):
         "storage_adapters._core.axis._MOST_LISTED_STRIPS": 4,
         "storage_adapters._core.array._VECTOR_BAND": 16,
         "storage_adapters._formats.hdf5.TEXTS_AT_ONCE": 16,
-        "storage_adapters._formats.parquet.TEXTS_AT_ONCE": 16,
+        "storage_adapters._formats.tables.parquet.TEXTS_AT_ONCE": 16,
         "storage_adapters._formats.zarr_text.TEXTS_AT_ONCE": 16,
         "superfast_lra._matrix.marks._PAGE": 24,
         "superfast_lra._results.saved_arrays._CHUNK_BYTES": 1000,

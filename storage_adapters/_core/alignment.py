@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .coordinate import Coordinate, plain_labels
+from .coordinate import Coordinate, composed, plain_labels
 from .index import Array
 from .labels import SIDES, Labels, Quantity
 from .long import LongArray, by_rows
@@ -75,7 +75,9 @@ def comparable(coordinates: list[Coordinate], title: str, sources: list[Compared
         return on_one_scale([found.in_memory() for found in coordinates])
     for other, compared in zip(coordinates, sources, strict=True):
         _check_units(first.attributes.get("units"), other.attributes.get("units"), title, compared)
-    if any(coordinate.values.dtype.kind == "U" for coordinate in coordinates):
+    kinds = {coordinate.values.dtype.kind for coordinate in coordinates}
+    as_one = "U" if "U" in kinds else np.result_type(*{coordinate.values.dtype for coordinate in coordinates}).kind
+    if as_one == "U" or (as_one == "f" and "f" not in kinds):  # a float would lose the last digits of an id
         return [found._replace(values=by_rows(_as_text, found.values)) for found in coordinates]
     return coordinates
 
@@ -133,9 +135,15 @@ def positions_within(expected: Labels, found: Labels, side: int, compared: Compa
 
 def _check_marks(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> None:
     if expected.marks is not None and found.marks is not None:
-        for position in marked(by_rows(np.not_equal, expected.marks, found.marks))[:1]:
+        for position in marked(by_rows(_contradict, expected.marks, found.marks))[:1]:
             what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
             raise compared.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
+
+
+def _contradict(first: Array, second: Array) -> Array:
+    """A mark may say more than the other, after a comma."""
+    first, second = np.char.add(first, ","), np.char.add(second, ",")
+    return np.asarray(~(np.char.startswith(first, second) | np.char.startswith(second, first)))
 
 
 def _paired(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> list[tuple[int, int]]:
@@ -168,8 +176,10 @@ def _order(expected: Coordinate, found: Coordinate, title: str, compared: Compar
     expected, found = comparable([expected, found], title, [compared, compared])
     if np.array_equal(expected.values, found.values, equal_nan=expected.values.dtype.kind == "f"):
         return None
-    if expected.values.dtype.kind == "U" and _made_unique(expected.values) == _made_unique(found.values):
-        return None
+    if expected.values.dtype.kind == "U":
+        expected, found = (own._replace(values=composed(own.values)) for own in (expected, found))
+        if _made_unique(expected.values) == _made_unique(found.values):
+            return None
     slack = _slack(expected, found)
     if len(expected.values) == len(found.values) and _same(expected.values, found.values, slack).all():
         return None

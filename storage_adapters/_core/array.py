@@ -67,6 +67,7 @@ class StoredArray:
     quantity: Quantity = field(default_factory=Quantity)
     flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)  # by axis and name
     folded: Origin | None = None  # what the two axes were, for a matrix that was written out of an N-d array
+    notes: tuple[str, ...] = ()
 
     def reader(self, row_axes: Sequence[int]) -> Reader:
         ndim = len(self.shape)
@@ -100,7 +101,10 @@ class StoredArray:
             for side in (0, 1)
             if list(sides[side]) == [axis]
         }
-        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags)
+        notes = self.notes
+        if rows.is_named and columns.is_named:
+            notes += (f"rows along {', '.join(rows.titles(0))}; columns along {', '.join(columns.titles(1))}",)
+        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags, notes)
 
 
 def oriented(reader: Reader, folding: Folding) -> Reader:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from .index import Array
 from .long import Long, taken
 from .scratch import own_copy
+
+_FIRST_ACCENT = 0x300
 
 
 class Coordinate(NamedTuple):
@@ -47,3 +50,10 @@ def plain_labels(values: Any) -> Array:
                 return codes.astype("u4").view(f"U{fixed.itemsize}")
     texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in values.tolist()]
     return np.array(texts, dtype=str)
+
+
+def composed(texts: Array) -> Array:
+    """With each accent in the same one of its two Unicode forms."""
+    if np.ascontiguousarray(texts).view("u4").max(initial=0) < _FIRST_ACCENT:
+        return texts
+    return np.array([unicodedata.normalize("NFC", text) for text in texts.tolist()], texts.dtype)

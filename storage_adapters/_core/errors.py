@@ -15,6 +15,10 @@ class DamageError(OSError):
         return type(self), self._parts
 
 
+class EmptyPartError(ValueError):
+    """A table has no rows. A stack goes on without it."""
+
+
 class MissingExtraError(ImportError, ValueError):
     """The input or an option needs a library that is not installed."""
 

@@ -27,7 +27,8 @@ def _as_it_is(coordinate: Coordinate, tally: Tally) -> Coordinate:
 class Origin:
     """`rows` and `columns` lack the coordinates that are still `unread`, which are listed by side and position.
 
-    `flags` are annotations of the lines that may be boolean, by side and name.
+    `flags` are annotations of the lines that may be boolean, by side and name. `notes` tell the user what was taken as
+    what.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Origin:
     quantity: Quantity = field(default_factory=Quantity)
     choices: dict[str, Any] = field(default_factory=dict)  # the arguments of `open_matrix` that picked the matrix
     flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def labels(self, side: int, tally: Tally, skip: int = 0) -> Labels:
         return self.long_labels(side, tally, skip).in_memory()

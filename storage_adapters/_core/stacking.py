@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,11 +15,14 @@ from .alignment import ComparedNames, alignment, check_quantity, comparable
 from .coordinate import Coordinate
 from .index import Array
 from .labels import Labels, Quantity
-from .long import are_equal, chained
+from .long import are_equal, chained, is_rising
 from .origin import CoordinateReader, Origin
 from .reader import Reader, Reordered, Transposed
 from .scratch import Spill
 from .stack import StackedReader
+from .times import date_text, is_time
+
+_MOST_NOTES = 5
 
 
 def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
@@ -47,7 +52,8 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     rows = Labels((length, *inner.shape), first.rows.names or None, coordinates)
     name = f"{parts[0][1].name} and {len(origins) - 1} more"
     flags = _shared_flags(origins, column_orders)
-    return StackedReader(readers), Origin(name, rows, columns, _stacking_axis(origins), quantity, first.choices, flags)
+    unread, notes = _stacking_axis(origins), _shared_notes(origins)
+    return StackedReader(readers), Origin(name, rows, columns, unread, quantity, first.choices, flags, notes)
 
 
 def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], tally: Tally) -> tuple[Reader, Origin]:
@@ -71,7 +77,18 @@ def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], t
     quantity = Quantity(", ".join(names), None if "?" in units else ", ".join(units))
     flags = {key: read for key, read in first.flags.items() if key[0] == 0 and downs[0] is None}
     choices = first.choices | {"dataset": list(names)}
-    return reader, Origin(f"{holder} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags)
+    return reader, Origin(f"{holder} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags, first.notes)
+
+
+def _shared_notes(origins: Sequence[Origin]) -> tuple[str, ...]:
+    """The order of the sources, the first one's notes, and a few of the others where they differ."""
+    names = [origin.name for origin in origins]
+    shown = names if len(names) <= 4 else [*names[:3], "...", names[-1]]
+    folder = os.path.dirname(os.path.commonprefix(names))  # noqa: RUF071
+    order = ", ".join(name.removeprefix(folder + os.sep) if folder else name for name in shown)
+    others = [f"in {own.name}: {note}" for own in origins for note in own.notes if note not in origins[0].notes]
+    more = [f"and {len(others) - _MOST_NOTES} more such notes"] if len(others) > _MOST_NOTES else []
+    return (f"{len(names)} sources, one below the other: {order}", *origins[0].notes, *others[:_MOST_NOTES], *more)
 
 
 def _shared_flags(origins: Sequence[Origin], orders: Sequence[Array | None]) -> dict[tuple[int, str], CoordinateReader]:
@@ -146,7 +163,28 @@ def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
 
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
     parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
+    if all(map(is_time, parts)):
+        _warn_of_overlap(parts, title, origins)
     return Coordinate(chained([part.values for part in parts]), parts[0].attributes)
+
+
+def _warn_of_overlap(times: list[Coordinate], title: str, origins: Sequence[Origin]) -> None:
+    """Files may interleave, as those of single months do. So what counts is a time that stands in two of them."""
+    rising = sorted((n for n, own in enumerate(times) if is_rising(own.values)), key=lambda n: times[n].values[0])
+    unfinished: list[int] = []
+    for number in rising:
+        first = times[number].values[0]
+        unfinished = [n for n in unfinished if times[n].values[-1] >= first]
+        for earlier in unfinished:
+            if times[earlier].values[times[earlier].values.searchsorted(first)] == first:
+                warnings.warn(
+                    f"{origins[earlier].name} and {origins[number].name} overlap in {title}, from "
+                    f"{date_text(times[number], 0)} on, so those rows count twice; unless they are separate runs, "
+                    "leave out the repeats",
+                    stacklevel=2,
+                )
+                return
+        unfinished.append(number)
 
 
 def appended_labels(old: Labels, new: Labels, compared: ComparedNames) -> tuple[Labels, Array | None]:

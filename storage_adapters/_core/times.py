@@ -100,6 +100,8 @@ def decoded(coordinate: Coordinate) -> Array:
         return np.asarray(_date(coordinate, coordinate.values * (parts[0] / 1e9)))
     epoch = Coordinate(np.zeros(1, int), {"units": "microseconds since 1970-01-01", "calendar": "standard"})
     microseconds = (_origin(coordinate) - _origin(epoch)) // 1000
+    if coordinate.values.dtype.kind in "iu" and parts[0] == 1 and (coordinate.values % 1000).any():
+        return _rescaled(coordinate.values, 1, _origin(coordinate) - _origin(epoch)).astype("datetime64[ns]")
     if coordinate.values.dtype.kind == "f" or parts[0] < 1000:
         counts = np.round(coordinate.values.astype(float) * (parts[0] / 1000))
         return np.asarray(counts.astype("timedelta64[us]") + np.datetime64(microseconds, "us"))

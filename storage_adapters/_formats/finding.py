@@ -18,11 +18,13 @@ from .._transport.zip_store import ZipStore
 from .anndata_objects import is_anndata, matrix_of, with_annotations
 from .conventions import find_matrix
 from .detect import describe_zip, sniff
+from .matrix_market import matrix_market_array
 from .npy import open_npy, open_raw
-from .objects import library_of, object_array
+from .objects import is_frame, library_of, object_array
 from .plink import plink_array
-from .text import text_array
-from .text_table import TextOptions
+from .tables.frames import frame_array
+from .tables.options import TableOptions
+from .tables.text import text_array
 from .tree import Wanted
 from .zarr import ZarrNode, find_node, zip_root
 
@@ -36,7 +38,7 @@ class Opening:
     anonymous: bool = False
     storage_options: dict[str, Any] = field(default_factory=dict)
     raw: tuple[Any, Any, str, int] | None = None
-    text: TextOptions = field(default_factory=TextOptions)
+    table: TableOptions = field(default_factory=TableOptions)
 
 
 @contextmanager
@@ -50,16 +52,20 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
         format, head = ("raw", b"") if opening.raw else sniff(file, tally)
     elif opening.raw:
         raise ValueError("shape and dtype describe a raw binary file; leave them out for this source")
-    if format == "hdf5" or library_of(source) == "h5py":
+    if opening.table.names is not None and format not in ("text", "parquet") and not is_frame(source):
+        raise ValueError("names chooses columns of a table; leave it out for this source")
+    if is_frame(source):
+        yield frame_array(source, opening.table.named, opening.wanted)
+    elif format == "hdf5" or library_of(source) == "h5py":
         from .hdf5 import hdf5_root
 
         with hdf5_root(file.path if file else source, tally, opening.strict) as root:
             yield find_matrix(root, opening.wanted, tally)
     elif file and format == "parquet":
-        from .parquet import parquet_array
+        from .tables.parquet import parquet_array
 
-        yield parquet_array(file, opening.wanted, tally)
-    elif file and format in ("npy", "raw", "plink", "text"):
+        yield parquet_array(file, opening.table.named, opening.wanted, tally)
+    elif file and format in ("npy", "raw", "plink", "text", "matrix market"):
         if dataset is not None:
             raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
         yield _single_array(file, format, head, opening, tally)
@@ -77,7 +83,9 @@ def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, t
     if opening.raw:
         return open_raw(file, *opening.raw)
     if format == "text":
-        return text_array(file, opening.text, tally)
+        return text_array(file, opening.table, tally)
+    if format == "matrix market":
+        return matrix_market_array(file, tally)
     return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally)
 
 

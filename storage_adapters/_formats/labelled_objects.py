@@ -1,4 +1,4 @@
-"""Objects that carry labels: xarray's, pandas' and other tables, and the variables of the netCDF libraries."""
+"""Objects that carry labels: xarray's, and the variables of the netCDF libraries."""
 
 from __future__ import annotations
 
@@ -13,13 +13,12 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.coordinate import Coordinate, plain_labels
-from .._core.counted import CountedSource
 from .._core.labels import Quantity
-from .._core.origin import CoordinateReader, known
+from .._core.origin import known
 from .._core.times import encoded
 from .annotations import variable_name
 from .cf import DEFAULT_FILL, Unpacking, unpacking
-from .memory import memory_array, sliced_array, unmasked
+from .memory import memory_array, sliced_array
 from .tree import Attributes, Wanted, as_texts
 
 _BOUNDS = ("bounds", "climatology")
@@ -105,41 +104,6 @@ def _cf_labels(variable: Any, tally: Tally) -> Coordinate:
         plain = encode_cf_variable(plain)
     simple = {key: value for key, value in plain.attrs.items() if isinstance(value, str | int | float)}
     return Coordinate(plain_labels(plain.values), json.loads(json.dumps(simple)))
-
-
-def pandas_array(table: Any) -> StoredArray:
-    """A DataFrame or a Series. Nullable and mixed numbers become floats, with NaN for what is missing."""
-    types = dict(zip(table.columns, table.dtypes, strict=True)) if table.ndim == 2 else {table.name: table.dtype}
-    for name, dtype in types.items():
-        if getattr(dtype, "kind", "O") not in "biufc":
-            raise ValueError(f"column {name!r} of the table holds {dtype}, not numbers; drop it, or make it the index")
-    values = table.to_numpy()
-    if values.dtype == object:
-        is_complex = any(dtype.kind == "c" for dtype in types.values())
-        values = table.to_numpy("c16" if is_complex else "f8", na_value=np.nan)
-    coordinates: dict[int, CoordinateReader] = {n: partial(_index_labels, index) for n, index in enumerate(table.axes)}
-    names = (table.index.name,) if table.ndim == 1 and isinstance(table.index.name, str) else None
-    return replace(memory_array(values), place="the table", names=names, coordinates=coordinates)
-
-
-def with_labels_of_table(counted: CountedSource, table: Any) -> CountedSource:
-    """For values that were taken out of a DataFrame."""
-    unread: dict[tuple[int, int], CoordinateReader] = {
-        (side, 0): partial(_index_labels, index) for side, index in enumerate(table.axes)
-    }
-    return counted.with_origin(replace(counted.origin, name="the table", unread=unread))
-
-
-def _index_labels(index: Any, tally: Tally) -> Coordinate:
-    if index.dtype.kind not in "mM" or index.hasnans:
-        return Coordinate(plain_labels(index.to_numpy()), {})
-    return encoded(index.to_numpy(f"{index.dtype.kind}8[{index.unit}]"))
-
-
-def other_table(table: Any) -> StoredArray:
-    """A table of Arrow's or Polars'."""
-    names = getattr(table, "column_names", None) or table.columns
-    return replace(memory_array(unmasked(table)), place="the table", coordinates={1: known(plain_labels(names), {})})
 
 
 class _StoredValues:

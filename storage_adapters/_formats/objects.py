@@ -17,7 +17,7 @@ from .._transport.stores import FolderStore, Store
 from .cf import unpacking
 from .conventions import find_matrix
 from .dask_arrays import dask_array
-from .labelled_objects import netcdf_variable, other_table, pandas_array, xarray_array
+from .labelled_objects import netcdf_variable, xarray_array
 from .memory import memory_array, sliced_array, unmasked
 from .npy import flat_array
 from .sparse import sparse_in_memory
@@ -28,6 +28,12 @@ from .zarr import METADATA_KEYS, find_node
 def library_of(source: Any) -> str:
     known = ("zarr", "h5py", "xarray", "dask", "scipy", "pandas", "polars", "pyarrow", "netCDF4", "h5netcdf")
     return next((name for kind in type(source).__mro__ if (name := kind.__module__.partition(".")[0]) in known), "")
+
+
+def is_frame(source: Any) -> bool:
+    if (library := library_of(source)) == "pandas":
+        return hasattr(source, "axes")
+    return library in ("polars", "pyarrow") and hasattr(source, "columns") and hasattr(source, "__array__")
 
 
 def object_array(source: Any, wanted: Wanted, tally: Tally, strict: bool) -> StoredArray:
@@ -44,10 +50,8 @@ def object_array(source: Any, wanted: Wanted, tally: Tally, strict: bool) -> Sto
         return netcdf_variable(source)
     if library == "scipy" and hasattr(source, "tocsr"):
         return sparse_in_memory(source) if source.ndim == 2 else memory_array(source.toarray())
-    if library == "pandas" and hasattr(source, "axes"):
-        return pandas_array(source)
-    if library in ("polars", "pyarrow") and hasattr(source, "columns") and hasattr(source, "__array__"):
-        return other_table(source)
+    if library == "dask" and not hasattr(source, "chunks"):
+        raise ValueError(f"a dask {kind} cannot be read in parts; pass its Parquet folder, or a dask array")
     if library == "dask":
         return dask_array(source, tally)
     if isinstance(source, np.memmap) and (mapped := _mapped_file(source)):

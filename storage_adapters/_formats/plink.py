@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,12 +21,13 @@ from .._core.long import Long, chained
 from .._core.origin import known
 from .._core.packed import PackedBlock
 from .._core.reader import Reader
-from .._core.scratch import Spill, collected
+from .._core.scratch import Spill, collected, marked
+from .._core.selected import Selected
 from .._transport.files import LocalFile
 from .npy import flat_array
 from .unpacking import COPIES, unpacked_calls
 
-_BATCH_CALLS, _LINES_AT_ONCE = 2**18, 2**13
+_BATCH_CALLS, _LINES_AT_ONCE, _SHOWN_BASES = 2**18, 2**13, 12
 
 
 class _Calls(Reader):
@@ -73,8 +75,8 @@ class _Calls(Reader):
 
 def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
     people = collected(np.array([fields[1] for fields in batch]) for batch in _batches(file, ".fam", tally))
-    variants, marks = _variants(file, tally)
-    shape, by_variant = (len(people), len(variants)), head[2:3] != b"\0"
+    variants, marks, is_kept = _variants(file, tally)
+    shape, by_variant = (len(people), len(is_kept)), head[2:3] != b"\0"
     lines, length = shape[::-1] if by_variant else shape
     if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:
         raise DamageError(
@@ -83,24 +85,42 @@ def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
             "check that it is whole, and that its .bim and .fam belong to it",
         )
     packed = flat_array("PLINK", file, 3, (lines, -(-length // 4)), np.dtype("u1"), fortran=False)
-    coordinates = {0: known(people), 1: known(variants, marks=marks)}
+    calls: Reader = _Calls(packed.reader([0]), length)
+    notes = ["people as rows and variants as columns; a value counts the first allele"]
+    if 0 < len(variants) < len(is_kept):
+        calls = Selected(calls, *((marked(is_kept), None) if by_variant else (None, marked(is_kept))))
+        calls.layout = replace(calls.layout, numbers=(None, None))
+        notes.append(f"variants left out for their negative positions, as in PLINK: {len(is_kept) - len(variants)}")
     return StoredArray(
         file.path,
-        shape,
-        partial(oriented, _Calls(packed.reader([0]), length)),
+        (len(people), len(variants)),
+        partial(oriented, calls),
         reversed=by_variant,
-        coordinates=coordinates,
+        coordinates={0: known(people), 1: known(variants, marks=marks)},
+        notes=tuple(notes),
     )
 
 
-def _variants(bed: LocalFile, tally: Tally) -> tuple[Long, Long]:
-    """Their names, and which allele is counted where."""
-    names, marks, spill = [], [], Spill()
+def _variants(bed: LocalFile, tally: Tally) -> tuple[Long, Long, Long]:
+    """The names and marks of those that are kept, and which those are. The distance in morgans may be left out."""
+    names, marks, kept, spill = [], [], [], Spill()
     for batch in _batches(bed, ".bim", tally):
-        names.append(spill.kept(np.array([fields[1] for fields in batch])))
-        own = [f"{allele[:12]} at {part.removeprefix('chr')}:{place}" for part, _, _, place, allele, *_ in batch]
-        marks.append(spill.kept(np.array(own)))
-    return chained(names), chained(marks)
+        records = [(fields[0], fields[1], *(fields[2:] if len(fields) == 5 else fields[3:6])) for fields in batch]
+        kept.append(spill.kept(np.array([not record[2].startswith("-") for record in records], bool)))
+        records = [record for record in records if not record[2].startswith("-")]
+        names.append(spill.kept(np.array([record[1] for record in records], str)))
+        marks.append(spill.kept(np.array([_mark(part, *rest) for part, _, *rest in records], str)))
+    return chained(names), chained(marks), chained(kept)
+
+
+def _mark(chromosome: str, position: str, counted: str, other: str) -> str:
+    """Long alleles are known by a digest. An allele that nobody in the file has may be unknown."""
+    mark = f"{counted[:_SHOWN_BASES]} at {chromosome.removeprefix('chr')}:{position}"
+    if len(counted) > _SHOWN_BASES:
+        mark += f", {len(counted)} bases {zlib.crc32(counted.encode()):08x}"
+    if other not in ("0", "."):
+        mark += f", not {other[:_SHOWN_BASES]}"
+    return mark + (f" {zlib.crc32(other.encode()):08x}" if len(other) > _SHOWN_BASES else "")
 
 
 def _batches(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[list[str]]]:
@@ -116,9 +136,12 @@ def _table(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[str]]:
     if not os.path.isfile(path):
         raise FileNotFoundError(f"{bed.path} needs {path}, which does not exist; keep the three files together")
     with open(path, encoding="utf-8-sig", errors="replace") as file:
+        least = None
         for number, line in enumerate(file, 1):
-            if 0 < len(fields := line.split()) < 6:
-                raise DamageError(path, f"line {number} has {len(fields)} fields, not 6")
+            if (fields := line.split()) and least is None:
+                least = 5 if suffix == ".bim" and len(fields) == 5 else 6
+            if 0 < len(fields) < (least or 0):
+                raise DamageError(path, f"line {number} has {len(fields)} fields, not {least}")
             if fields:
                 yield fields
     tally.fetched(path, 0, os.path.getsize(path))

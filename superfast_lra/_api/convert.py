@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from storage_adapters._internal import (
     CONVERTED_KEY,
+    Array,
     Layout,
     dense,
     read_block,
@@ -17,6 +19,7 @@ from storage_adapters._internal import (
     write_labels,
 )
 
+from .._atomic import uninterrupted
 from .._checks import parse_bytes
 from .._driver.learning import Learner
 from .._execution.budget import Budget
@@ -26,7 +29,7 @@ from .._warnings import warn_of_absent_chunks
 from .preparing import chosen_lines, prepared
 from .sources import Source
 
-_CHUNK_BYTES, _AMPLE_BYTES = 2**19, 2**26
+_CHUNK_BYTES, _AMPLE_BYTES, _CHUNKS_AT_ONCE = 2**19, 2**26, 128
 _LIBRARY_BYTES = 2 * 10**7  # zarr's chunks on their way to the disk
 
 
@@ -62,19 +65,31 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
         )
         height, width = _block_shape(budget, (down, across))
         options: Any = {"config": {"write_empty_chunks": True}}
-        array = zarr.create_array(folder, shape=(m, n), chunks=(down, across), dtype=counted.dtype, **options)
+        with uninterrupted():
+            array = zarr.create_array(folder, shape=(m, n), chunks=(down, across), dtype=counted.dtype, **options)
         for top in range(0, m, height):
             for left in range(0, n, width):
                 rows, columns = np.arange(top, min(top + height, m)), np.arange(left, min(left + width, n))
-                array[top : top + height, left : left + width] = dense(read_block(counted, rows, columns, 1))
+                _write(array, (top, left), dense(read_block(counted, rows, columns, 1)))
         flags = {
             (side, name): taken(counted.flag(side, name), kept[side].long_lines) for side, name in counted.origin.flags
         }
-        array.attrs[CONVERTED_KEY] = write_labels(
-            folder, (kept[0].labels, kept[1].labels), counted.origin.quantity, flags
-        )
+        described = write_labels(folder, (kept[0].labels, kept[1].labels), counted.origin.quantity, flags)
+        with uninterrupted():
+            array.attrs[CONVERTED_KEY] = described
     warn_of_absent_chunks(source.access)
     return zarr.open_array(out, mode="r")
+
+
+def _write(array: Any, corner: tuple[int, int], block: Array) -> None:
+    """Some chunks at a time, so that Ctrl-C is soon heeded."""
+    (down, across), (top, left) = array.chunks, corner
+    width = across * min(_CHUNKS_AT_ONCE, -(-block.shape[1] // across))
+    height = down * max(1, _CHUNKS_AT_ONCE * across // width)
+    for i, j in itertools.product(range(0, block.shape[0], height), range(0, block.shape[1], width)):
+        part = block[i : i + height, j : j + width]
+        with uninterrupted():
+            array[top + i : top + i + part.shape[0], left + j : left + j + part.shape[1]] = part
 
 
 def _block_shape(budget: Budget, chunks: tuple[int, int]) -> tuple[int, int]:

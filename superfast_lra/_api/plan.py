@@ -9,7 +9,7 @@ from typing import Any
 
 from storage_adapters import Access
 
-from .._checks import local_path
+from .._checks import local_path, printable
 from .._evidence.samples import BLOCK_SHARE
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
@@ -25,7 +25,8 @@ _CONVERT = "`superfast-lra convert` writes such a store"
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """`method` is "load", "sample" or "stream", and `access` is what planning read.
+    """`method` is "load", "sample" or "stream", and `access` is what planning read. `read_as` says what was
+    taken as what.
 
     `bytes` are read if the first attempt is good enough, which only the data can tell. `bytes_if_hard` allows for
     the largest sample and twice the usual passes.
@@ -41,6 +42,7 @@ class Plan:
     steps: tuple[str, ...]
     advice: tuple[str, ...]
     access: Access
+    read_as: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         def share(size: int) -> str:
@@ -50,6 +52,7 @@ class Plan:
         return "\n".join(
             [
                 f"matrix   {self.shape[0]} x {self.shape[1]}, {self.layout}, {readable(self.stored_bytes)} stored",
+                *(f"read as  {printable(note)}" for note in self.read_as),
                 *(f"step {number}   {step}" for number, step in enumerate(self.steps, 1)),
                 f"reads    {share(self.bytes)}{hard}",
                 f"memory   at most {readable(self.memory)}",
@@ -91,6 +94,7 @@ def plan_of(job: Job) -> Plan:
         steps=(*(f"make a pass to find {what}" for what in dry_run.passes), *_steps(outset)),
         advice=tuple(_advice(job, outset)),
         access=job.source.access,
+        read_as=job.source.as_given.origin.notes,
     )
 
 

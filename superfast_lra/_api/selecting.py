@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from numbers import Integral, Real
@@ -23,6 +24,7 @@ from storage_adapters._internal import (
     bands_along,
     by_rows,
     calendar_fields,
+    composed,
     is_rising,
     is_time,
     is_too_long,
@@ -88,16 +90,21 @@ def check_room_to_sort(count: int, itemsize: int, what: str, memory: int | None)
         raise ShortageError(f"matching {count} {what}", needed, limit, remedy)
 
 
+def _composed(text: Any) -> Any:
+    return unicodedata.normalize("NFC", text) if isinstance(text, str) else text
+
+
 def _has_label(found: Coordinate, label: str) -> bool:
-    return any(label in found.values[band].astype(str) for band in bands_along(found.values))
+    return any(_composed(label) in composed(found.values[band].astype(str)) for band in bands_along(found.values))
 
 
 def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long:
     if isinstance(given, Mapping):
         return _by_dimension(given, labels, side)
     if isinstance(given, str):
-        if (side, given) in counted.origin.flags:
-            return marked(counted.flag(side, given))
+        for own, name in counted.origin.flags:
+            if own == side and _composed(name) == _composed(given):
+                return marked(counted.flag(side, name))
         if not any(is_time(found) or _has_label(found, given) for found in labels.coordinates.values()):
             flags = ", ".join(name for own, name in counted.origin.flags if own == side) or "none"
             raise ValueError(
@@ -155,7 +162,8 @@ def _is_in_step(given: Any, labels: Labels) -> bool:
 
 def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Long:
     titles, picks = labels.titles(side), [lines_in(range(size)) for size in labels.shape]
-    for title, wanted in given.items():
+    for typed, wanted in given.items():
+        title = next((own for own in titles if _composed(own) == _composed(typed)), typed)
         if title not in titles:
             raise ValueError(
                 f"the {SIDES[side]}s have no dimension {title!r}; they run along {', '.join(titles)}, "
@@ -197,7 +205,7 @@ def _in_range(found: Coordinate, wanted: slice, title: str) -> Long:
 def _with_labels(found: Coordinate, wanted: Any, title: str) -> Array:
     """Every line that has a label is taken, and a month or a year stands for all its times."""
     if found.values.dtype.kind == "U":
-        keys, lows = found.values, np.asarray(wanted).astype(str, copy=False)
+        keys, lows = by_rows(composed, found.values), composed(np.asarray(wanted).astype(str, copy=False))
         highs = lows
     else:
         keys, (lows, highs) = _keys(found), np.array([_span(found, label, title) for label in wanted]).reshape(-1, 2).T
@@ -230,6 +238,11 @@ def _one_number(fields: Any) -> Any:
     return number
 
 
+def _first_year(times: Coordinate) -> int:
+    earliest = min(times.values[band].min() for band in bands_along(times.values))
+    return int(calendar_fields(times._replace(values=np.array([earliest])))[0, 0])
+
+
 def _span(found: Coordinate, label: Any, title: str) -> tuple[Any, Any]:
     """The least and the greatest key that a label stands for."""
     if is_time(found):
@@ -240,6 +253,10 @@ def _span(found: Coordinate, label: Any, title: str) -> tuple[Any, Any]:
         fields = [int(field) for field in date.groups() if field]
         if any(field >= radix for field, radix in zip(fields[1:], _RADICES[1:], strict=False)):
             raise ValueError(f"{shown(label)} is no date; write the year, the month and the day in that order")
+        if len(date[1]) <= 2 and fields[0] and _first_year(found) > 99:
+            raise ValueError(
+                f"{shown(label)} has a year of two digits, which may be of any century; write it as in '2011-03-15'"
+            )
         rest = _RADICES[len(fields) :]
         return _one_number(fields + [0] * len(rest)), _one_number(fields + [radix - 1 for radix in rest])
     if found.values.dtype.kind == "U":

@@ -11,6 +11,7 @@ import numpy as np
 
 from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, lazily
 
+from .._atomic import uninterrupted
 from .._execution.products import ProductShape
 from .._execution.sweeper import Sweeper
 from .._linalg.tall import inner
@@ -69,12 +70,14 @@ def transform(
         with replacing(out, overwrite) as folder:
             chunks = min(size[0], max(1, _CHUNK_ENTRIES // size[1])), size[1]
             options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component")}
-            array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
+            with uninterrupted():
+                array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
             if rows.order is not None:  # each band would touch chunks all over it
                 ordered = _on_disk(bands, rows, size, dtype, out.parent)
                 bands = ((lines, ordered[lines]) for lines in bands_along(ordered, chunks[0]))
             for lines, values in _in_whole_chunks(bands, chunks[0]):
-                array[lines] = values
+                with uninterrupted():
+                    array[lines] = values
     return zarr.open_array(out, mode="r"), source.rows
 
 

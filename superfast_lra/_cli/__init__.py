@@ -55,6 +55,11 @@ def command(context: click.Context) -> None:
         click.echo(context.get_help())
 
 
+def _was_interrupted(error: BaseException | None) -> bool:
+    """A library may turn an interruption into an error of its own, above all while it is being imported."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _was_interrupted(error.__context__))
+
+
 def _fail(message: str, status: int = 2) -> NoReturn:
     note(f"superfast-lra: {message}")
     sys.exit(status)
@@ -71,9 +76,13 @@ def main(arguments: list[str] | None = None) -> None:
             from storage_adapters._internal import without_secrets
 
             _fail(f"{' '.join(without_secrets(error.format_message()).split())} See '{place} --help'.")
-        except click.Abort:
+        except (click.Abort, KeyboardInterrupt):
             _fail("interrupted", 130)
         except MemoryError:
             _fail("out of memory; set --memory to what is free, or lower the rank")
-        except (ValueError, OSError) as error:
+        except Exception as error:
+            if _was_interrupted(error):
+                _fail("interrupted", 130)
+            if not isinstance(error, ValueError | OSError):
+                raise
             _fail(str(error))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import Any
 
 import click
 
+from ._output import note
 from ._selections import selection
 
 Flags = dict[str, Any]
@@ -39,6 +41,10 @@ def _axes(context: click.Context, parameter: click.Parameter, text: str | None) 
         return None
     parts = [] if text.strip().lower() == "none" else [part.strip() for part in text.split(",")]
     return [int(part) if re.fullmatch(r"-?[0-9]+", part) else part for part in parts]
+
+
+def _columns(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int | str] | bool | None:
+    return None if text is None else _axes(context, parameter, text) or False
 
 
 def _names(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> str | list[str] | None:
@@ -89,9 +95,15 @@ opening = together(
     click.option("--header/--no-header", default=None, help="Whether a text table starts with titles, if unclear."),
     click.option("--decimal", type=choice(".", ","), help="The decimal mark of a text table, if unclear."),
     click.option("--encoding", metavar="NAME", help="The encoding of a text table that is not Unicode."),
+    click.option(
+        "--names",
+        metavar="COLUMN,...",
+        callback=_columns,
+        help="A table's columns that hold no values, by title or from 0; the first names the rows. Or 'none'.",
+    ),
 )
 _OPENING = ("dataset", "missing_value", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
-_OPENING_TEXT = ("header", "decimal", "encoding")
+_OPENING_TEXT = ("header", "decimal", "encoding", "names")
 
 choosing = together(
     *(
@@ -192,19 +204,25 @@ def chosen(flags: Flags) -> Flags:
 
 
 def source_paths(flags: Flags) -> list[str]:
-    """A shell puts file10 before file2. Names that differ only in numbers, and come in that order, are put right."""
-    from storage_adapters._internal import natural_order
-
-    from .._checks import local_path
+    """As they were given, unless they are just what a shell makes of a glob: it puts file10 before file2."""
+    from storage_adapters._internal import in_natural_order
 
     paths = list(flags["stores"])
-    local = [local_path("STORE", path) for path in paths if "://" not in path]
-    inputs = {*local, *(Path(match) for path in local for match in glob.glob(str(path)))}
-    for name in ("out", "checkpoint", "plot", "scores"):
-        if (target := flags.get(name)) and inputs & {path := local_path(f"--{name}", target), *path.parents}:
-            raise ValueError(f"{target} is or is inside the input, which is never written to; choose another path")
-    from_a_glob = paths == sorted(paths) and len({re.sub("[0-9]+", "0", path) for path in paths}) == 1
-    return sorted(paths, key=natural_order) if from_a_glob else paths
+    if paths != sorted(paths) or len({re.sub(r"[0-9]+(\.[0-9]+)?", "0", path) for path in paths}) != 1:
+        return paths
+    start, end = _shared_start(paths), _shared_start([path[::-1] for path in paths])[::-1]
+    matches = glob.glob(f"{glob.escape(start)}*{glob.escape(end)}") + glob.glob(glob.escape(paths[0]))
+    if set(matches) != set(paths) or (ordered := in_natural_order(paths)) == paths:
+        return paths
+    note(
+        "warning: these files seem to come from a glob, and are stacked by their numbers. Quote the glob to say so; "
+        "or to keep the order given, put ./ before the first"
+    )
+    return ordered
+
+
+def _shared_start(texts: list[str]) -> str:
+    return os.path.commonprefix(texts)  # noqa: RUF071
 
 
 def open_source(flags: Flags, like: Any = None) -> Any:
@@ -219,8 +237,6 @@ def factoring_options(flags: Flags) -> Flags:
 
 
 def refining_options(flags: Flags) -> Flags:
-    import os
-
     from storage_adapters import open_matrix
 
     options = {name: flags[name] for name in REFINING}

@@ -8,10 +8,11 @@ from typing import Any
 import click
 
 from . import _arguments as arguments
+from ._guard import GuardedCommand
 from ._output import aligned, show
 
 
-@click.command(short_help="Write a source as a Zarr store that suits sampling.")
+@click.command(cls=GuardedCommand, short_help="Write a source as a Zarr store that suits sampling.")
 @arguments.stores
 @click.option("--out", metavar="OUT.zarr", required=True, help="The Zarr array to write.")
 @click.option("--chunks", metavar="M,N", callback=arguments.sizes, help="The shape of a chunk; chosen if not given.")

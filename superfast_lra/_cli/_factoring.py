@@ -10,6 +10,7 @@ import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
+from ._guard import GuardedCommand
 from ._output import aligned, on_terminal, show, show_with_outputs
 
 _running = arguments.together(
@@ -34,7 +35,7 @@ _running = arguments.together(
 )
 
 
-@click.command(short_help="Factor a matrix from as few bytes as it allows.")
+@click.command(cls=GuardedCommand, short_help="Factor a matrix from as few bytes as it allows.")
 @arguments.stores
 @arguments.factoring
 @_running
@@ -43,7 +44,7 @@ def run(**flags: Any) -> None:
     _factor(flags, insists_on_pass=False)
 
 
-@click.command(short_help="Compute principal components that match a dense solver's.")
+@click.command(cls=GuardedCommand, short_help="Compute principal components that match a dense solver's.")
 @arguments.stores
 @arguments.components
 @_running
@@ -64,7 +65,6 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
     if flags["scores"] and flags["factors"] == "right":
         raise ValueError("--scores needs the left factor; leave out --factors, or use the transform command afterwards")
     start = as_result(flags["start"], by_slices=True) if flags["start"] else None
-    arguments.source_paths(flags)
     with (
         claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
@@ -132,7 +132,7 @@ def _summary(result: Any) -> tuple[Flags, list[str]]:
     return summary_object(result), aligned([title, *summary_rows(result)])
 
 
-@click.command(short_help="Append rows to a saved result, without reading the old ones.")
+@click.command(cls=GuardedCommand, short_help="Append rows to a saved result, without reading the old ones.")
 @click.argument("result", metavar="OLD.zarr")
 @arguments.stores
 @click.option("--out", metavar="NEW.zarr", required=True, help="Save the new result here.")
@@ -168,7 +168,7 @@ def update(**flags: Any) -> None:
     show_with_outputs(flags, facts, lines + aligned([("read now", now)]))
 
 
-@click.command(short_help="Say what a run would read, without reading data.")
+@click.command(cls=GuardedCommand, short_help="Say what a run would read, without reading data.")
 @arguments.stores
 @arguments.factoring
 @click.option("--out", metavar="OUT.zarr", help="Plan for a run that saves its result here. Nothing is written.")
@@ -186,7 +186,7 @@ def plan(**flags: Any) -> None:
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
 
-@click.command(short_help="Run the paper's algorithm as printed.")
+@click.command(cls=GuardedCommand, short_help="Run the paper's algorithm as printed.")
 @arguments.stores
 @arguments.rank
 @arguments.refining

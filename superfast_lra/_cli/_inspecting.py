@@ -11,6 +11,7 @@ import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
+from ._guard import GuardedCommand
 from ._output import aligned, note, on_terminal, save_file, show
 
 
@@ -20,7 +21,7 @@ def verification_object(check: Any) -> Flags:
     }
 
 
-@click.command(short_help="Measure a result's error on every entry.")
+@click.command(cls=GuardedCommand, short_help="Measure a result's error on every entry.")
 @arguments.stores
 @click.argument("result", metavar="OUT.zarr")
 @arguments.memory
@@ -41,7 +42,7 @@ def verify(**flags: Any) -> None:
     show(flags["as_json"], facts, str(check).splitlines())
 
 
-@click.command(short_help="Run a job and account for every read.")
+@click.command(cls=GuardedCommand, short_help="Run a job and account for every read.")
 @click.argument("stores", metavar="[STORE...]", nargs=-1)
 @click.option(
     "--job", type=arguments.choice("run", "refine"), default="run", help="The engine, or the paper's algorithm."
@@ -126,7 +127,7 @@ def _draw(flags: Flags, draw: Any) -> None:
         save_file(flags["plot"], data.getvalue(), flags["overwrite"])
 
 
-@click.command(short_help="Time it beside dense methods on your own data.")
+@click.command(cls=GuardedCommand, short_help="Time it beside dense methods on your own data.")
 @arguments.stores
 @click.option("--rank", type=int, default=10, help="The number of components.")
 @arguments.center
@@ -166,7 +167,7 @@ def compare(**flags: Any) -> None:
     )
 
 
-@click.command(short_help="See it work on a generated store.")
+@click.command(cls=GuardedCommand, short_help="See it work on a generated store.")
 @click.option("--size", type=click.IntRange(2000), default=10000, help="The side of the square matrix.")
 @arguments.as_json
 def demo(size: int, as_json: bool) -> None:

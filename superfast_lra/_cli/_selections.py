@@ -8,7 +8,10 @@ from typing import Any
 
 import click
 
+from ._guard import note_as_read
+
 _WHOLE = r"\s*-?[0-9]+\s*"
+_TIME = r"[0-9][-/0-9]*[T ][0-9]{1,2}(:[0-9]{2}(?![-/0-9])){1,2}(\.[0-9]+)?"
 
 
 def selection(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -35,6 +38,7 @@ def _listed(items: list[str]) -> list[Any]:
 
 
 def _lines_of(path: str) -> list[str]:
+    note_as_read(path)
     with open(os.path.expanduser(path), "rb") as file:
         data = file.read()
     try:
@@ -45,7 +49,8 @@ def _lines_of(path: str) -> list[str]:
 
 
 def _range(text: str) -> slice:
-    ends = text.split(".." if ".." in text else ":")
+    hidden = re.sub(_TIME, lambda time: time[0].replace(":", "\0"), text)
+    ends = [end.replace("\0", ":") for end in hidden.split(".." if ".." in text else ":")]
     if len(ends) != 2:
         raise click.BadParameter(f"{text!r} is not a range; write FIRST:LAST, or FIRST..LAST if those hold colons.")
     return slice(*(end.strip() or None for end in ends))
@@ -60,6 +65,6 @@ def _by_dimension(texts: tuple[str, ...]) -> dict[str, Any]:
         if wanted.startswith("@"):
             found[name] = _lines_of(wanted[1:])
             continue
-        is_range = ".." in wanted or ":" in wanted
+        is_range = ".." in wanted or ":" in re.sub(_TIME, "", wanted)
         found[name] = _range(wanted) if is_range else [label.strip() for label in wanted.split(",")]
     return found

@@ -8,10 +8,11 @@ from typing import Any
 import click
 
 from . import _arguments as arguments
+from ._guard import GuardedCommand
 from ._output import aligned, on_terminal, save_file, show, show_with_outputs
 
 
-@click.command(short_help="Compute scores of rows on a result's components.")
+@click.command(cls=GuardedCommand, short_help="Compute scores of rows on a result's components.")
 @arguments.stores
 @click.argument("result", metavar="OUT.zarr")
 @click.option("--out", metavar="SCORES.zarr", help="The Zarr array to write.")
@@ -43,7 +44,7 @@ def transform(**flags: Any) -> None:
     show_with_outputs(flags, facts, aligned([("shape", f"{scores.shape[0]} x {scores.shape[1]}")]))
 
 
-@click.command(short_help="Write an HTML page about a result.")
+@click.command(cls=GuardedCommand, short_help="Write an HTML page about a result.")
 @click.argument("result", metavar="OUT.zarr")
 @click.option("--out", metavar="FILE.html", required=True, help="The page to write.")
 @arguments.overwrite

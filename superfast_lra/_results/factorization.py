@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, Long, LongArray, Sideways, lazily, line_numbers, unmasked
 
-from .._checks import parse_bytes, whole_number
+from .._checks import parse_bytes, printable, whole_number
 from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty, after_truncation
 from .._linalg.long_factors import scaled_columns
 from .._matrix.recipe import Recipe
@@ -21,6 +22,7 @@ from .._request import Request
 from .._sizes import readable, share_read
 from .._solvers.projection import spare_count
 from .._solvers.state import Stage
+from .lone_lines import lone_lines
 from .spare import Spare
 
 
@@ -74,6 +76,12 @@ class Factorization:
     @property
     def _is_on_disk(self) -> bool:
         return isinstance(self.U, LongArray) or isinstance(self.Vt, Sideways)
+
+    @cached_property
+    def _lone_lines(self) -> str | None:
+        found = [] if self.U is None else list(lone_lines(self.U, self._row_selection, 0))
+        found += [] if self.Vt is None else lone_lines(self.Vt.T, self._recipe.columns, 1)
+        return "; ".join(found) + "; check that this is data, and not an id, a total or a fill value" if found else None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -244,8 +252,10 @@ class Factorization:
         (m, n), share = self.shape, share_read(self.access.bytes / self.stored_bytes)
         unread = "" if self.error.measured else f"; {self.blind_spot}"
         outcome = "" if self.converged else f", not converged ({self.stop_reason})"
+        notes = [printable(note) for note in self.provenance.get("read_as", ())]
+        more = "".join(f"\n  {line}" for line in (*notes, self._lone_lines) if line)
         return (
             f"<Result: rank {self.rank} of a {m} x {n} matrix{outcome}\n"
             f"  singular values {values}\n  relative error {self.error}\n"
-            f"  read {readable(self.access.bytes)}, {share}{unread}>"
+            f"  read {readable(self.access.bytes)}, {share}{unread}{more}>"
         )

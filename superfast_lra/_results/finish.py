@@ -99,4 +99,10 @@ def provenance(origin: Origin, options: dict[str, Any]) -> dict[str, Any]:
     for name in ("numpy", "scipy", "h5py", "zarr", "numcodecs"):
         if version := getattr(sys.modules.get(name), "__version__", None):
             versions[name] = version
-    return {"source": origin.name, **origin.choices, "options": options, "versions": versions}
+    return {
+        "source": origin.name,
+        "read_as": list(origin.notes),
+        **origin.choices,
+        "options": options,
+        "versions": versions,
+    }

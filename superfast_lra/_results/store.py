@@ -16,7 +16,7 @@ import numpy as np
 
 from storage_adapters._internal import CONVERTED_KEY, Array, DamageError, Sideways, is_too_long, own_copy
 
-from .._atomic import beside, claim, new_folder
+from .._atomic import beside, claim, new_folder, uninterrupted
 from .._execution.machine import available_memory
 from .saved_arrays import bytes_of, chunks_for, metadata_of, read_array, write_chunks
 
@@ -93,17 +93,19 @@ def write_group(folder: Path, contents: Contents, cur: Contents | None = None) -
     """Into an empty folder. `cur` goes into a group of that name inside."""
     import zarr
 
-    group = zarr.open_group(folder, mode="w", zarr_format=2)
+    with uninterrupted():
+        group = zarr.open_group(folder, mode="w", zarr_format=2)
     for name, variable in contents.variables.items():
         values, attributes = variable.values, {**variable.attributes, _DIMENSIONS_KEY: list(variable.dimensions)}
         layout: Any = {"shape": values.shape, "dtype": values.dtype, "chunks": chunks_for(values), "order": "C"}
-        group.create_array(name, **layout, compressors=None, fill_value=None, attributes=attributes)
+        with uninterrupted():
+            group.create_array(name, **layout, compressors=None, fill_value=None, attributes=attributes)
         write_chunks(folder / name, values)
     facts: Any = contents.facts | {"arrays": sorted(contents.variables)}
-    group.attrs.update({VERSION_KEY: contents.version, _FACTS_KEY: facts})
     if cur is not None:
         write_group(folder / "cur", cur)
-    with warnings.catch_warnings(action="ignore"):
+    with uninterrupted(), warnings.catch_warnings(action="ignore"):
+        group.attrs.update({VERSION_KEY: contents.version, _FACTS_KEY: facts})
         zarr.consolidate_metadata(folder, zarr_format=2)
 
 

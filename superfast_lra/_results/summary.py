@@ -70,6 +70,7 @@ def summary_rows(result: Factorization) -> list[tuple[str, str]]:
     )
     kept = f"{result.shape[0]} of {whole[0]} rows, {result.shape[1]} of {whole[1]} columns"
     return [
+        *(("" if number else "read as", note) for number, note in enumerate(result.provenance.get("read_as", ()))),
         *([("prepared", ", ".join(steps))] if steps else []),
         *([("kept", kept)] if whole != result.shape else []),
         ("singular values", values_text(result.s)),
@@ -77,6 +78,7 @@ def summary_rows(result: Factorization) -> list[tuple[str, str]]:
         ("excess", f"{excess}, against a target of {target:g}: {outcome}"),
         ("precision", _precision_text(result)),
         ("components", trust_text(result)),
+        *([("look at", result._lone_lines)] if result._lone_lines else []),
         ("read", reads_text(result.access, whole if whole == result.shape else None, result.stored_bytes)),
         ("blind spot", str(result.blind_spot)),
     ]
@@ -86,6 +88,8 @@ def summary_object(result: Factorization) -> dict[str, Any]:
     return {
         "shape": list(result.shape),
         "rank": result.rank,
+        "read_as": result.provenance.get("read_as", []),
+        "look_at": result._lone_lines,
         "singular_values": result.s.tolist(),
         "explained_variance_ratio": result.explained_variance_ratio.tolist(),
         "error": asdict(result.error),

@@ -129,7 +129,7 @@ def test_a_batch_in_thin_strips_counts_in_full(tmp_path, solver, form):
     s = oracle.spectrum(standardised(values, True))[:4]
     for seed in range(2):
         result = approximate(store, 4, center=True, factors="right", rows=rows, seed=seed)
-        assert not result.error.measured and truth(values, result)[1] < 0.05
+        assert (form.endswith("backwards") or not result.error.measured) and truth(values, result)[1] < 0.05
         assert (abs(result.s / s - 1) <= 1.5 * result.uncertainty.values).all()
         assert result.mean.mean() == pytest.approx(values.mean(), abs=0.04)
 

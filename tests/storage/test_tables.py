@@ -91,14 +91,14 @@ def test_tables_that_need_a_second_look(tmp_path, text, options, values, names, 
     ("text", "message"),
     [
         ("1,234;5\n6;7,500\n", "line 1: '1,234' may have a decimal mark or a thousands"),
-        ("400,410,420\n.5,.1,.2\n.3,.2,.1\n", "line 1: its rising numbers may be titles"),
+        ("400,410,420\n.5,.1,.2\n.3,.2,.1\n", "line 1: its numbers may be titles"),
         ("a,b,c\n1,2,3\n4,5\n7,8,9\n", "line 3 has 2 cells"),
         ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2 has 2 cells"),
         ("a,b,c\n1,x,3\n4,5,6\n7,8,9\n", "line 2, column 'b': 'x'"),
         ("a,b,c\nl,2,3\n4,5,6\n7,8,9\n", "line 2, column 'a': 'l'"),
         ("a,b\n1,5%\n2,6%\n", "line 2, column 'b': '5%'"),
         ("a;b\n1,5;2,5\n2.5;6,1\n", "line 3, column 'a': '2.5'"),
-        ("n,b\nx,1\ny,2\nTotal,3\n", "row called 'Total'"),
+        ("n,b\nx,1\ny,2\nTotal,4\n", "row called 'Total'"),
         ("Dear all,\nno numbers here.\n", "no table of numbers"),
     ],
 )
@@ -124,7 +124,7 @@ def test_the_temporary_file_goes_with_the_matrix_and_with_a_failure(tmp_path, mo
 
 @pytest.mark.parametrize("largest", [0, 2**20])
 def test_parquet_with_nulls_names_and_several_columns_of_vectors(tmp_path, monkeypatch, largest):
-    monkeypatch.setattr("storage_adapters._formats.parquet.LARGEST_GROUP_BYTES", largest)
+    monkeypatch.setattr("storage_adapters._formats.tables.parquet.LARGEST_GROUP_BYTES", largest)
     columns = {
         "id": [7, 8, 9],
         "a": [None, [1, None], [3, 4]],

@@ -1,0 +1,75 @@
+"""From a list, a glob or a folder of parts to the sources that are stacked, in their order."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .._transport.urls import is_url, without_secrets
+from .zarr import METADATA_KEYS
+
+_MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|.*\.crc")
+_WHOLE = re.compile(r"([0-9]+)")
+# A minus is a sign only where it cannot be a hyphen, and a point is a decimal one only if the number has no other.
+_DECIMAL = re.compile(
+    r"((?:(?<![^/\\_=])-)?(?:(?<![0-9])(?<![0-9]\.)[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?(?!\.?[0-9])|[0-9]+))"
+)
+
+
+def expanded(source: Any) -> list[Any]:
+    """A list keeps its order."""
+    if isinstance(source, list | tuple):
+        if not source:
+            raise ValueError("the list of sources is empty; name at least one")
+        if all(isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) >= 2 for item in source):
+            return _without_markers([part for item in source for part in expanded(item)])
+    if not isinstance(source, str | bytes | os.PathLike) or is_url(source):
+        return [source]
+    path = os.path.expanduser(os.fsdecode(source))
+    matches = [path] if os.path.exists(path) else _without_markers(in_natural_order(glob.glob(path)))
+    if not matches:
+        raise FileNotFoundError(
+            f"{without_secrets(path)} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
+        )
+    return [part for match in matches for part in _parquet_parts(match) or [match]]
+
+
+def _without_markers(sources: list[Any]) -> list[Any]:
+    """Spark and Dask leave these beside their parts."""
+    return [
+        own for own in sources if not (isinstance(own, str) and _MARKER.fullmatch(os.path.basename(own)))
+    ] or sources
+
+
+def in_natural_order(paths: Sequence[str]) -> list[str]:
+    """2 comes before 10, and 0.05 before 0.1. But where both 1.1 and 1.10 occur, the point parts two numbers."""
+
+    def key(path: str, pattern: re.Pattern[str]) -> tuple[Any, ...]:
+        parts = enumerate(pattern.split(path))
+        return tuple((int(part) if part.isdecimal() else float(part)) if k % 2 else part for k, part in parts)
+
+    pattern = _DECIMAL if len({key(path, _DECIMAL) for path in paths}) == len(set(paths)) else _WHOLE
+    return sorted(paths, key=lambda path: (key(path, pattern), path))
+
+
+def _parquet_parts(folder: str) -> list[str]:
+    """All files in and below a folder, if its first is Parquet."""
+    if not os.path.isdir(folder) or any(os.path.exists(os.path.join(folder, key)) for key in METADATA_KEYS):
+        return []
+    files = _files_below(folder)
+    if (first := next(files, None)) is None or not os.path.isfile(first):
+        return []
+    with open(first, "rb") as file:
+        is_parquet = first.endswith(".parquet") or file.read(4) == b"PAR1"
+    if is_parquet and os.path.isdir(os.path.join(folder, "_delta_log")):
+        raise ValueError(f"{folder} is a Delta table, whose files hold deleted rows too; export it as plain Parquet")
+    return in_natural_order([first, *files]) if is_parquet else []
+
+
+def _files_below(folder: str) -> Iterator[str]:
+    for place, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
+        yield from (os.path.join(place, name) for name in sorted(names) if not name.startswith((".", "_")))

@@ -1,0 +1,69 @@
+"""No output of a command replaces anything that the same command reads, or another of its outputs."""
+
+from __future__ import annotations
+
+import glob
+import itertools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+_LISTS_KEY = "superfast-lra lists"
+_READ, _WRITTEN = ("result", "start", "weights"), ("out", "scores", "checkpoint", "plot")
+
+
+def note_as_read(path: str) -> None:
+    """For a file that is read while the flags are parsed."""
+    click.get_current_context().meta.setdefault(_LISTS_KEY, []).append(path)
+
+
+class GuardedCommand(click.Command):
+    def invoke(self, context: click.Context) -> Any:
+        if context.command.name != "plan":  # which writes nothing
+            _check_outputs(_without_predecessor(context), context.meta.get(_LISTS_KEY, []))
+        try:
+            return super().invoke(context)
+        except KeyboardInterrupt:
+            raise click.Abort from None  # click's own handling would add an empty line
+
+
+def _without_predecessor(context: click.Context) -> dict[str, Any]:
+    """The flags. A result may take the place of the one that it improves or extends, since it holds all of that."""
+    flags, name = context.params, "result" if context.command.name == "update" else "start"
+    paths = [os.path.realpath(os.path.expanduser(flags[own])) for own in (name, "out") if flags.get(own)]
+    return flags | {name: None} if len(paths) == 2 and paths[0] == paths[1] else flags
+
+
+def _check_outputs(flags: dict[str, Any], lists: list[str]) -> None:
+    from .._checks import local_path
+
+    outputs = {name: local_path(f"--{name}", flags[name]) for name in _WRITTEN if flags.get(name)}
+    for (first, one), (second, other) in itertools.combinations(outputs.items(), 2):
+        if _overlap(one, other):
+            raise ValueError(f"--{first} and --{second} would be written to the same place; choose separate paths")
+    named = [*flags.get("stores", ()), *lists, *(flags[name] for name in _READ if flags.get(name))]
+    for path in _with_companions([path for path in named if "://" not in path]) if outputs else ():
+        for name, target in outputs.items():
+            if _overlap(Path(path).resolve(), target):
+                raise ValueError(
+                    f"{flags[name]} is, holds or is inside the input {path}, which is never written to; "
+                    "choose another path"
+                )
+
+
+def _with_companions(paths: list[str]) -> Iterator[str]:
+    for path in map(os.path.expanduser, paths):
+        for match in [path] if os.path.exists(path) else glob.glob(path):
+            yield match
+            if match.endswith(".bed"):
+                yield from (match.removesuffix(".bed") + suffix for suffix in (".bim", ".fam"))
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    """A file system may ignore case, so two spellings can be one file."""
+    if one.is_relative_to(other) or other.is_relative_to(one):
+        return True
+    return one.exists() and other.exists() and one.samefile(other)
