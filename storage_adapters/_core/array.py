@@ -68,6 +68,7 @@ class StoredArray:
     flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)  # by axis and name
     folded: Origin | None = None  # what the two axes were, for a matrix that was written out of an N-d array
     notes: tuple[str, ...] = ()
+    decimal: str | None = None
 
     def reader(self, row_axes: Sequence[int]) -> Reader:
         ndim = len(self.shape)
@@ -104,7 +105,7 @@ class StoredArray:
         notes = self.notes
         if rows.is_named and columns.is_named:
             notes += (f"rows along {', '.join(rows.titles(0))}; columns along {', '.join(columns.titles(1))}",)
-        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags, notes)
+        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags, notes, self.decimal)
 
 
 def oriented(reader: Reader, folding: Folding) -> Reader:

@@ -256,7 +256,8 @@ def is_rising(values: Long) -> bool:
     """Strictly."""
     if isinstance(values, Progression):
         return values.step > 0
-    return all((np.diff(values[band.start : band.stop + 1]) > 0).all() for band in bands_along(values))
+    runs = (values[band.start : band.stop + 1] for band in bands_along(values))
+    return all((run[1:] > run[:-1]).all() for run in runs)
 
 
 def marked_any(marks: Long) -> bool:

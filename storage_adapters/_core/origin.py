@@ -39,6 +39,7 @@ class Origin:
     choices: dict[str, Any] = field(default_factory=dict)  # the arguments of `open_matrix` that picked the matrix
     flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    decimal: str | None = None  # the mark that text was read with
 
     def labels(self, side: int, tally: Tally, skip: int = 0) -> Labels:
         return self.long_labels(side, tally, skip).in_memory()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +23,7 @@ from .scratch import Spill
 from .stack import StackedReader
 from .times import date_text, is_time
 
-_MOST_NOTES = 5
+_MOST_NOTES, _DATE = 5, re.compile(r"\d{4}-\d\d")
 
 
 def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
@@ -30,6 +31,12 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     if len({origin.name for origin in origins}) < len(origins):
         origins = [replace(origin, name=f"item {number} ({origin.name})") for number, origin in enumerate(origins)]
     first, quantity = origins[0], _shared_quantity(origins)
+    if len(marks := {origin.decimal: origin.name for origin in origins if origin.decimal}) > 1:
+        warnings.warn(
+            f"{marks['.']} is read with a decimal point, and {marks[',']} with a decimal comma; "
+            "if they have the same, name it with decimal (--decimal)",
+            stacklevel=2,
+        )
     for other in origins:
         if len(other.rows.shape) != len(first.rows.shape):
             raise ValueError(
@@ -163,7 +170,7 @@ def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
 
 def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> Coordinate:
     parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
-    if all(map(is_time, parts)):
+    if all(is_time(part) or _DATE.match(str(part.values[0])) for part in parts):
         _warn_of_overlap(parts, title, origins)
     return Coordinate(chained([part.values for part in parts]), parts[0].attributes)
 
@@ -177,9 +184,10 @@ def _warn_of_overlap(times: list[Coordinate], title: str, origins: Sequence[Orig
         unfinished = [n for n in unfinished if times[n].values[-1] >= first]
         for earlier in unfinished:
             if times[earlier].values[times[earlier].values.searchsorted(first)] == first:
+                date = date_text(times[number], 0) if is_time(times[number]) else repr(str(first))
                 warnings.warn(
                     f"{origins[earlier].name} and {origins[number].name} overlap in {title}, from "
-                    f"{date_text(times[number], 0)} on, so those rows count twice; unless they are separate runs, "
+                    f"{date} on, so those rows count twice; unless they are separate runs, "
                     "leave out the repeats",
                     stacklevel=2,
                 )

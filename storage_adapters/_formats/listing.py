@@ -5,7 +5,9 @@ from __future__ import annotations
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from .._transport.urls import is_url, without_secrets
@@ -45,14 +47,26 @@ def _without_markers(sources: list[Any]) -> list[Any]:
 
 
 def in_natural_order(paths: Sequence[str]) -> list[str]:
-    """2 comes before 10, and 0.05 before 0.1. But where both 1.1 and 1.10 occur, the point parts two numbers."""
+    """2 comes before 10, and 0.05 before 0.1. But in 1.9 and 1.10 the point parts two numbers."""
+    as_decimals, as_parts = (sorted(paths, key=partial(_key, pattern)) for pattern in (_DECIMAL, _WHOLE))
+    if as_decimals == as_parts:
+        return as_decimals
+    numbers = {number for path in paths for number in _DECIMAL.findall(path) if "." in number}
+    fractions = {number.partition(".")[2] for number in numbers}
+    if len(set(map(len, fractions))) > 1 and any(re.fullmatch("[1-9][0-9]*0", own) for own in fractions):
+        return as_parts
+    if numbers and not any(re.search(r"^-|^0\.|\.0|e", number) for number in numbers):
+        warnings.warn(
+            f"numbers such as {max(numbers)} in the names of these files are sorted as decimals; "
+            "for another order, give the files as a list",
+            stacklevel=2,
+        )
+    return as_decimals
 
-    def key(path: str, pattern: re.Pattern[str]) -> tuple[Any, ...]:
-        parts = enumerate(pattern.split(path))
-        return tuple((int(part) if part.isdecimal() else float(part)) if k % 2 else part for k, part in parts)
 
-    pattern = _DECIMAL if len({key(path, _DECIMAL) for path in paths}) == len(set(paths)) else _WHOLE
-    return sorted(paths, key=lambda path: (key(path, pattern), path))
+def _key(pattern: re.Pattern[str], path: str) -> tuple[Any, ...]:
+    parts = enumerate(pattern.split(path))
+    return tuple((int(part) if part.isdecimal() else float(part)) if k % 2 else part for k, part in parts), path
 
 
 def _parquet_parts(folder: str) -> list[str]:

@@ -142,7 +142,7 @@ UNREADABLE = {
     "a generator": lambda: approximate(iter(VALUES), 2),
     "ragged rows": lambda: approximate([[1, 2], [3]], 1),
     "text": lambda: approximate([["a", "b"], [None, 2]], 1),
-    "a column of text": lambda: approximate(pd.DataFrame({"a": [1, 2], "name": ["x", "y"]}), 1),
+    "numbers as text": lambda: approximate(pd.DataFrame({"a": [1, 2], "b": ["1.5", "2"], "id": [3, 4]}), 1),
     "open matrices in a list": lambda: approximate([open_matrix(VALUES)] * 2, 1),
     "a path among numbers": lambda: approximate([__file__, 3], 1),
     "axes": lambda: open_matrix(VALUES, row_axes=np.array([0.5, 1])),

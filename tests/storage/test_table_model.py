@@ -112,6 +112,21 @@ READ = {
     "dates": (lines(named(X, [f"{i + 1:02}.01.2020" for i in range(24)]), ";").replace(";0.", ";."), X, None),
     "pandas' titles before a label": (pd.DataFrame(X).assign(label=NAMES).to_csv(index=False), X, NAMES),
     "wavelengths after other titles": ("fat,salt,400,402,404\n" + lines(X.tolist()), X, None),
+    "a separator at the end of the rows alone": (lines([TITLES]) + lines(X.tolist()).replace("\n", ",\n"), X, None),
+    "a heading one word short": ("My data of May\n" + lines(X.tolist(), " "), X, None),
+    "settings above": ("Time,100\nAverages,5\nnm,counts\n" + lines(X[:, :2].tolist()), X[:, :2], None),
+    "a gap in the corner": (lines(X.tolist())[len(str(X[0, 0])) :], np.where(X[0, 0] == X, np.nan, X), None),
+    "bars in the names of one column": ("gene,a\nA|1,3\nB|2,5\n", [[3], [5]], ["A|1", "B|2"]),
+    "titles that only end in id": (lines([["mid", "lipid", "key"], *COUNTS[:9, :3].tolist()]), COUNTS[:9, :3], None),
+    "an index of two levels": (pd.DataFrame(X, [[1] * 24, IDS], TITLES).to_csv(), X, list(map(str, IDS))),
+    "places on a genome": (
+        lines([["Geneid,Chr,Start,End,Strand,Length", *TITLES], *named(COUNTS, [f"{n},1,5,9,-,4" for n in NAMES])]),
+        COUNTS,
+        NAMES,
+    ),
+    "names like comments": ("id,a,b\n#1,3,4\n#2,NA,NA\n3,1,1\n", [[3, 4], [np.nan] * 2, [1, 1]], ["#1", "#2", "3"]),
+    "a last row of gaps": (HEAD + BODY + "Papua New Guinea,,,,,\n", np.vstack([X, [np.nan] * 5]), None),
+    "words like titles": (lines(named(X, ["name", *NAMES[2:], "total"]), " "), X, None),
     "marks only after many rows": ("1;2\n" * 9000 + "1,5;2\n", [[1, 2]] * 9000 + [[1.5, 2]], None),
 }
 
@@ -135,6 +150,10 @@ def test_thousands_marks(tmp_path, separator, thousands, decimal):
 REFUSED = {
     "falling titles": (lines([["x", 4000, 3998, 3996, 3994, 3992], *named(X)]), "header=True"),
     "pandas' titles over counts": (pd.DataFrame(COUNTS).to_csv(index=False), "header=True"),
+    "years": ("country,2000,2010\nA,15,25\nB,35,45\n", "header=True"),
+    "a crosstab": ("species,0,1,2\na,10,2,0\nb,3,14,1\nc,0,4,21\n", "header=True"),
+    "one column with commas": ("wert\n1,5\n2,25\n3,75\n", "one number or two"),
+    "question marks": ("?,2.5,3.1\n4.2,0.5,6.5\n7.5,8.1,2.5\n", "line 1, column 0"),
     "ids as titles": (lines([[1003, 2001, 1500, 1777, 1002], *X.tolist()]), "header=True"),
     "a first row of words": (HEAD + "g,<LOD,<LOD,<LOD,<LOD,<LOD\n" + BODY, "line 2, column 'A': '<LOD'"),
     "one without titles": ("g,#DIV/0!,#DIV/0!,#DIV/0!,1,2\n" + BODY, "line 1, column 1: '#DIV/0!'"),
@@ -161,11 +180,33 @@ def test_what_could_be_misread_is_refused(tmp_path, case):
         (READ["total"][0], "'Total', sums up the others"),
         (HEAD + "unit,m,m,s,kg,kg\n" + BODY, "line 2 has no numbers"),
         (lines([["Nr", *TITLES], *named(X, range(24))]), "'Nr' counts up"),
+        (lines([TITLES, *named(X, IDS)], " "), "one title short"),
     ],
 )
 def test_a_guess_is_told(tmp_path, text, warning):
     with pytest.warns(UserWarning, match=warning):
         assert_array_equal(opened(tmp_path, text)[:, -5:], X)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "values"),
+    [
+        (HEAD + "rep,1,2,1,2,1\n" + BODY, "line 2 alone has only whole", [[1, 2, 1, 2, 1], *X]),
+        (HEAD + BODY + "SD,1,1,1,1,1\n", "row called 'SD'", [*X, [1] * 5]),
+    ],
+)
+def test_a_doubtful_row_is_kept_and_told(tmp_path, text, warning, values):
+    with pytest.warns(UserWarning, match=warning):
+        assert_array_equal(opened(tmp_path, text)[:, :], values)
+
+
+def test_a_stack_tells_of_two_decimal_marks_and_of_dates_that_repeat(tmp_path):
+    (tmp_path / "a").write_text("day\tx\n2020-01-01\t1,5\n2020-01-02\t2\n")
+    (tmp_path / "b").write_text("day\tx\n2020-01-02\t1.5\n2020-01-03\t4\n")
+    with pytest.warns(UserWarning, match="with a decimal comma"):
+        assert_array_equal((matrix := open_matrix(f"{tmp_path}/*"))[:, 0], [1.5, 2, 1.5, 4])
+    with pytest.warns(UserWarning, match="overlap .* '2020-01-02'"):
+        assert labels(matrix, 0)[1:3] == ["2020-01-02"] * 2
 
 
 def test_long_lines_and_long_names(tmp_path):

@@ -17,7 +17,8 @@ _PLAIN = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?P<mark>[.,'’ \u00a0\u202f])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _DECORATED = re.compile(r"[-+−(<>≤≥~]?[$€£¥]?\s*(.*?\d)\s*[%€)*-]?")
-_FAILURE = re.compile(r"[<>]\s*[a-z]{2,4}|#[a-z/0]+[!?]|err:\d+|n\.?d\.?|bdl", re.I)
+_FAILURE = re.compile(r"[<>]\s*[a-z]{2,4}|#[a-z/0]+[!?]|err:\d+|n\.?d\.?|bdl|\?|-+", re.I)
+_USUAL_GAPS = dict.fromkeys(["", "NA", "N/A", "#N/A", "NULL", "null", "None"], "nan")
 
 
 def is_number(cell: str) -> bool:
@@ -56,6 +57,8 @@ def decimal_mark(cells: Sequence[Cell], separator: str, place: str) -> str | Non
         return max(".,", key=sure.count)
     # A program that writes three decimals writes them always. Thousands marks come and go with the size.
     with_small = {cell.column for cell in cells if re.fullmatch(r"[-+−]?[1-9]\d{0,2}", cell.text)}
+    if separator == "," and not any(cell.text.endswith("0") for cell in marked):  # as the shortest form never does
+        with_small = set()
     for line, column, text in marked:
         if "," in text or separator == ";" or column in with_small:
             raise ValueError(
@@ -77,7 +80,7 @@ def plain_numbers(cells: list[str], decimal: str | None) -> Array | None:
         return None
     texts = joined.replace(",", ".").split("\0") if decimal == "," else cells
     with suppress(ValueError):
-        return np.array([text or "nan" for text in texts], "f8") if len(texts) == len(cells) else None
+        return np.array(list(map(_USUAL_GAPS.get, texts, texts)), "f8") if len(texts) == len(cells) else None
     return None
 
 
@@ -90,6 +93,11 @@ def value_of(cell: str, decimal: str) -> float | None:
     if other in plain or not _PLAIN.fullmatch(plain):
         return None
     return float(plain.replace(",", ".").replace("d", "e"))
+
+
+def could_be_ids(cells: Sequence[object]) -> bool:
+    texts = [str(cell).strip() for cell in cells]
+    return len(set(texts)) == len(texts) and all(re.fullmatch(r"-?\d+(\.0)?", text) for text in texts)
 
 
 def run_one_way(cells: Iterable[str]) -> Array | None:

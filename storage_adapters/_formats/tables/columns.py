@@ -12,14 +12,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..tree import Wanted
+from .cells import could_be_ids
 from .names import LONGEST_NAME
 
 FIRST_ROWS = 200  # which settle how a table is read
-_FEWEST_OF_A_COUNTER, _MOST_LISTED = 10, 8
+_FEWEST_OF_A_COUNTER, _FEWEST_KEYS, _MOST_LISTED = 10, 20, 8
 _ID = re.compile(r"_?id|.*\w[ ._]id|\w*(?-i:[a-z]I[Dd])|unnamed: \d[.\d]*", re.I)
 _ID_IF_LEADING = re.compile(r"|index|(row[ ._]?)?names?|sample|cell|gene|barcode|row|key|[fi]id", re.I)
+_CHROMOSOME = re.compile(r"chr|chrom(osome)?|seqnames", re.I)
+_ON_A_CHROMOSOME = re.compile(r"start|end|stop|pos(ition)?|strand|length|width", re.I)
 _ID_IF_DISTINCT = re.compile(r"name|key", re.I)
-_ID_IF_BOTH = re.compile(r".*id|id[ ._].*|date|year|timestamp", re.I)
+_ID_IF_BOTH = re.compile(r"(?!.*(o|u|ac|lip|hum|[ao]l|br|rap)id$).{3,}id|id[ ._].*|date|year|timestamp", re.I)
 
 
 class Kind(enum.Enum):
@@ -44,7 +47,7 @@ class Roles(NamedTuple):
 
 
 def is_title_of_names(title: str) -> bool:
-    return bool(_ID.fullmatch(title) or _ID_IF_LEADING.fullmatch(title))
+    return bool(_ID.fullmatch(title) or _ID_IF_LEADING.fullmatch(title) or _ID_IF_BOTH.fullmatch(title))
 
 
 @dataclass(frozen=True)
@@ -83,21 +86,27 @@ class Columns:
         raise ValueError(f"{self.place} has no column {name!r} for names; its columns, numbered from 0, are {listed}")
 
     def _ids(self) -> Iterator[int]:
-        """A title alone may mislead, as "lipid" would. The less it says, the more the place and the cells must."""
-        is_leading = True
-        for k, (title, kind, _) in enumerate(self.each):
-            is_id = False
-            if title is not None and kind in (Kind.NUMBER, Kind.TEXT):
-                may_be = _ID_IF_DISTINCT.fullmatch(title) or (is_leading and _ID_IF_BOTH.fullmatch(title))
-                is_id = bool(_ID.fullmatch(title) or (is_leading and title and _ID_IF_LEADING.fullmatch(title)))
-                is_id = is_id or (k == 0 and not title) or bool(may_be and self._could_be_ids(k))
-            if is_id:
+        is_leading, has_chromosome = True, False
+        for k, column in enumerate(self.each):
+            places = _ON_A_CHROMOSOME if has_chromosome else _CHROMOSOME
+            is_place = is_leading and bool(places.fullmatch(column.title or ""))
+            has_chromosome |= is_place
+            if is_id := is_place or self._is_id(k, is_leading):
                 yield k
-            is_leading = is_leading and (is_id or kind is Kind.TEXT) and k + 2 < len(self.each)
+            is_leading = is_leading and (is_id or column.kind is Kind.TEXT) and k + 2 < len(self.each)
 
-    def _could_be_ids(self, k: int) -> bool:
-        cells = self.first_cells(k)
-        return self.each[k].kind is Kind.TEXT or (_whole_numbers(cells) is not None and _are_distinct(cells))
+    def _is_id(self, k: int, is_leading: bool) -> bool:
+        """A title alone may mislead, as "lipid" would. The less it says, the more the place and the cells must."""
+        title, kind, _ = self.each[k]
+        if title is None or kind not in (Kind.NUMBER, Kind.TEXT):
+            return False
+        if _ID.fullmatch(title) or (is_leading and _ID_IF_LEADING.fullmatch(title)):
+            return True
+        if is_leading and _ID_IF_BOTH.fullmatch(title):
+            return kind is Kind.TEXT or could_be_ids(self.first_cells(k))
+        if _ID_IF_DISTINCT.fullmatch(title):
+            return kind is Kind.TEXT or (len(cells := self.first_cells(k)) >= _FEWEST_KEYS and could_be_ids(cells))
+        return False
 
     def _vectors(self, wanted: Wanted) -> list[int]:
         """The one column of vectors that is meant, if any."""
@@ -160,17 +169,12 @@ class Columns:
             )
 
 
-def _whole_numbers(cells: list[Any]) -> list[int] | None:
-    found = [re.fullmatch(r"\s*(-?\d{1,30})(\.0)?\s*", str(cell)) for cell in cells]
-    return [int(match[1]) for match in found if match] if all(found) else None
-
-
 def _are_distinct(cells: list[Any]) -> bool:
     return len(set(map(str, cells))) == len(cells)
 
 
 def _counts_up(cells: list[Any]) -> bool:
-    numbers = _whole_numbers(cells) or []
+    numbers = [float(cell) for cell in cells] if could_be_ids(cells) else []
     return len(numbers) >= _FEWEST_OF_A_COUNTER and all(b == a + 1 for a, b in itertools.pairwise(numbers))
 
 

@@ -33,6 +33,8 @@ class _Frame:
     def __init__(self, table: Any) -> None:
         self.table, self.is_pandas = table, hasattr(table, "iloc")
         self.titles = list(getattr(table, "column_names", None) or table.columns)
+        pandas = getattr(getattr(table, "schema", None), "pandas_metadata", None) if not self.is_pandas else None
+        self.index_titles = [own for own in (pandas or {}).get("index_columns", []) if isinstance(own, str)]
 
     def column(self, k: int, rows: slice = slice(None)) -> Array:
         return np.asarray(self.table.iloc[rows, k] if self.is_pandas else self.table[rows][self.titles[k]])
@@ -88,7 +90,10 @@ def frame_array(table: Any, named: list[str | int] | None, wanted: Wanted) -> St
     if getattr(table, "ndim", 2) == 1:
         return _series_array(table)
     frame = _Frame(table)
-    each = [Column(str(title), kind) for title, kind in zip(frame.titles, frame.kinds(), strict=True)]
+    each = [
+        Column(str(title), kind, title in frame.index_titles)
+        for title, kind in zip(frame.titles, frame.kinds(), strict=True)
+    ]
     columns = Columns(_PLACE, each, lambda k: frame.column(k, slice(FIRST_ROWS)).tolist())
     roles = columns.roles(named, wanted)
     coordinates: dict[int, CoordinateReader] = {0: partial(_index_labels, table.index)} if frame.is_pandas else {}
@@ -137,7 +142,7 @@ def _refuse_numbers_as_text(columns: Columns, left_out: list[int]) -> None:
 def _note_on_total(values: Array, name: str) -> str | None:
     totals = Totals(values.shape[1])
     totals.add(values.real)
-    return totals.note(name, _PLACE)
+    return totals.note([name], _PLACE)
 
 
 def _series_array(series: Any) -> StoredArray:

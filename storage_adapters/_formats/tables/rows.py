@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -85,23 +86,43 @@ class Split(NamedTuple):
     width: int
 
 
-def best_split(lines: Sequence[Line], place: str) -> Split:
-    """That which gives rows of one length, and leaves the fewest numbers stuck together."""
+def best_split(lines: Sequence[Line], decimal: str | None, place: str) -> Split:
+    """That which gives rows of one length, with titles to match, and leaves the fewest numbers stuck together."""
     found = []
     for separator in _SEPARATORS:
+        if separator == decimal and not any('"' in text for _, text in lines):
+            continue
         rows = list(rows_of(lines, separator))
         numeric = [row.cells for row in rows[-_ROWS_COMPARED:] if row.holds_values]
         if not numeric or 2 * len(numeric) < min(len(rows), _ROWS_COMPARED) - 4:
             continue
         width, count = Counter(map(len, reversed(numeric))).most_common(1)[0]
         stuck = [_numbers_stuck_in(cell, separator) for cells in numeric for cell in cells[:_CELLS_COMPARED]]
-        flaws = width == 1, 2 * count <= len(numeric) + (len(numeric) > 3), round(sum(stuck) / len(numeric))
+        above = itertools.takewhile(lambda row: not row.holds_values, rows)
+        lacks_titles = not any(max(2, width - 1) <= len(row.cells) <= width for row in above)
+        is_ragged = 2 * count <= len(numeric) + (len(numeric) > 3)
+        flaws = width == 1, is_ragged, lacks_titles, round(sum(stuck) / len(numeric))
         if separator == "\t" and flaws[:2] == (False, False) and not _mixes_tabs_and_spaces(numeric):
             return Split(separator, rows, width)
         found.append((flaws, Split(separator, rows, width)))
     if not found:
         raise ValueError(f"{place} is text, but holds no table of numbers; check that it is the right file")
-    return min(found, key=lambda candidate: candidate[0])[1]
+    split = min(found, key=lambda candidate: candidate[0])[1]
+    if decimal is None and _may_be_one_column(split):
+        raise ValueError(
+            f"{place} has one title above pairs such as {','.join(split.rows[-1].cells)!r}, which may be one number "
+            "or two; say whether decimals follow '.' or ',' with decimal (--decimal)"
+        )
+    return split
+
+
+def _may_be_one_column(split: Split) -> bool:
+    headings = list(itertools.takewhile(lambda row: not row.holds_values, split.rows))
+    are_pairs = all(
+        re.fullmatch(r"-?\d+(,\d+(e[-+]?\d+)?)?", ",".join(row.cells)) for row in split.rows[len(headings) :]
+    )
+    has_one_title = bool(headings) and len(headings[-1].cells) == 1 and not headings[-1].cells[0].startswith("#")
+    return split.separator == "," and split.width == 2 and has_one_title and are_pairs
 
 
 def _numbers_stuck_in(cell: str, separator: str) -> int:

@@ -21,7 +21,7 @@ from ..._transport.files import LocalFile
 from ..._transport.spool import Spool
 from ..npy import flat_array
 from .cells import Cell, decimal_mark, is_number, is_word, plain_numbers, value_of
-from .columns import FIRST_ROWS, Columns, Kind, Roles
+from .columns import FIRST_ROWS, Columns, Roles
 from .layout import is_comment, layout_of, lines_text
 from .lines import Line, lines_of
 from .names import as_names
@@ -38,7 +38,7 @@ def text_array(file: LocalFile, options: TableOptions, tally: Tally) -> StoredAr
     place, notes = file.path, list[str]()
     with lines_of(file, options.encoding, tally, notes) as lines:
         sample = _first_lines(lines)
-        split = best_split(sample, place)
+        split = best_split(sample, options.decimal, place)
         layout = layout_of(split, options.header, place)
         columns, roles = layout.columns, layout.columns.roles(options.named)
         rows = rows_of(itertools.chain(sample, lines), split.separator)
@@ -52,14 +52,15 @@ def text_array(file: LocalFile, options: TableOptions, tally: Tally) -> StoredAr
     decimal = {".": ", and a decimal point", ",": ", and a decimal comma", None: ""}[numbers.decimal]
     notes += [f"text with {_SEPARATOR_NAMES[split.separator]} between the cells{decimal}", *layout.notes]
     notes += [*columns.account(roles), *body.notes()]
-    if names and (total := numbers.totals.note(str(names[-1][-1]), place)):
+    has_titles = columns.each[0].title is not None
+    if names and (total := numbers.totals.note(names[-1][-10:].tolist(), place, has_titles)):
         count, names, notes = count - 1, [*names[:-1], names[-1][:-1]], [*notes, total]
     coordinates: dict[int, CoordinateReader] = {0: known(chained(names))} if names else {}
-    if columns.each[0].title is not None:
+    if has_titles:
         coordinates[1] = known(as_names((columns.each[k].title or "" for k in roles.values), place))
     shape, description = (count, len(roles.values)), "text, parsed into a temporary file"
     array = flat_array(description, spool, 0, shape, np.dtype("f8"), False, "temporary file")
-    return replace(array, place=place, coordinates=coordinates, notes=tuple(notes))
+    return replace(array, place=place, coordinates=coordinates, notes=tuple(notes), decimal=numbers.decimal)
 
 
 def _first_lines(lines: Iterator[Line]) -> list[Line]:
@@ -79,8 +80,9 @@ class _Body:
 
     def __init__(self, rows: Iterator[Row], columns: Columns, roles: Roles) -> None:
         self._rows, self._place, self._width, self._roles = rows, columns.place, len(columns.each), roles
-        self._has_names = columns.each[0].kind is Kind.TEXT
+        self._has_names = roles.values[0] > 0
         self._comments: list[int] = []
+        self._has_lost_values = False
         self._footer: list[Row] = []
         self.names: list[Long] = []
 
@@ -107,6 +109,7 @@ class _Body:
             fits = len(cells) == width or (len(cells) > width and not any(map(str.strip, cells[width:])))
             if cells[0][:1] in "#%/" and is_comment(cells, len(cells) if fits else width, self._has_names):
                 self._comments.append(row.line)
+                self._has_lost_values |= fits and is_number(cells[-1])
                 continue
             if not (fits and is_number(cells[first])) and self._is_remark(row, fits, row.line > last_line + 1 > 1):
                 self._footer.append(row)
@@ -127,7 +130,8 @@ class _Body:
             return not fits or len(filled) == 1 or any(map(is_word, filled[1:]))
         if any(map(is_number, filled)) and sum(map(is_word, filled)) <= 1 + len(self._roles.left_out):
             return filled[0].endswith(":")
-        return ":" in filled[0] or sum(is_word(word) for word in " ".join(filled).split()) > (2 if fits else 1)
+        words = " ".join(filled).split()
+        return any(word.endswith(":") for word in words) or sum(map(is_word, words)) > (3 if fits else 1)
 
     def _checked(self, row: Row) -> Row:
         if len(row.cells) < self._width or any(map(str.strip, row.cells[self._width :])):
@@ -140,6 +144,8 @@ class _Body:
 
     def notes(self) -> list[str]:
         notes = [f"comments left out: {lines_text(self._comments)}"] if self._comments else []
+        if self._has_lost_values:
+            warnings.warn(f"{self._place}: {notes[0]}, among them rows of numbers", stacklevel=2)
         if self._footer:
             begins = " ".join(self._footer[0].cells).strip()[:40]
             notes.append(f"left out below the values: {lines_text([row.line for row in self._footer])} ({begins!r})")

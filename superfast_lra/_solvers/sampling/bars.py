@@ -68,7 +68,7 @@ def two_sided_bars(
     if fitter.is_symmetric:  # both halves may share a bias, which moves the values more than it turns the vectors
         errors = np.maximum(errors, np.sqrt(loss / rank) / unit)
     gaps = np.maximum(abs(s[:rank, None] - s), 1e-300)
-    mixing = np.minimum(errors[:, None] / gaps, 1) ** 2
+    mixing = (np.minimum(errors[:, None], gaps) / gaps) ** 2
     mixing[np.arange(rank), np.arange(rank)] = 0
     sines = mixing.sum(axis=1) + constants.SAMPLE_ANGLE_CAUTION * scale * turning / np.maximum(s[:rank] ** 2, 1e-300)
     return _bars(s[:rank], errors, sines, fitter)
