@@ -144,6 +144,8 @@ class Check:
         # What the halves cannot show at this rank is taken to be there at the lower ones too.
         unshown = max(0.0, fitter.misfit(self.model, rank, self._pooled) - losses[-1])
         losses = self._caution(rank) * (losses + unshown) + self._unseen_outlier(rank) + self._compression_loss(rank)
+        if not isinstance(fitter, OneSided) and fitter.is_symmetric:
+            losses *= 1 + constants.MIRRORED_LINES / max(len(self._pooled[0]), constants.MIRRORED_LINES)
         if isinstance(fitter, OneSided):
             uncertainty, precision = one_sided_bars(fitter, self.model, self._weights[0], rank)
         else:
