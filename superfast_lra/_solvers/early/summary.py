@@ -15,14 +15,14 @@ from ..._kernels.products import Band, Iteration, both_products, together
 from ..._linalg.blocks import Block
 from ..._linalg.folding import Rows, folded, joined
 from ..._linalg.probe import PROBES
-from ..._linalg.tall import random_orthogonal_columns
+from ..._linalg.tall import qr, random_orthogonal_columns
 from ..._linalg.whitening import whitening_of
 from ..._matrix.statistics import MatrixStatistics
 from ..correction import Correction, correction_after
 from ..iteration.mixing import direction_cutoff
 from ..iteration.updating import NO_MERGES, Merges, merged_basis, ritz_of_waves
 
-_ENERGIES_OF_A_TASK = 256
+_ENERGIES_OF_A_TASK, _STEPS_ON_A_FIRST_BAND = 256, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,14 @@ def wave_of(blocks: Iterator[Block], bands: list[tuple[int, Band]], iteration: I
         own = [rows for (number, _), rows in zip(bands, products.bands, strict=True) if number == group]
         triangles[group] = folded(own, iteration.probe_seed)
     return Wave(products.back, triangles, energies, np.concatenate(line_energies))
+
+
+def first_wave_of(blocks: Iterator[Block], bands: list[tuple[int, Band]], iteration: Iteration) -> Wave:
+    """Of one band, which is all that is known. A random basis would lose much of it, so it first improves its own."""
+    block, basis = next(blocks), iteration.basis
+    for _ in range(_STEPS_ON_A_FIRST_BAND):
+        basis = qr(block.transposed_times(qr(block.times(basis.conj()))[0].conj()))[0]
+    return wave_of(iter([block]), bands, iteration._replace(basis=basis))
 
 
 @dataclass(frozen=True, eq=False)

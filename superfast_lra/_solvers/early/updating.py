@@ -29,7 +29,7 @@ from ..protocol import Declined, Handover, Measured, Situation, Solution
 from ..state import Randomness, State
 from .rounds import Reading, Rounds, bands_by_group, planned_rounds
 from .solver import EarlyShape, EarlySolver, Estimate, grown
-from .summary import Summary, Wave, solved, wave_of
+from .summary import Summary, Wave, first_wave_of, solved, wave_of
 
 _WAVES_OF_THE_REST, _FEWEST_TASKS, _MOST_BANDS_OF_A_TASK = 8, 2, 16
 _MOST_BAND_LINES, _GROUPS = 2**13, 24
@@ -81,8 +81,10 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
         layout, work, shape, seed = problem.layout, state.work, state.work.shape, problem.request.seed
         iteration = Iteration(work.summary.basis, None, probe_seed=seed, is_sparse=layout.nonzeros is not None)
         name = state.next_pass if work.goes_on else work.reading.name
-        sweep = Sweep(name, _wave_of_any, iteration, shape.side, shape.workers, scanning=work.goes_on)
-        tasks = _tasks(layout, work, seed)[work.tasks :]
+        tasks = _tasks(layout, work, seed)
+        kernel = first_wave_of if _is_one_high_band(work, tasks) else _wave_of_any
+        sweep = Sweep(name, kernel, iteration, shape.side, shape.workers, scanning=work.goes_on)
+        tasks = tasks[work.tasks :]
         outcomes = problem.sweeper.run(sweep, tasks, state.statistics, learning_purpose(layout, shape))
         for task, (wave, statistics, _) in zip(tasks, outcomes, strict=False):
             work = _counted(work, task, statistics, seed)
@@ -143,6 +145,12 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
 
     def going_on(self, problem: Problem, state: State[UpdatingSample]) -> State[UpdatingSample]:
         return state.doing(replace(state.work, goes_on=True, done=0))
+
+
+def _is_one_high_band(work: UpdatingSample, tasks: Sequence[Task]) -> bool:
+    if work.summary.s.any() or len(tasks) != 1 or len(tasks[0].argument) != 1:
+        return False
+    return size_of(tasks[0].argument[0][1].lines) > work.shape.width
 
 
 def _wave_of_any(blocks: Iterator[Any], bands: list[tuple[int, Band]], iteration: Iteration) -> Wave | None:
