@@ -95,10 +95,10 @@ class _Body:
             yield batch
 
     def _next_batch(self, rows: Iterator[Row]) -> list[Row]:
-        batch, size, texts = [], 0, [self._roles.names or 0, *self._roles.left_out]
+        batch, size, texts_of = [], 0, itemgetter(0, self._roles.names or 0, *self._roles.left_out)
         for row in itertools.islice(rows, max(1, min(_BATCH_CELLS // self._width, 2**13))):
             batch.append(row)
-            if (size := size + sum(len(row.cells[k]) for k in texts)) > _BATCH_CHARACTERS:
+            if (size := size + sum(map(len, texts_of(row.cells)))) > _BATCH_CHARACTERS:
                 break
         return batch
 

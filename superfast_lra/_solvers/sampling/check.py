@@ -21,8 +21,11 @@ from .bars import one_sided_bars, two_sided_bars, with_bars_of_each_side
 
 
 class Check:
-    def __init__(self, fitter: Fitter, weights: list[Weights], interpolates: bool = False) -> None:
+    def __init__(
+        self, fitter: Fitter, weights: list[Weights], interpolates: bool = False, caution: float = 1.0
+    ) -> None:
         """A fit that `interpolates` may be exact where neither half is. So it is tested by its fresh strips."""
+        self._further_caution = caution
         self._fitter, self._weights = fitter, weights
         self._pooled = [w.pooled for w in weights]
         self._by_half = [[w.of_half(half) for w in weights] for half in (0, 1)]
@@ -144,8 +147,7 @@ class Check:
         # What the halves cannot show at this rank is taken to be there at the lower ones too.
         unshown = max(0.0, fitter.misfit(self.model, rank, self._pooled) - losses[-1])
         losses = self._caution(rank) * (losses + unshown) + self._unseen_outlier(rank) + self._compression_loss(rank)
-        if not isinstance(fitter, OneSided) and fitter.is_symmetric:
-            losses *= 1 + constants.MIRRORED_LINES / max(len(self._pooled[0]), constants.MIRRORED_LINES)
+        losses *= self._further_caution
         if isinstance(fitter, OneSided):
             uncertainty, precision = one_sided_bars(fitter, self.model, self._weights[0], rank)
         else:

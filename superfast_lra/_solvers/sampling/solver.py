@@ -11,6 +11,7 @@ import numpy as np
 
 from storage_adapters._internal import SIDES, Layout
 
+from ..._evidence import constants
 from ..._evidence.measures import Stop, Verdict
 from ..._evidence.samples import BLOCK_SHARE, RUN_SHARE, UNSETTLED_SHORTFALL, RankSearch, search_rank, unevenness
 from ..._execution.costs import Cost
@@ -167,11 +168,18 @@ def _fitted(problem: Problem, state: State[Sample]) -> _Fit:
         fitter,
         weights * 2 if state.work.plan.is_mirrored else weights,
         state.work.interpolates(problem.layout, state.rank),
+        _caution_for_mirroring(state.work),
     )
     if problem.request.tolerance is None:
         return _Fit(fitter, check, None, check.assess(state.rank))
     search = search_rank(check.error, problem.request.tolerance, min(state.rank, len(check.model.s)))
     return _Fit(fitter, check, search, check.assess(search.rank))
+
+
+def _caution_for_mirroring(sample: Sample) -> float:
+    if sample.crossings is None:
+        return 1.0
+    return 1 + constants.MIRRORED_LINES / max(len(sample.sketches[0].lines), constants.MIRRORED_LINES)
 
 
 def _shortfall(problem: Problem, state: State[Sample], fit: _Fit) -> float:
