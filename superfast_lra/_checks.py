@@ -67,8 +67,3 @@ def local_path(name: str, value: Any) -> Path:
     if re.match(r"[a-z][a-z0-9]+:/", text):
         raise ValueError(f"{name} must be on a file system, not at a URL; use a local path")
     return Path(os.path.expanduser(text)).resolve()
-
-
-def printable(text: str) -> str:
-    """Names from users' files may hold control characters, which must not reach a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

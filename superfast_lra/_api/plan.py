@@ -9,10 +9,11 @@ from typing import Any
 
 from storage_adapters import Access
 
-from .._checks import local_path, printable
+from .._checks import local_path
 from .._evidence.samples import BLOCK_SHARE
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
+from .._printable import printable
 from .._sizes import readable, share_read
 from .._solvers.problem import Problem
 from .._solvers.protocol import Offer, Role

@@ -11,9 +11,11 @@ import sys
 from collections.abc import Iterable
 from typing import Any, TextIO
 
+from .._printable import printable
+
 
 def _write(stream: TextIO, line: str) -> None:
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    text = printable(line)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 

@@ -13,11 +13,12 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import Array, Labels, Long, LongArray, Sideways, lazily, line_numbers, unmasked
 
-from .._checks import parse_bytes, printable, whole_number
+from .._checks import parse_bytes, whole_number
 from .._evidence.measures import BlindSpot, Error, MissingEnergy, Stop, Uncertainty, after_truncation
 from .._linalg.long_factors import scaled_columns
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
+from .._printable import printable
 from .._request import Request
 from .._sizes import readable, share_read
 from .._solvers.projection import spare_count
