@@ -157,7 +157,9 @@ LOOP add_gram(const int32_t *pointers, const int32_t *indices, const double *dat
             places[2 * place] = k;
             places[2 * place + 1] = pointers[i + 1];
         }
-    for (count j = 0, place = 0; j < width; j++, gram += width)
+    for (count j = 0, place = 0; j < width; j++, gram += width) {
+        if (j + 1 < width && ends[j + 1] - ends[j] > AHEAD) /* the next row, since its turns come in no order */
+            for (count c = j + 1; c < width; c += 8) __builtin_prefetch(gram + width + c, 1);
         for (; place < ends[j]; place++) {
             const count first = places[2 * place], stop = places[2 * place + 1];
             const double value = data[first];
@@ -168,5 +170,6 @@ LOOP add_gram(const int32_t *pointers, const int32_t *indices, const double *dat
 #pragma GCC unroll 4
             for (count k = first; k < stop; k++) gram[indices[k]] += value * data[k];
         }
+    }
     return 0;
 }

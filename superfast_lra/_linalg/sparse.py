@@ -16,7 +16,7 @@ from .threads import each, threads_at_hand
 _SLICE, _SHARED_WORK = 16, 2**22  # columns that fill a register; and the products that are worth sharing out
 _PANEL_BYTES, _CACHED_PANELS = 2**19, 12  # of a thin matrix
 _LEAST_IN_A_PANEL = 4  # entries of a row
-_GRAM_ENTRIES = 2**18  # at a time, so that they stay in cache
+_GRAM_ENTRIES = 2**19  # at a time, so that they stay in cache
 
 
 def is_compiled_for(block: Any, *thin: Array | None) -> bool:

@@ -15,9 +15,9 @@ from ..._execution.costs import Cost
 from ..._execution.executor import Sweep, Task
 from ..._linalg.blocks import Block, Bytes
 from ..._linalg.spread import Spread
-from ..._linalg.tall import energy, wide
+from ..._linalg.tall import energy
 from ..._linalg.threads import each
-from ..._linalg.tiles import has_byte_gram
+from ..._linalg.tiles import has_byte_gram, thin_product
 from ..correction import learning_purpose
 from ..gram.kernel import gram_of
 from ..gram.shape import BANDS_PER_TASK, GramShape, gram_seconds, gram_shape
@@ -155,10 +155,14 @@ def _tasks(layout: Layout, work: GramSample) -> Sequence[Task]:
 
 def _added(work: GramSample, group: int, part: _Part, is_live: Array, dtype: np.dtype[Any]) -> GramSample:
     grams, sums = list(work.grams), work.sums.copy()
-    earlier = grams[group]
-    grams[group] = part.gram.astype(dtype) if earlier is None else np.add(earlier, part.gram, dtype=dtype)
+    total = part.gram.astype(np.result_type(part.gram, "f8"))
+    if work.total is not None:
+        total = np.add(total, work.total, out=total if total.dtype == work.total.dtype else None)
+    own = part.gram.astype(dtype, copy=False)  # the part's array serves again, since fresh memory is slow
+    if (earlier := grams[group]) is not None:
+        own += earlier
+    grams[group] = own
     sums[group] += part.sums
-    total = wide(part.gram) if work.total is None else work.total + part.gram
     reading = work.reading.with_lines(group, is_live).with_energies(part.line_energies)
     return GramSample(work.shape, reading, tuple(grams), sums, total, work.tasks + 1)
 
@@ -173,7 +177,7 @@ def estimate_of(problem: Problem, state: State[GramSample], width: int) -> Estim
     grams: list[Any] = [work.grams[group] for group in used]
     unit = 1 / (ritz.energy or 1)  # so that nothing overflows in single precision
     leading = (unit * vectors[:, :rank]).astype(grams[0].dtype)
-    products = np.array(list(each(lambda gram: vectors.conj().T @ (gram @ leading) / unit, grams)))
+    products = np.array(list(each(lambda gram: vectors.conj().T @ thin_product(gram, leading) / unit, grams)))
     energies, sums = np.array([gram.diagonal().real.sum(dtype="f8") for gram in grams]), None
     if offset is not None:
         live, mean, sums = reading.live[used], offset @ vectors.conj(), work.sums[used] @ vectors.conj()

@@ -17,7 +17,7 @@ from ..._linalg.tall import add_product, wide
 from ..._linalg.tiles import add_upper_byte_gram, weighted_byte_sums
 
 DENSE_LINES = 512  # at a time
-_TILE, _EXACT_IN_SINGLE = 256, 2**24
+_TILE, _EXACT_IN_SINGLE = 128, 2**24
 
 
 def dense_above() -> float:
@@ -79,7 +79,9 @@ def _shift_of(block: Sparse | Bytes) -> list[tuple[Array, Array]]:
 
 def _mirror(gram: Array) -> None:
     """The upper triangle into the lower one."""
+    is_below = np.tri(_TILE, k=-1, dtype=bool)
     for top in range(0, len(gram), _TILE):
         own = slice(top, top + _TILE)
         gram[top + _TILE :, own] = gram[own, top + _TILE :].T.conj()
-        gram[own, own] = np.triu(gram[own, own]) + np.triu(gram[own, own], 1).T.conj()
+        tile = gram[own, own]
+        np.copyto(tile, tile.T.conj(), where=is_below[: len(tile), : len(tile)])
