@@ -1,15 +1,18 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
 from ._core.access import Meter, Tally, system_counts
-from ._core.alignment import ComparedNames, alignment, check_quantity, positions_within
+from ._core.alignment import ComparedNames, alignment, are_in_step, check_quantity, positions_within
+from ._core.array import slab_chunks
 from ._core.axis import Axis
 from ._core.cancellation import CancellationScope
 from ._core.coordinate import Coordinate, composed
 from ._core.cores import control_group_files, usable_cores
 from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
+from ._core.geography import FULL_TURN, is_latitude, is_longitude, turned_into
+from ._core.identity import ABSENT, AMBIGUOUS, places_of
 from ._core.index import Array, Index, Rectangle, compact, positions, runs, select, size_of, spread
-from ._core.labels import SIDES, Labels, Quantity, on_grid
+from ._core.labels import SIDES, Auxiliary, Labels, Quantity, on_grid
 from ._core.lazy_list import LazyList
 from ._core.long import (
     Computed,
@@ -36,6 +39,7 @@ from ._core.matrix import assemble, counted_source_of, line_numbers, read_block
 from ._core.native import Loops, has_plain_rows, pitch_of
 from ._core.origin import Origin
 from ._core.packed import PackedBlock
+from ._core.padded import Padded
 from ._core.reader import Layout, Reader, Wrapper, compressed, dense, digest, one_below_another
 from ._core.scratch import (
     MOST_HELD_BYTES,
@@ -50,11 +54,13 @@ from ._core.scratch import (
 )
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
-from ._core.times import calendar_fields, decoded, is_time
+from ._core.times import as_dates, calendar_fields, calendar_of, day_numbers, decoded, is_time
+from ._core.variants import BY_FAMILY, HUMAN_CODES, Recoded, plain_chromosome, swapped_variants
 from ._formats.anndata_objects import is_anndata
 from ._formats.converted import CONVERTED_KEY, write_labels
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
 from ._formats.listing import expanded, in_natural_order
+from ._formats.markers import with_watch_on_range
 from ._formats.memory import unmasked
 from ._formats.objects import library_of
 from ._formats.tables.frames import with_labels_of_table
@@ -64,11 +70,17 @@ from ._transport.files import evict
 from ._transport.urls import without_secrets
 
 __all__ = [
+    "ABSENT",
+    "AMBIGUOUS",
+    "BY_FAMILY",
     "CONVERTED_KEY",
+    "FULL_TURN",
+    "HUMAN_CODES",
     "MOST_HELD_BYTES",
     "READING_LOOPS",
     "SIDES",
     "Array",
+    "Auxiliary",
     "Axis",
     "CancellationScope",
     "ComparedNames",
@@ -87,10 +99,12 @@ __all__ = [
     "Meter",
     "Origin",
     "PackedBlock",
+    "Padded",
     "Precedent",
     "Progression",
     "Quantity",
     "Reader",
+    "Recoded",
     "Rectangle",
     "ScratchFile",
     "Selected",
@@ -100,11 +114,14 @@ __all__ = [
     "alignment",
     "appended_labels",
     "are_equal",
+    "are_in_step",
+    "as_dates",
     "as_type",
     "assemble",
     "bands_along",
     "by_rows",
     "calendar_fields",
+    "calendar_of",
     "chained",
     "check_quantity",
     "collected",
@@ -118,6 +135,7 @@ __all__ = [
     "copy_in_memory",
     "counted_source_of",
     "crossings",
+    "day_numbers",
     "decoded",
     "dense",
     "digest",
@@ -127,6 +145,8 @@ __all__ = [
     "has_plain_rows",
     "in_natural_order",
     "is_anndata",
+    "is_latitude",
+    "is_longitude",
     "is_rising",
     "is_time",
     "is_too_long",
@@ -143,6 +163,8 @@ __all__ = [
     "open_like",
     "own_copy",
     "pitch_of",
+    "places_of",
+    "plain_chromosome",
     "positions",
     "positions_within",
     "read_block",
@@ -151,14 +173,18 @@ __all__ = [
     "runs",
     "select",
     "size_of",
+    "slab_chunks",
     "spread",
+    "swapped_variants",
     "system_counts",
     "taken",
     "total_of",
+    "turned_into",
     "unmasked",
     "usable_cores",
     "with_labels_of_table",
     "with_rows_below",
+    "with_watch_on_range",
     "without_secrets",
     "write_labels",
 ]

@@ -15,11 +15,12 @@ from ._core.array import MAX_LINES, StoredArray
 from ._core.counted import CountedSource
 from ._core.errors import EmptyPartError
 from ._core.index import Array
+from ._core.joining import are_of_other_variants, joined_filesets, side_by_side
 from ._core.labels import Labels
 from ._core.matrix import Matrix, counted_source_of
 from ._core.origin import Origin
 from ._core.reader import Reader
-from ._core.stacking import side_by_side, stacked
+from ._core.stacking import stacked
 from ._formats.finding import Opening, found_array
 from ._formats.listing import expanded
 from ._formats.markers import checked_markers, with_markers
@@ -63,7 +64,8 @@ def open_matrix(
 
     Only metadata is read here, unless the source cannot be read in parts: text, say, goes into a temporary file.
 
-    `source` is a path, a URL, a glob or list of sources to stack along the rows, or a NumPy, SciPy sparse, zarr,
+    `source` is a path, a URL, a glob or list of sources to stack along the rows (filesets of the same people are
+    joined side by side), or a NumPy, SciPy sparse, zarr,
     h5py, dask, xarray, pandas or AnnData object. `dataset` names an array in a group, or several to join side by side.
     `row_axes`, by number or name, are flattened into the rows and the other axes into the columns, both in C order;
     axis 0 by default, and `()` makes one row. Entries that equal `missing_value` (or one of several) become NaN.
@@ -115,11 +117,19 @@ def open_like(
                 continue
             parts.append(found[0] if len(found) == 1 else side_by_side(found, titles, tally))
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
-        reader, origin = parts[0] if len(parts) == 1 else stacked(parts, tally)
+        reader, origin = _as_one(parts, tally)
     if empty:
         origin = replace(origin, notes=(*origin.notes, f"parts without rows: {len(empty)}, the first {empty[0]}"))
     counted = CountedSource(reader, origin, meter)
     return Matrix(with_markers(counted, markers) if markers else counted)
+
+
+def _as_one(parts: list[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
+    if len(parts) == 1:
+        return parts[0]
+    if are_of_other_variants([origin for _, origin in parts], tally):
+        return joined_filesets(parts, tally)
+    return stacked(parts, tally)
 
 
 def _dataset_names(dataset: Any) -> list[str]:
@@ -197,16 +207,17 @@ def _open_one(
 def _as_before(array: StoredArray, precedent: Precedent) -> Sequence[int | str] | None:
     """The row axes that leave the same columns: by name if both have names."""
     rows, columns, names = precedent.rows.names or (), precedent.columns.names or (), array.names or ()
-    columns = columns[1:] if isinstance(precedent.dataset, list) else columns
+    joins = isinstance(precedent.dataset, list)  # then the first dimension of the columns is that of the variables
+    columns, across = columns[joins:], len(precedent.columns.shape) - joins
     if array.folded is not None:
         return None
     if columns and set(columns) <= set(names):
         others = [name for name in names if name not in columns]
         longer = {name for name in others if array.shape[names.index(name)] > 1}
         return rows if longer <= set(rows) <= set(others) else others
-    if precedent.row_axes == [] and len(array.shape) == len(precedent.columns.shape):
+    if precedent.row_axes == [] and len(array.shape) == across:
         return []
-    same_dimensions = len(array.shape) == len(precedent.rows.shape + precedent.columns.shape)
+    same_dimensions = len(array.shape) == len(precedent.rows.shape) + across
     return precedent.row_axes or None if same_dimensions else None
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from storage_adapters import Matrix
 from storage_adapters._internal import Array, is_anndata, library_of, require, unmasked, with_labels_of_table
 
+from ._api.aligning import Rows, aligned
 from ._api.approximate import pca
-from ._api.preparing import aligned, as_chosen
+from ._api.preparing import as_chosen
 from ._api.result import Result, as_result
 from ._api.sources import Choice, opened
 from ._api.update import update
@@ -163,7 +164,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         ):  # sparse data is worked on in double precision, but its estimator is expected in single
             self.components_ = self.components_.astype("f4")
         self.n_components_ = self._n_features_out = result.rank
-        self.singular_values_ = self._real(result.s)
+        self.singular_values_, self.n_samples_seen_ = self._real(result.s), result._live_rows
         return self.result_
 
     def _real(self, values: Array) -> Array:
@@ -317,7 +318,7 @@ class PCA(_Decomposition):
     def score_samples(self, X: Any) -> Array:
         """The log-likelihood of each row under that model, in one pass."""
         loadings, live = self._loadings(), ~np.isnan(self.mean_)
-        source = aligned(opened(self._open(X, reset=False), None, self.result_), self.result_, same_rows=False)
+        source = aligned(opened(self._open(X, reset=False), None, self.result_), self.result_, Rows.PROJECTED)
         matrix, groups = (
             Matrix(source.counted),
             source.counted.layout.row_groups(source.counted.layout.rows.whole, 2**18),

@@ -139,7 +139,7 @@ def as_if_long(patch, folds=True, streams=True):
         "superfast_lra._api.update._SHARE_FOR_U": 10**15,
         "superfast_lra._api.selecting._OTHER_BYTES": 0,
         "superfast_lra._driver.learning._SHARE_FOR_SUMS": 10**15,
-        "storage_adapters._formats.plink._LINES_AT_ONCE": 16,
+        "storage_adapters._formats.plink_tables._LINES_AT_ONCE": 16,
     }.items():
         patch.setattr(name, value)
     if streams:

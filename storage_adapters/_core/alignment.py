@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from typing import NamedTuple
+import warnings
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .coordinate import Coordinate, composed, plain_labels
+from .coordinate import Coordinate, plain_labels
+from .identity import ABSENT, AMBIGUOUS, places_of
 from .index import Array
 from .labels import SIDES, Labels, Quantity
-from .long import LongArray, by_rows
-from .scratch import marked
+from .long import LongArray, are_equal, by_rows, is_rising, largest_of
 from .times import calendar_of, date_text, is_time, on_one_scale
+from .variants import SWAPPED, are_variants, relations
 
 _SPELLINGS = {
     "degrees_north": ("degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
@@ -30,6 +31,7 @@ class ComparedNames(NamedTuple):
 
     found: str
     expected: str
+    if_lacking: str = "give data that has it"
 
     def refusal(self, found: str, expected: str, remedy: str) -> ValueError:
         return ValueError(f"{self.found} has {found}, but {self.expected} has {expected}; {remedy}")
@@ -39,6 +41,9 @@ def check_quantity(expected: Quantity, found: Quantity, compared: ComparedNames)
     if expected.name and found.name and expected.name != found.name:
         remedy = "if it is the one you mean, name it with dataset (--dataset), or rename it"
         raise compared.refusal(f"the variable {found.name!r}", repr(expected.name), remedy)
+    if expected.log_base and found.log_base and expected.log_base != found.log_base:
+        ours, theirs = (f"logarithms to the base {own.log_base:.3g}" for own in (expected, found))
+        raise compared.refusal(theirs, ours, "bring them to one base")
     _check_units(expected.units, found.units, "values", compared)
 
 
@@ -87,63 +92,130 @@ def _as_text(values: Array) -> Array:
     return plain_labels(values).astype(str, copy=False)
 
 
-def alignment(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> Array | None:
+def alignment(
+    expected: Labels, found: Labels, side: int, compared: ComparedNames, *, may_swap: bool = False
+) -> Array | None:
     """For each line of `expected`, its position in `found`; None if they are in the same order.
 
-    Position counts only along a dimension that one of the two leaves without labels.
+    Position counts only along a dimension that one of the two leaves without labels. With `may_swap`, the caller
+    recodes variants that count the other allele.
     """
     if expected.are_long or found.are_long:
-        if expected.are_same_as(found):
-            for axis, own in expected.coordinates.items():
-                _check_marks(own, found.coordinates[axis], expected.titles(side)[axis], compared)
+        if are_in_step(expected, found, may_swap):
             return None
         expected, found = expected.in_memory(), found.in_memory()
     pairs = _paired(expected, found, side, compared)
     orders = {}
     for ours, theirs in pairs:
         if ours in expected.coordinates and theirs in found.coordinates:
-            title = expected.titles(side)[ours]
-            orders[theirs] = order = _order(expected.coordinates[ours], found.coordinates[theirs], title, compared)
-            matched = found.coordinates[theirs] if order is None else found.coordinates[theirs].at(order)
-            _check_marks(expected.coordinates[ours], matched, title, compared)
+            dimension = _Dimension.of(expected, found, (ours, theirs), side, compared)
+            orders[theirs] = dimension.whole_order(may_swap)
     if expected.size != found.size or any(expected.shape[ours] != found.shape[theirs] for ours, theirs in pairs):
         raise _misfit(expected, found, side, compared, "check the dataset and row_axes")
     axes = [theirs for _, theirs in pairs]
-    if axes == sorted(axes) and all(order is None for order in orders.values()):
+    if axes == sorted(axes) and all(map(is_rising, orders.values())):
         return None
     positions = np.arange(found.size).reshape(found.shape)
     for axis, order in orders.items():
-        positions = positions if order is None else positions.take(order, axis)
+        positions = positions.take(order, axis)
     return positions.transpose(axes + [axis for axis in range(positions.ndim) if axis not in axes]).ravel()
 
 
-def positions_within(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> Array:
-    """As `alignment`, where `found` may have more lines along any labelled dimension."""
-    picks = [np.arange(size) for size in found.shape]
-    for ours, theirs in _paired(expected, found, side, compared):
-        if ours in expected.coordinates and theirs in found.coordinates:
-            title = expected.titles(side)[ours]
-            wanted, held = comparable([expected.coordinates[ours], found.coordinates[theirs]], title, [compared] * 2)
-            nearest = _nearest(wanted.values, held.values)
-            for position in np.flatnonzero(~_same(wanted.values, held.values[nearest], _slack(wanted, held)))[:1]:
-                raise compared.refusal(f"no {title} {_shown(wanted, position)}", "it", "give data that has it")
-            picks[theirs] = np.flatnonzero(np.isin(held.values, held.values[nearest]))
-    part = np.ravel_multi_index(np.ix_(*picks), found.shape).ravel()
-    order = alignment(expected, found.at(part), side, compared)
-    return np.asarray(part if order is None else part[order])
+def are_in_step(expected: Labels, found: Labels, may_swap: bool = False) -> bool:
+    """Whether they list the very same lines. Long labels stay on disk for this."""
+    if not expected.are_same_as(found):
+        return False
+    for own, other in ((own, found.coordinates[axis]) for axis, own in expected.coordinates.items()):
+        if own.marks is None or other.marks is None or are_equal(own.marks, other.marks):
+            continue
+        if not are_variants(own, other) or largest_of(by_rows(relations, own.marks, other.marks)) > may_swap * SWAPPED:
+            return False
+    return True
 
 
-def _check_marks(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> None:
-    if expected.marks is not None and found.marks is not None:
-        for position in marked(by_rows(_contradict, expected.marks, found.marks))[:1]:
-            what = f"the {title} {_shown(found, position)} as {found.marks[position]}"
-            raise compared.refusal(what, f"it as {expected.marks[position]}", "recode one to match the other")
+def positions_within(
+    expected: Labels,
+    lines: Array,
+    found: Labels,
+    side: int,
+    compared: ComparedNames,
+    *,
+    may_lack: bool = False,
+    may_swap: bool = False,
+) -> Array | None:
+    """Where these lines of `expected` are in `found`, which may have others too; None if labels cannot tell.
+
+    With `may_lack`, those that are not there are ABSENT.
+    """
+    pairs = _paired(expected, found, side, compared)
+    labelled = [
+        (ours, theirs) for ours, theirs in pairs if ours in expected.coordinates and theirs in found.coordinates
+    ]
+    if not labelled or any(expected.shape[a] != found.shape[b] for a, b in pairs if (a, b) not in labelled):
+        return None
+    places, is_absent = np.unravel_index(lines, expected.shape), np.zeros(len(lines), bool)
+    theirs_by_axis = [np.zeros_like(lines) for _ in found.shape]
+    for ours, theirs in pairs:
+        own = places[ours]
+        if (ours, theirs) in labelled:
+            dimension = _Dimension.of(expected, found, (ours, theirs), side, compared)
+            own = dimension.places_for(np.unique(own), may_lack, may_swap)[own]
+        theirs_by_axis[theirs], is_absent = np.maximum(own, 0), is_absent | (own < 0)
+    return np.where(is_absent, ABSENT, np.ravel_multi_index(theirs_by_axis, found.shape))
 
 
-def _contradict(first: Array, second: Array) -> Array:
-    """A mark may say more than the other, after a comma."""
-    first, second = np.char.add(first, ","), np.char.add(second, ",")
-    return np.asarray(~(np.char.startswith(first, second) | np.char.startswith(second, first)))
+class _Dimension(NamedTuple):
+    """One that both have labels for. `places` are those of the expected labels among the found ones."""
+
+    expected: Coordinate
+    found: Coordinate
+    title: str
+    compared: ComparedNames
+    places: Array
+
+    @classmethod
+    def of(cls, expected: Labels, found: Labels, axes: tuple[int, int], side: int, compared: ComparedNames) -> Self:
+        title, both = expected.titles(side)[axes[0]], [expected.coordinates[axes[0]], found.coordinates[axes[1]]]
+        ours, theirs = comparable(both, title, [compared, compared])
+        return cls(ours, theirs, title, compared, places_of(ours, theirs, title))
+
+    def whole_order(self, may_swap: bool) -> Array:
+        remedy = "select or regrid so that both have the same labels"
+        if are_variants(self.expected, self.found):
+            remedy = "merge the filesets with plink, or extract the variants that they share"
+        elif self.expected.values.dtype.kind == "U":
+            remedy = "keep only the names that both have"
+        for position in np.flatnonzero(self.places == ABSENT)[:1]:
+            raise self.compared.refusal(f"no {self.title} {_shown(self.expected, position)}", "it", remedy)
+        order = self.places_for(np.arange(len(self.places)), may_lack=False, may_swap=may_swap)
+        for position in np.setdiff1d(np.arange(len(self.found.values)), order)[:1]:
+            what = f"the {self.title} {_shown(self.found, position)}"
+            raise self.compared.refusal(what, f"no such {self.title}", remedy)
+        return order
+
+    def places_for(self, needed: Array, may_lack: bool, may_swap: bool) -> Array:
+        """All the places, of which those that are `needed` have been checked."""
+        expected, found, title, compared, places = self
+        for position in needed[places[needed] == AMBIGUOUS][:1]:
+            raise ValueError(
+                f"{compared.found} and {compared.expected} list their {title} labels differently, and "
+                f"{_shown(expected, position)} stands twice, so they cannot be aligned; make the labels unique"
+            )
+        for position in [] if may_lack else needed[places[needed] == ABSENT][:1]:
+            raise compared.refusal(f"no {title} {_shown(expected, position)}", "it", compared.if_lacking)
+        if expected.marks is None or found.marks is None or not are_variants(expected, found):
+            return places
+        needed, places = needed[places[needed] >= 0], places.copy()
+        others = needed[relations(expected.marks[needed], found.marks[places[needed]]) > may_swap * SWAPPED]
+        for position in others[:1]:
+            what = f"the {title} {_shown(expected, position)} as {found.marks[places[position]]}"
+            remedy = "bring both to one strand and one build of the genome"
+            refusal = compared.refusal(what, f"it as {expected.marks[position]}", remedy)
+            if not may_lack:
+                raise refusal
+            warnings.warn(f"{len(others)} variants differ, and count as absent: {refusal}", stacklevel=2)
+        places[others] = ABSENT
+        return places
 
 
 def _paired(expected: Labels, found: Labels, side: int, compared: ComparedNames) -> list[tuple[int, int]]:
@@ -170,70 +242,6 @@ def _misfit(expected: Labels, found: Labels, side: int, compared: ComparedNames,
         return f"{labels.size} {SIDES[side]}s, of shape {labels.shape}{dimensions}"
 
     return compared.refusal(described(found), described(expected), remedy)
-
-
-def _order(expected: Coordinate, found: Coordinate, title: str, compared: ComparedNames) -> Array | None:
-    expected, found = comparable([expected, found], title, [compared, compared])
-    if np.array_equal(expected.values, found.values, equal_nan=expected.values.dtype.kind == "f"):
-        return None
-    if expected.values.dtype.kind == "U":
-        expected, found = (own._replace(values=composed(own.values)) for own in (expected, found))
-        if _made_unique(expected.values) == _made_unique(found.values):
-            return None
-    slack = _slack(expected, found)
-    if len(expected.values) == len(found.values) and _same(expected.values, found.values, slack).all():
-        return None
-    remedy = "select or regrid so that both have the same labels"
-    order = _nearest(expected.values, found.values)
-    for position in np.flatnonzero(~_same(expected.values, found.values[order], slack))[:1]:
-        raise compared.refusal(f"no {title} {_shown(expected, position)}", "it", remedy)
-    back = _nearest(found.values, expected.values)
-    for position in np.flatnonzero(~_same(found.values, expected.values[back], slack))[:1]:
-        raise compared.refusal(f"the {title} {_shown(found, position)}", f"no such {title}", remedy)
-    for coordinate in (expected, found):
-        _, first, counts = np.unique(coordinate.values, return_index=True, return_counts=True)
-        for position in first[counts > 1][:1]:
-            raise ValueError(
-                f"{compared.found} and {compared.expected} list their {title} labels differently, and "
-                f"{_shown(coordinate, position)} stands twice, so they cannot be aligned; make the labels unique"
-            )
-    return order
-
-
-def _made_unique(names: Array) -> list[str]:
-    """As anndata does it: the second of a name gets "-1"."""
-    seen: Counter[str] = Counter()
-    unique = []
-    for name in names.tolist():
-        unique.append(f"{name}-{seen[name]}" if seen[name] else name)
-        seen[name] += 1
-    return unique
-
-
-def _slack(expected: Coordinate, found: Coordinate) -> float:
-    """Grids count as one if they differ by single-precision rounding, and by far less than a cell."""
-    if "f" not in (expected.values.dtype.kind, found.values.dtype.kind):
-        return 0.0
-    values = np.unique(expected.values[np.isfinite(expected.values)]).astype(float)
-    rounding = (1e-12 if is_time(expected) and len(values) == 1 else 1e-6) * abs(values).max(initial=0)
-    return float(min(rounding, 0.01 * np.diff(values).min(initial=np.inf)))
-
-
-def _same(a: Array, b: Array, slack: float) -> Array:
-    return np.asarray((abs(a.astype(float) - b) <= slack if slack else a == b) | ((a != a) & (b != b)))  # NaN is NaN
-
-
-def _nearest(wanted: Array, among: Array) -> Array:
-    order = np.argsort(among, kind="stable")
-    ranked = among[order]
-    above = np.minimum(ranked.searchsorted(wanted), len(ranked) - 1)
-    if "f" not in (wanted.dtype.kind, among.dtype.kind):
-        return order[above]
-    below = np.maximum(above - 1, 0)
-    is_below = (abs(ranked[below] - wanted) < abs(ranked[above] - wanted)) | (
-        np.isnan(ranked[above]) & ~np.isnan(wanted)
-    )
-    return order[np.where(is_below, below, above)]
 
 
 def _shown(coordinate: Coordinate, position: int) -> str:

@@ -14,7 +14,7 @@ from .access import Tally
 from .axis import GridAxis, c_steps
 from .index import Array
 from .labels import Labels, Quantity
-from .origin import CoordinateReader, Origin
+from .origin import Annotation, CoordinateReader, Origin
 from .reader import Decoded, Reader, Transposed, dense
 
 MAX_LINES = 2**32
@@ -65,10 +65,12 @@ class StoredArray:
     names: tuple[str, ...] | None = None
     coordinates: dict[int, CoordinateReader] = field(default_factory=dict)  # by axis
     quantity: Quantity = field(default_factory=Quantity)
-    flags: dict[tuple[int, str], CoordinateReader] = field(default_factory=dict)  # by axis and name
+    annotations: tuple[Annotation, ...] = ()
     folded: Origin | None = None  # what the two axes were, for a matrix that was written out of an N-d array
     notes: tuple[str, ...] = ()
     decimal: str | None = None
+    kinds: tuple[str, ...] = ()  # by axis
+    valid_range: tuple[float, float] | None = None
 
     def reader(self, row_axes: Sequence[int]) -> Reader:
         ndim = len(self.shape)
@@ -96,16 +98,18 @@ class StoredArray:
             for position, axis in enumerate(axes)
             if axis in self.coordinates
         }
-        flags = {
-            (side, name): read
-            for (axis, name), read in self.flags.items()
-            for side in (0, 1)
-            if list(sides[side]) == [axis]
+        annotations = {
+            (side, found.name): found._replace(axes=tuple(map(list(axes).index, found.axes)))
+            for side, axes in enumerate(sides)
+            for found in self.annotations
+            if set(found.axes) <= set(axes) and (found.axes or side == 0)
         }
+        kinds = tuple(self.kinds[axes[0]] if self.kinds and len(axes) == 1 else "" for axes in sides)
         notes = self.notes
         if rows.is_named and columns.is_named:
             notes += (f"rows along {', '.join(rows.titles(0))}; columns along {', '.join(columns.titles(1))}",)
-        return Origin(self.place, rows, columns, unread, self.quantity, choices, flags, notes, self.decimal)
+        origin = Origin(self.place, rows, columns, unread, self.quantity, choices, annotations, notes, self.decimal)
+        return replace(origin, kinds=kinds, valid_range=self.valid_range)
 
 
 def oriented(reader: Reader, folding: Folding) -> Reader:
@@ -116,10 +120,10 @@ def oriented(reader: Reader, folding: Folding) -> Reader:
 
 
 def vector_bands(reader: Reader, tally: Tally) -> Iterator[Array]:
-    """Of a 1-d array that was opened as one column."""
-    rows = reader.layout.rows
-    bands = [(band, slice(0, 1)) for band in rows.group(rows.whole, _VECTOR_BAND)]
-    return (dense(block).ravel() for block in reader.read(bands, tally))
+    """The values in C order, of an array whose first axis was opened as the rows."""
+    rows, columns = reader.layout.rows, reader.layout.columns
+    bands = [(band, columns.whole) for band in rows.group(rows.whole, max(1, _VECTOR_BAND // columns.length))]
+    return (columns.restore(dense(block).T).T.ravel() for block in reader.read(bands, tally))
 
 
 def numeric(dtype: Any, place: str) -> np.dtype[Any]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .index import Array
-from .long import Long, taken
+from .long import Long, chained, taken
 from .scratch import own_copy
 
 _FIRST_ACCENT = 0x300
@@ -18,7 +19,8 @@ _FIRST_ACCENT = 0x300
 class Coordinate(NamedTuple):
     """Numbers or text. Times are numbers with CF units.
 
-    `marks` say what else must agree where two labels do, such as which allele of a variant is counted.
+    `marks` say what else must agree where two labels do, such as which allele of a variant is counted; or what
+    tells two apart, such as a person's family.
     """
 
     values: Any  # an array, or for very many lines a `LongArray`
@@ -36,6 +38,12 @@ class Coordinate(NamedTuple):
         return Coordinate(
             np.asarray(self.values), self.attributes, None if self.marks is None else np.asarray(self.marks)
         )
+
+
+def one_after_another(parts: Sequence[Coordinate]) -> Coordinate:
+    marks = [part.marks for part in parts if part.marks is not None]
+    values = chained([part.values for part in parts])
+    return Coordinate(values, parts[0].attributes, chained(marks) if len(marks) == len(parts) else None)
 
 
 def plain_labels(values: Any) -> Array:

@@ -11,9 +11,8 @@ from typing import Any
 from .access import Meter, Tally
 from .cancellation import stop_if_cancelled
 from .index import Index, Rectangle, size_of
-from .labels import Labels
+from .labels import Auxiliary, Labels
 from .lazy_list import LazyList
-from .long import Long
 from .origin import Origin
 from .reader import Layout, Reader, Relabelled, Wrapper
 
@@ -81,11 +80,16 @@ class CountedSource:
         with self.meter.tally() as tally:
             return self.origin.long_labels(side, tally)
 
-    def flag(self, side: int, name: str) -> Long:
-        """One of the annotations that `origin.flags` lists."""
+    def full_labels(self, side: int) -> Labels:
+        """The same, with their auxiliary coordinates."""
         with self.meter.tally() as tally:
-            marks: Long = self.origin.flags[side, name](tally).values
-        return marks
+            return replace(self.origin.long_labels(side, tally), auxiliary=self.origin.auxiliary(side, tally))
+
+    def annotation(self, side: int, name: str) -> Auxiliary:
+        """One of those that `origin.annotations` lists."""
+        found = self.origin.annotations[side, name]
+        with self.meter.tally() as tally:
+            return Auxiliary(found.axes, found.read(tally))
 
     def with_layout(self, layout: Layout) -> CountedSource:
         """The same reader and counter, under a layout that numbers the lines differently."""

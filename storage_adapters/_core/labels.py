@@ -6,13 +6,14 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .coordinate import Coordinate
 from .index import Array, positions
-from .long import Long, LongArray, are_equal, bands_along
+from .long import Long, LongArray, Progression, are_equal, bands_along, by_rows
 from .times import decoded
 
 SIDES = ("row", "column")
@@ -20,19 +21,38 @@ _PLACEHOLDER = re.compile(r"(phony_)?dim_\d+")  # what xarray and netCDF call a 
 
 
 class Quantity(NamedTuple):
-    """What the values are, as far as the source says: a netCDF variable, say, or a layer of an h5ad file."""
+    """What the values are, as far as the source says: a netCDF variable, say, or a layer of an h5ad file.
+
+    `log_base` is there if the source says that they are logarithms.
+    """
 
     name: str | None = None
     units: str | None = None
+    log_base: float | None = None
+
+    def stated(self) -> dict[str, Any]:
+        """For a saved file, which holds a base only if there is one."""
+        return {key: value for key, value in self._asdict().items() if value or key != "log_base"}
+
+
+class Auxiliary(NamedTuple):
+    """A value for each place along some dimensions of a side, in C order of `axes`. With no axes, there is one."""
+
+    axes: tuple[int, ...]
+    coordinate: Coordinate
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The dimensions that were flattened into one side of a matrix, and their coordinates by position."""
+    """The dimensions that were flattened into one side of a matrix, and their coordinates by position.
+
+    `auxiliary` are further coordinates by name, such as the latitudes of a curved grid. They are never compared.
+    """
 
     shape: tuple[int, ...]
     names: tuple[str, ...] | None = None
     coordinates: dict[int, Coordinate] = field(default_factory=dict)
+    auxiliary: dict[str, Auxiliary] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -57,7 +77,18 @@ class Labels:
         return replace(self, coordinates={axis: found.in_memory() for axis, found in self.coordinates.items()})
 
     def own_copy(self) -> Labels:
-        return replace(self, coordinates={axis: found.own_copy() for axis, found in self.coordinates.items()})
+        coordinates = {axis: found.own_copy() for axis, found in self.coordinates.items()}
+        auxiliary = {name: Auxiliary(axes, found.own_copy()) for name, (axes, found) in self.auxiliary.items()}
+        return replace(self, coordinates=coordinates, auxiliary=auxiliary)
+
+    def all_coordinates(self, side: int) -> dict[str, Auxiliary]:
+        """By name, with those of the dimensions first."""
+        own = {self.titles(side)[axis]: Auxiliary((axis,), found) for axis, found in self.coordinates.items()}
+        return own | {name: found for name, found in self.auxiliary.items() if name not in own}
+
+    def places_of(self, lines: Long, axes: Sequence[int]) -> Long:
+        """Where each of these lines has its value, among values that run along these axes."""
+        return lines if len(axes) == len(self.shape) == 1 else by_rows(partial(_places, self.shape, axes), lines)
 
     def are_same_as(self, other: Labels) -> bool:
         """To the letter, and in the same order. Their marks are not compared."""
@@ -91,15 +122,25 @@ class Labels:
     def at(self, lines: Long) -> Labels:
         """Of these lines. Unless they form a grid of their own, they make one dimension without labels."""
         if len(self.shape) == 1:
-            return Labels(
-                (len(lines),), self.names, {axis: found.at(lines) for axis, found in self.coordinates.items()}
-            )
+            return self._picked([lines])
         picks = [_places_along(lines, self.shape, axis) for axis in range(len(self.shape))]
         shape = tuple(len(pick) for pick in picks)
         are_in_step = (np.array_equal(on_grid(picks, self.shape, positions(b)), lines[b]) for b in bands_along(lines))
         if math.prod(shape) != len(lines) or (shape and not all(are_in_step)):
             return Labels((len(lines),))
-        return Labels(shape, self.names, {axis: found.at(picks[axis]) for axis, found in self.coordinates.items()})
+        return self._picked(picks)
+
+    def _picked(self, picks: Sequence[Long]) -> Labels:
+        auxiliary = {}
+        for name, (axes, found) in self.auxiliary.items():
+            if len(axes) == 1:
+                found = found.at(picks[axes[0]])
+            elif axes:
+                own, shape = [picks[axis] for axis in axes], tuple(self.shape[axis] for axis in axes)
+                found = found.at(by_rows(partial(on_grid, own, shape), Progression(math.prod(map(len, own)))))
+            auxiliary[name] = Auxiliary(axes, found)
+        coordinates = {axis: found.at(picks[axis]) for axis, found in self.coordinates.items()}
+        return Labels(tuple(map(len, picks)), self.names, coordinates, auxiliary)
 
     def along(self, axes: Sequence[int]) -> Labels:
         """These dimensions alone, in this order."""
@@ -108,6 +149,13 @@ class Labels:
             self.names and tuple(self.names[axis] for axis in axes),
             {new: self.coordinates[axis] for new, axis in enumerate(axes) if axis in self.coordinates},
         )
+
+
+def _places(shape: tuple[int, ...], axes: Sequence[int], lines: Array) -> Array:
+    if not axes:
+        return np.zeros_like(lines)
+    places = np.unravel_index(lines, shape)
+    return np.asarray(np.ravel_multi_index([places[axis] for axis in axes], [shape[axis] for axis in axes]))
 
 
 def _places_along(lines: Long, shape: tuple[int, ...], axis: int) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 
 from .access import Tally
 from .axis import Axis
-from .index import Index, Rectangle, compact, positions
+from .index import Index, Rectangle, compact, positions, size_of
 from .long import Long, Progression, are_equal, bands_along, permutation
+from .packed import PackedBlock
 from .reader import Reader, dense, digest, one_below_another
 from .scratch import collected
 
@@ -44,7 +45,7 @@ class StackedReader(Reader):
             long_run=layouts[0].long_run if all(layout.long_run for layout in layouts) else None,
             nonzeros=sum(counts) if len(counts) == len(parts) else None,
             is_plain_array=False,
-            is_packed=False,
+            is_packed=self._alike and all(own.is_packed and own.row_overhead < own.column_overhead for own in layouts),
             numbers=(None, layouts[0].numbers[1] if self._alike else None),
         )
 
@@ -73,6 +74,16 @@ class StackedReader(Reader):
             ]
             yield self._join(pieces).astype(self.dtype, copy=False)
         next(blocks, None)  # lets the last file check that it did not change
+
+    def read_packed(self, rectangles: Sequence[Rectangle], tally: Tally) -> Iterator[Any]:
+        width = self.layout.columns.length
+        if not self.layout.is_packed or any(size_of(columns) < width for _, columns in rectangles):
+            yield from self.read(rectangles, tally)
+            return
+        for rectangle in rectangles:
+            parts = [block for reader, own in self._requests([rectangle]) for block in reader.read_packed(own, tally)]
+            codes, values = (one_below_another([getattr(part, name) for part in parts]) for name in ("codes", "values"))
+            yield PackedBlock(codes, width, values)
 
     def _join(self, pieces: list[Any]) -> Any:
         return one_below_another(pieces if self.layout.nonzeros is not None else [dense(piece) for piece in pieces])

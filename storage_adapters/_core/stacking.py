@@ -1,4 +1,4 @@
-"""Makes one source of several, after holding the labels of each against those before it."""
+"""Makes one source of several, one below the other, after holding the labels of each against those before it."""
 
 from __future__ import annotations
 
@@ -13,17 +13,20 @@ import numpy as np
 
 from .access import Tally
 from .alignment import ComparedNames, alignment, check_quantity, comparable
-from .coordinate import Coordinate
+from .coordinate import Coordinate, one_after_another
 from .index import Array
 from .labels import Labels, Quantity
-from .long import are_equal, chained, is_rising
-from .origin import CoordinateReader, Origin
-from .reader import Reader, Reordered, Transposed
-from .scratch import Spill
+from .long import Progression, are_equal, by_rows, chained, is_rising
+from .origin import Annotation, CoordinateReader, Origin, known
+from .reader import Reader, Reordered, digest
+from .scratch import Spill, own_copy
 from .stack import StackedReader
 from .times import date_text, is_time
+from .variants import Recoded, swapped_variants
 
 _MOST_NOTES, _DATE = 5, re.compile(r"\d{4}-\d\d")
+
+Orders = Sequence[Array | None]  # for each source, the one that brings its lines into line
 
 
 def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
@@ -46,48 +49,96 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     all_columns, snapshots = _without_stamps([origin.long_labels(1, tally) for origin in origins], not first.rows.shape)
     inner_axes = range(1, len(first.rows.shape))
     all_inner = [origin.labels(0, tally, skip=1).along(inner_axes) for origin in origins]
-    columns, column_orders = _aligned(all_columns, 1, origins)
-    inner, inner_orders = _aligned(all_inner, 0, origins)
-    readers: list[Reader] = []
-    for (reader, origin), within, across in zip(parts, inner_orders, column_orders, strict=True):
-        down = None if within is None else np.add.outer(np.arange(0, origin.rows.size, inner.size), within).ravel()
-        readers.append(reader if down is None and across is None else Reordered(reader, down, across))
+    are_calls = all(origin.kinds[1] == "variants" for origin in origins)
+    columns, column_orders = aligned_labels(all_columns, 1, origins, may_swap=are_calls)
+    inner, inner_orders = aligned_labels(all_inner, 0, origins)
+    row_orders = [
+        None if within is None else np.add.outer(np.arange(0, origin.rows.size, inner.size), within).ravel()
+        for origin, within in zip(origins, inner_orders, strict=True)
+    ]
+    readers = []
+    for (reader, _), own, down, across in zip(parts, all_columns, row_orders, column_orders, strict=True):
+        if down is not None or across is not None:
+            reader = Reordered(reader, down, across)
+        if are_calls:
+            variants = own.coordinates[0] if across is None else own.coordinates[0].at(across)
+            if (is_swapped := swapped_variants(columns.coordinates[0], variants)) is not None:
+                reader = Recoded(reader, is_swapped)
+        readers.append(reader)
     length = sum(origin.rows.size for origin in origins) // inner.size
     coordinates = {axis + 1: coordinate for axis, coordinate in inner.coordinates.items()}
     if snapshots:
         coordinates[0] = _joined(snapshots, "row", origins)
     rows = Labels((length, *inner.shape), first.rows.names or None, coordinates)
     name = f"{parts[0][1].name} and {len(origins) - 1} more"
-    flags = _shared_flags(origins, column_orders)
-    unread, notes = _stacking_axis(origins), _shared_notes(origins)
-    return StackedReader(readers), Origin(name, rows, columns, unread, quantity, first.choices, flags, notes)
+    annotations = _shared_annotations(origins, (row_orders, column_orders), rows)
+    unread, notes = _stacking_axis(origins), shared_notes(origins, "one below the other")
+    kinds = next((origin.kinds for origin in origins if any(origin.kinds)), first.kinds)
+    origin = Origin(name, rows, columns, unread, quantity, first.choices, annotations, notes, kinds=kinds)
+    ranges = {own.valid_range for own in origins}
+    return StackedReader(readers), replace(origin, valid_range=first.valid_range if len(ranges) == 1 else None)
 
 
-def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], tally: Tally) -> tuple[Reader, Origin]:
-    """Variables on one grid. Their names become the first dimension of the columns."""
-    holder = parts[0][1].name.removesuffix(f" [{names[0]}]")
-    origins = [
-        replace(origin, name=f"the variable {name!r} of {holder}")
-        for (_, origin), name in zip(parts, names, strict=True)
-    ]
-    (rows, downs), (columns, acrosses) = (
-        _aligned([origin.long_labels(side, tally) for origin in origins], side, origins) for side in (0, 1)
+def _shared_annotations(
+    origins: Sequence[Origin], orders: tuple[Orders, Orders], rows: Labels
+) -> dict[tuple[int, str], Annotation]:
+    """Those that every source has, and `source`, which numbers the sources from 0."""
+    tops = np.cumsum([origin.rows.size for origin in origins]) * rows.shape[0] // rows.size
+    shared = {(0, "source"): Annotation("source", (0,), known(by_rows(partial(_part_at, tops), Progression(tops[-1]))))}
+    for (side, name), first in origins[0].annotations.items():
+        if not all((side, name) in origin.annotations for origin in origins):
+            continue
+        if side == 0:
+            axes = (0,) if first.axes in ((), (0,)) else tuple(range(len(rows.shape)))
+            read: CoordinateReader = partial(_read_for_rows, name, origins, orders[0], len(axes) > 1)
+        else:
+            model = next(origin for origin, order in zip(origins, orders[1], strict=True) if order is None)
+            axes, read = model.annotations[side, name].axes, model.annotations[side, name].read
+            if not first.is_coordinate:
+                axes, read = (
+                    tuple(range(len(model.columns.shape))),
+                    partial(_read_for_columns, name, origins, orders[1]),
+                )
+        shared[side, name] = Annotation(name, axes, read, first.is_coordinate)
+    return shared
+
+
+def _part_at(tops: Array, lines: Array) -> Array:
+    return tops.searchsorted(lines, "right")
+
+
+def _by_line(found: Annotation, labels: Labels, order: Array | None, tally: Tally) -> Coordinate:
+    own = found.read(tally)
+    if order is None and found.axes == tuple(range(len(labels.shape))):
+        return own
+    return own.at(labels.places_of(Progression(labels.size) if order is None else order, found.axes))
+
+
+def _read_for_rows(name: str, origins: Sequence[Origin], orders: Orders, is_by_line: bool, tally: Tally) -> Coordinate:
+    parts, spill = [], Spill()
+    for origin, order in zip(origins, orders, strict=True):
+        found = origin.annotations[0, name]
+        if is_by_line:
+            own = _by_line(found, origin.rows, order, tally)
+        else:
+            own = _by_line(found, Labels(origin.rows.shape[:1] or (1,)), None, tally)
+        parts.append(own._replace(values=spill.kept(own.values)))
+    parts = comparable(parts, name, [ComparedNames(origin.name, origins[0].name) for origin in origins])
+    return Coordinate(own_copy(chained([part.values for part in parts])), parts[0].attributes)
+
+
+def _read_for_columns(name: str, origins: Sequence[Origin], orders: Orders, tally: Tally) -> Coordinate:
+    parts = (
+        _by_line(o.annotations[1, name], o.columns, order, tally) for o, order in zip(origins, orders, strict=True)
     )
-    readers = [Transposed(Reordered(part[0], *orders)) for part, *orders in zip(parts, downs, acrosses, strict=True)]
-    reader, first = Transposed(StackedReader(readers)), parts[0][1]
-    reader.layout = replace(
-        reader.layout, description=f"{len(parts)} variables, the first {parts[0][0].layout.description}"
-    )
-    coordinates = {0: Coordinate(np.array(names), {})} | {axis + 1: c for axis, c in columns.coordinates.items()}
-    columns = Labels((len(names), *columns.shape), ("variable", *columns.titles(1)), coordinates)
-    units = [origin.quantity.units or "?" for origin in origins]
-    quantity = Quantity(", ".join(names), None if "?" in units else ", ".join(units))
-    flags = {key: read for key, read in first.flags.items() if key[0] == 0 and downs[0] is None}
-    choices = first.choices | {"dataset": list(names)}
-    return reader, Origin(f"{holder} [{', '.join(names)}]", rows, columns, {}, quantity, choices, flags, first.notes)
+    first = next(parts)
+    for part, origin in zip(parts, origins[1:], strict=True):
+        if digest(part.values) != digest(first.values) and not are_equal(part.values, first.values):
+            raise ValueError(f"{origin.name} and {origins[0].name} differ in {name!r}; select the columns by name")
+    return first
 
 
-def _shared_notes(origins: Sequence[Origin]) -> tuple[str, ...]:
+def shared_notes(origins: Sequence[Origin], how: str) -> tuple[str, ...]:
     """The order of the sources, the first one's notes, and a few of the others where they differ."""
     names = [origin.name for origin in origins]
     shown = names if len(names) <= 4 else [*names[:3], "...", names[-1]]
@@ -95,34 +146,18 @@ def _shared_notes(origins: Sequence[Origin]) -> tuple[str, ...]:
     order = ", ".join(name.removeprefix(folder + os.sep) if folder else name for name in shown)
     others = [f"in {own.name}: {note}" for own in origins for note in own.notes if note not in origins[0].notes]
     more = [f"and {len(others) - _MOST_NOTES} more such notes"] if len(others) > _MOST_NOTES else []
-    return (f"{len(names)} sources, one below the other: {order}", *origins[0].notes, *others[:_MOST_NOTES], *more)
-
-
-def _shared_flags(origins: Sequence[Origin], orders: Sequence[Array | None]) -> dict[tuple[int, str], CoordinateReader]:
-    """Those that every source has."""
-    keys = [key for key in origins[0].flags if all(key in origin.flags for origin in origins)]
-    return {key: partial(_read_flag, key, origins, orders) for key in keys}
-
-
-def _read_flag(
-    key: tuple[int, str], origins: Sequence[Origin], orders: Sequence[Array | None], tally: Tally
-) -> Coordinate:
-    parts = [origin.flags[key](tally).values for origin in origins]
-    if key[0] == 0:
-        return Coordinate(chained(parts), {})
-    parts = [part if order is None else part[order] for part, order in zip(parts, orders, strict=True)]
-    for part, origin in zip(parts, origins, strict=True):
-        if not are_equal(part, parts[0]):
-            raise ValueError(f"{origin.name} and {origins[0].name} differ in {key[1]!r}; select the columns by name")
-    return Coordinate(parts[0], {})
+    return (f"{len(names)} sources, {how}: {order}", *origins[0].notes, *others[:_MOST_NOTES], *more)
 
 
 def _shared_quantity(origins: Sequence[Origin]) -> Quantity:
     shared, holder = origins[0].quantity, origins[0].name
     for origin in origins:
-        check_quantity(shared, origin.quantity, ComparedNames(origin.name, holder))
-        known = Quantity(shared.name or origin.quantity.name, shared.units or origin.quantity.units)
-        shared, holder = known, holder if known == shared else origin.name
+        check_quantity(shared, own := origin.quantity, ComparedNames(origin.name, holder))
+        both = Quantity(shared.name or own.name, shared.units or own.units, shared.log_base or own.log_base)
+        shared, holder = both, holder if both == shared else origin.name
+    logged, plain = ([own.name for own in origins if bool(own.quantity.log_base) is kind] for kind in (True, False))
+    if logged and plain:
+        warnings.warn(f"{logged[0]} says that it holds logarithms, but {plain[0]} does not; check both", stacklevel=2)
     return shared
 
 
@@ -145,11 +180,13 @@ def _without_stamps(all_labels: list[Labels], are_snapshots: bool) -> tuple[list
     return rest, next((found for found in stamps.values() if len(found) == len(all_labels)), [])
 
 
-def _aligned(all_labels: list[Labels], side: int, origins: Sequence[Origin]) -> tuple[Labels, list[Array | None]]:
+def aligned_labels(
+    all_labels: list[Labels], side: int, origins: Sequence[Origin], may_swap: bool = False
+) -> tuple[Labels, Orders]:
     """The labels of the first source that has the most, and the order that brings each source into line with them."""
     best = max(range(len(origins)), key=lambda n: (len(all_labels[n].coordinates), all_labels[n].is_named))
     return all_labels[best], [
-        alignment(all_labels[best], labels, side, ComparedNames(origin.name, origins[best].name))
+        alignment(all_labels[best], labels, side, ComparedNames(origin.name, origins[best].name), may_swap=may_swap)
         for labels, origin in zip(all_labels, origins, strict=True)
     ]
 
@@ -164,7 +201,11 @@ def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
     parts, spill = [], Spill()
     for origin in origins:
         found = origin.rows.coordinates.get(0) or origin.unread[0, 0](tally)
-        parts.append(found._replace(values=spill.kept(found.values)))
+        parts.append(
+            Coordinate(
+                spill.kept(found.values), found.attributes, None if found.marks is None else spill.kept(found.marks)
+            )
+        )
     return _joined(parts, origins[0].rows.titles(0)[0], origins)
 
 
@@ -172,7 +213,7 @@ def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> C
     parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
     if all(is_time(part) or _DATE.match(str(part.values[0])) for part in parts):
         _warn_of_overlap(parts, title, origins)
-    return Coordinate(chained([part.values for part in parts]), parts[0].attributes)
+    return one_after_another(parts)
 
 
 def _warn_of_overlap(times: list[Coordinate], title: str, origins: Sequence[Origin]) -> None:
@@ -206,6 +247,6 @@ def appended_labels(old: Labels, new: Labels, compared: ComparedNames) -> tuple[
     coordinates = {axis: coordinate for axis, coordinate in old.coordinates.items() if axis}
     if 0 in old.coordinates and 0 in new.coordinates:
         parts = comparable([old.coordinates[0], new.coordinates[0]], old.titles(0)[0], [compared, compared])
-        coordinates[0] = Coordinate(chained([part.values for part in parts]), parts[0].attributes)
+        coordinates[0] = one_after_another(parts)
     order = None if within is None else np.add.outer(np.arange(0, new.size, inner.size), within).ravel()
     return Labels((old.shape[0] + new.shape[0], *inner.shape), old.names, coordinates), order

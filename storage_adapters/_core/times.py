@@ -28,6 +28,11 @@ _NANOSECONDS = {
 _SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"}
 # The Gregorian calendars differ in the names of days before 1582, not in the days.
 _CALENDARS = {"gregorian": "standard", "proleptic_gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_OLD_NAMES = {"360": "360_day", "365": "365_day"}
+# These have a fixed length in some calendars only.
+_LONG_UNITS = {("months", "360_day"): 30, ("years", "360_day"): 360, ("years", "noleap"): 365}
+_LONG_UNITS |= {("common_years", "noleap"): 365}
+_REFORM = np.datetime64("1582-10-15")  # before it, the standard calendar is the Julian one, which NumPy lacks
 
 
 def _parts(coordinate: Coordinate) -> tuple[int, str] | None:
@@ -35,8 +40,9 @@ def _parts(coordinate: Coordinate) -> tuple[int, str] | None:
     found = re.fullmatch(r"\s*(\w+?)s?\s+since\s+(.+?)\s*", str(coordinate.attributes.get("units", "")), re.I)
     if not found or coordinate.values.dtype.kind not in "iuf":
         return None
-    unit = _NANOSECONDS.get(_SHORT_UNITS.get(found[1].lower(), found[1].lower()) + "s")
-    return None if unit is None else (unit, found[2])
+    name = _SHORT_UNITS.get(found[1].lower(), found[1].lower()) + "s"
+    unit = _NANOSECONDS.get(name) or _DAY * _LONG_UNITS.get((name, calendar_of(coordinate)), 0)
+    return (unit, found[2]) if unit else None
 
 
 def is_time(coordinate: Coordinate) -> bool:
@@ -49,7 +55,8 @@ def calendar_of(coordinate: Coordinate) -> str:
 
 
 def _own_calendar(coordinate: Coordinate) -> str:
-    return str(coordinate.attributes.get("calendar") or "standard").lower()
+    name = str(coordinate.attributes.get("calendar") or "standard").lower()
+    return _OLD_NAMES.get(name, name)
 
 
 def _date(coordinate: Coordinate, seconds: float | Array) -> Any:
@@ -96,16 +103,22 @@ def decoded(coordinate: Coordinate) -> Array:
         return coordinate.values * (np.timedelta64(unit, "ns") if unit % 10**9 else np.timedelta64(unit // 10**9, "s"))
     if (parts := _parts(coordinate)) is None:
         return coordinate.values
-    if calendar_of(coordinate) != "standard":
-        return np.asarray(_date(coordinate, coordinate.values * (parts[0] / 1e9)))
+    if calendar_of(coordinate) == "standard":
+        dates = _numpy_dates(coordinate, parts[0])
+        if _own_calendar(coordinate) == "proleptic_gregorian" or not (dates.astype("M8[D]") < _REFORM).any():
+            return dates
+    return np.asarray(_date(coordinate, coordinate.values * (parts[0] / 1e9)))
+
+
+def _numpy_dates(coordinate: Coordinate, unit: int) -> Array:
     epoch = Coordinate(np.zeros(1, int), {"units": "microseconds since 1970-01-01", "calendar": "standard"})
     microseconds = (_origin(coordinate) - _origin(epoch)) // 1000
-    if coordinate.values.dtype.kind in "iu" and parts[0] == 1 and (coordinate.values % 1000).any():
+    if coordinate.values.dtype.kind in "iu" and unit == 1 and (coordinate.values % 1000).any():
         return _rescaled(coordinate.values, 1, _origin(coordinate) - _origin(epoch)).astype("datetime64[ns]")
-    if coordinate.values.dtype.kind == "f" or parts[0] < 1000:
-        counts = np.round(coordinate.values.astype(float) * (parts[0] / 1000))
+    if coordinate.values.dtype.kind == "f" or unit < 1000:
+        counts = np.round(coordinate.values.astype(float) * (unit / 1000))
         return np.asarray(counts.astype("timedelta64[us]") + np.datetime64(microseconds, "us"))
-    return _rescaled(coordinate.values, parts[0] // 1000, microseconds).astype("datetime64[us]")
+    return _rescaled(coordinate.values, unit // 1000, microseconds).astype("datetime64[us]")
 
 
 def calendar_fields(coordinate: Coordinate) -> Array:
@@ -117,6 +130,47 @@ def calendar_fields(coordinate: Coordinate) -> Array:
     within = [(finer - coarser).astype(int) for coarser, finer in itertools.pairwise(cut)]
     year, day_of_year = cut[0].astype(int) + 1970, (cut[2] - cut[0]).astype(int) + 1
     return np.column_stack([year, within[0] + 1, within[1] + 1, *within[2:], day_of_year])
+
+
+def as_dates(coordinate: Coordinate) -> Coordinate | None:
+    """As times, if it is those; or if it is dates as text, or months or years in a calendar where they vary."""
+    if is_time(coordinate):
+        return coordinate
+    values = coordinate.values
+    counted = re.match(r"\s*(month|year)s?\s+since\s+(\d+)-?(\d*)", str(coordinate.attributes.get("units", "")), re.I)
+    if counted and values.dtype.kind in "iuf":
+        start, length = 12 * (int(counted[2]) - 1970) + int(counted[3] or 1) - 1, 12 if counted[1][0] in "yY" else 1
+        seconds = by_rows(partial(_seconds_of_months, start, length), values)
+        return Coordinate(seconds, {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"})
+    if values.dtype.kind != "U" or not all(_are_iso_dates(values[band]) for band in bands_along(values)):
+        return None
+    return encoded(by_rows(partial(np.asarray, dtype="M8[s]"), values))
+
+
+def _seconds_of_months(start: int, length: int, counts: Array) -> Array:
+    whole, part = np.divmod(start + length * counts.astype("f8"), 1)
+    first, last = (np.nan_to_num(own).astype(np.int64).astype("M8[M]").astype("M8[s]") for own in (whole, whole + 1))
+    return np.asarray(first.astype("f8") + part * (last - first).astype("f8"))
+
+
+def _are_iso_dates(texts: Array) -> bool:
+    if not all(re.fullmatch(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?", text) for text in texts.tolist()):
+        return False
+    try:
+        texts.astype("M8[s]")
+    except ValueError:
+        return False
+    return True
+
+
+def day_numbers(times: Coordinate) -> Long:
+    """On a scale that all times of one calendar share."""
+    unit, _ = _parts(times) or (0, "")
+    return by_rows(partial(_in_days, unit / _DAY, _origin(times) / _DAY), times.values)
+
+
+def _in_days(unit: float, origin: float, counts: Array) -> Array:
+    return counts.astype("f8") * unit + origin
 
 
 def _origin(coordinate: Coordinate) -> int:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .._core.array import StoredArray
 from .._core.coordinate import plain_labels
 from .._core.labels import Quantity
-from .._core.origin import known
-from .annotations import anndata_tables
+from .._core.origin import Annotation, known
+from .anndata_tables import anndata_tables, holds_expression
+from .tables.frames import series_labels
 from .tree import Wanted
 
 
@@ -36,12 +39,17 @@ def matrix_of(source: Any, wanted: Wanted) -> tuple[str, Any]:
 def with_annotations(array: StoredArray, source: Any, path: str) -> StoredArray:
     if not path:
         return array
-    coordinates, flags = {}, {}
+    coordinates, annotations = {}, []
     for axis, name in enumerate(anndata_tables(path) or ()):
         table = source.raw.var if name == "raw/var" else getattr(source, name, None)
         if table is not None:
             coordinates[axis] = known(plain_labels(table.index.to_numpy()))
-            for title, kind in table.dtypes.items():
-                if getattr(kind, "kind", "") == "b":
-                    flags[axis, str(title)] = known(table[title].to_numpy(bool, na_value=False))
-    return replace(array, place="the AnnData", coordinates=coordinates, flags=flags, quantity=Quantity(path))
+            annotations += [
+                Annotation(str(title), (axis,), partial(series_labels, own)) for title, own in table.items()
+            ]
+    record, quantity = getattr(source, "uns", {}).get("log1p"), Quantity(path)
+    if record is not None and holds_expression(path):
+        quantity = Quantity(path, log_base=float(record.get("base") or math.e))
+    return replace(
+        array, place="the AnnData", coordinates=coordinates, annotations=tuple(annotations), quantity=quantity
+    )

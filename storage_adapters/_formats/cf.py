@@ -31,6 +31,7 @@ class Unpacking:
     signedness: str = ""  # "u" or "i" to reinterpret integers
     scale: Any = None
     offset: Any = None
+    valid: tuple[float, float] | None = None  # of the packed values; others are missing
     slack: float = 0.0  # for a marker that another library has unpacked, with its own rounding
 
     def __call__(self, packed: Array) -> Array:
@@ -48,6 +49,8 @@ class Unpacking:
                 with np.errstate(over="ignore"):
                     marker = stored.dtype.type(marker)
             values[(stored == marker) if packed is stored else (stored == marker) | (packed == marker)] = np.nan
+        if self.valid is not None:
+            values[(packed < self.valid[0]) | (packed > self.valid[1])] = np.nan
         if self.scale is not None:
             values *= self.scale
         if self.offset is not None:
@@ -70,6 +73,33 @@ def unpacking(node: Attributes) -> Unpacking | None:
     if missing or default_fill or signedness or scale is not None or offset is not None:
         return Unpacking(missing, default_fill, signedness, scale, offset)
     return None
+
+
+def stated_range(node: Attributes) -> tuple[float, float] | None:
+    """From `valid_range`, or `valid_min` and `valid_max`."""
+    ends = _items(node, "valid_range")
+    if len(ends) != 2:
+        ends = [
+            (_items(node, name) or [otherwise])[0]
+            for name, otherwise in (("valid_min", -np.inf), ("valid_max", np.inf))
+        ]
+    low, high = map(_number, ends)
+    if low is None or high is None or not low.real < high.real or (low, high) == (-np.inf, np.inf):
+        return None
+    return float(low.real), float(high.real)
+
+
+def valid_range(node: Attributes, packing: Attributes | None = None) -> tuple[float, float] | None:
+    """Of the decoded values. Whole numbers are taken to be in packed units, since writers differ in that."""
+    if (ends := stated_range(node)) is None:
+        return None
+    given = [_number(own) for name in ("valid_range", "valid_min", "valid_max") for own in _items(node, name)]
+    scale, offset = (_factor(packing or node, name) for name in ("scale_factor", "add_offset"))
+    low, high = ends
+    if all(own is not None and own.dtype.kind in "iu" for own in given):
+        low, high = sorted(end * float(scale or 1) + float(offset or 0) for end in ends)
+    slack = abs(float(scale or 0)) + 1e-6 * max(abs(end) for end in (low, high) if np.isfinite(end))
+    return low - slack, high + slack
 
 
 def _items(node: Attributes, name: str) -> list[Any]:

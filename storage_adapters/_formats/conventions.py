@@ -11,7 +11,7 @@ from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.errors import DamageError
 from .annotations import annotated
-from .cf import unpacking
+from .cf import Unpacking, unpacking, valid_range
 from .converted import converted_origin
 from .sparse import sparse_in_store
 from .tenx import is_tenx, tenx_array
@@ -41,12 +41,14 @@ def find_matrix(root: Node, wanted: Wanted, tally: Tally) -> StoredArray:
     top, path = (root, path) if path else root.top()
     if _sparse_format(node):
         return annotated(_sparse(node, tally), node, top, path)
-    decode = None if "_ARRAY_DIMENSIONS" in node.attributes and _is_image(top, path) else unpacking(node)
-    return annotated(replace(node.array(), decode=decode), node, top, path)
+    decode = None if "_ARRAY_DIMENSIONS" in node.attributes and _is_image(node, top, path) else unpacking(node)
+    return annotated(replace(node.array(), decode=decode, valid_range=valid_range(node)), node, top, path)
 
 
-def _is_image(top: Node, path: str) -> bool:
-    """OME-Zarr names its dimensions as xarray does, but its fill value is a pixel like any other."""
+def _is_image(node: Node, top: Node, path: str) -> bool:
+    """OME-Zarr and tifffile name dimensions as xarray does, but their fill value is a pixel like any other."""
+    if not path:  # xarray's arrays are always in a group
+        return unpacking(node) == Unpacking((0,))
     parts = path.split("/")
     for depth in range(len(parts)):
         group, rest = top.find("/".join(parts[:depth])), "/".join(parts[depth:])

@@ -23,6 +23,7 @@ _SIGNATURES = {
     "zip": (b"PK\x03\x04", b"PK\x05\x06"),
     "netcdf3": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
     "plink": (b"\x6c\x1b\x00", b"\x6c\x1b\x01"),
+    "pgen": (b"\x6c\x1b",),
     "parquet": (b"PAR1",),
 }
 _COMPRESSIONS = {"gzip": (b"\x1f\x8b", "gunzip"), "bz2": (rb"BZh\d1AY", "bunzip2"), "lzma": (b"\xfd7zXZ", "unxz")}
@@ -36,7 +37,6 @@ _UNSUPPORTED = [
     (b"MATLAB 5.0", "a MATLAB file older than v7.3", "save it again with save(name, '-v7.3'), or use scipy.io.loadmat"),
     (b"\x0e\x03\x13\x01", "an HDF4 file", "convert it with h4toh5"),
     (b"GRIB", "a GRIB file", "convert it with grib_to_netcdf"),
-    (b"\x6c\x1b", "a PLINK 2 .pgen file", "convert it with: plink2 --pfile NAME --make-bed"),
     (b"BCF\x02", "a BCF file, the binary form of VCF", "convert it with: plink2 --bcf FILE --make-bed"),
     (b"BAM\x01", "a BAM file of reads", "count them first, with featureCounts or the like"),
     *((magic, "R's own format", "write the matrix with write.csv or Matrix::writeMM") for magic in (b"RDX", b"X\n\0")),
@@ -67,7 +67,7 @@ _OTHER_TEXT = [
 # These are tables of numbers, and only their names tell that the numbers are no measurements.
 _PLINK_TEXT = {
     **dict.fromkeys((".bim", ".fam"), ("a PLINK file that lists variants or people", "name the .bed file beside it")),
-    **dict.fromkeys((".pvar", ".psam"), ("part of a PLINK 2 fileset", "convert it: plink2 --pfile NAME --make-bed")),
+    **dict.fromkeys((".pvar", ".psam"), ("part of a PLINK 2 fileset", "name the .pgen file beside it")),
     ".ped": ("PLINK's text form", "convert it with: plink2 --pedmap NAME --make-bed"),
 }
 

@@ -21,12 +21,14 @@ from .detect import describe_zip, sniff
 from .matrix_market import matrix_market_array
 from .npy import open_npy, open_raw
 from .objects import is_frame, library_of, object_array
+from .pgen import pgen_array
 from .plink import plink_array
 from .tables.frames import frame_array
 from .tables.options import TableOptions
 from .tables.text import text_array
+from .tenx_folder import tenx_folder_array
 from .tree import Wanted
-from .zarr import ZarrNode, find_node, zip_root
+from .zarr import METADATA_KEYS, ZarrNode, find_node, zip_root
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
         from .tables.parquet import parquet_array
 
         yield parquet_array(file, opening.table.named, opening.wanted, tally)
-    elif file and format in ("npy", "raw", "plink", "text", "matrix market"):
+    elif file and format in ("npy", "raw", "plink", "pgen", "text", "matrix market"):
         if dataset is not None:
             raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
         yield _single_array(file, format, head, opening, tally)
@@ -73,10 +75,18 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
         path, matrix = matrix_of(source, opening.wanted)
         with found_array(matrix, replace(opening, wanted=Wanted()), tally) as array:
             yield with_annotations(array, source, path)
+    elif _is_plain_folder(source) and (cells := tenx_folder_array(source, dataset or opening.wanted.recorded, tally)):
+        yield cells
     elif isinstance(source, str):
         yield find_matrix(_root(source, format, file, opening, tally), opening.wanted, tally)
     else:
         yield object_array(source, opening.wanted, tally, opening.strict)
+
+
+def _is_plain_folder(source: Any) -> bool:
+    if not isinstance(source, str) or not os.path.isdir(source):
+        return False
+    return not any(os.path.exists(os.path.join(source, key)) for key in METADATA_KEYS)
 
 
 def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, tally: Tally) -> StoredArray:
@@ -84,6 +94,8 @@ def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, t
         return open_raw(file, *opening.raw)
     if format == "text":
         return text_array(file, opening.table, tally)
+    if format == "pgen":
+        return pgen_array(file, tally)
     if format == "matrix market":
         return matrix_market_array(file, tally)
     return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -15,8 +15,10 @@ import numpy as np
 from .._core.access import Tally, library_reads
 from .._core.array import Folding, StoredArray, numeric, slab_chunks
 from .._core.chunked import ChunkedReader
+from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
 from .._core.index import Array
+from .._core.origin import CoordinateReader
 from .._core.reader import Reader
 from .cf import DEFAULT_FILL
 from .flat import FlatArray
@@ -24,7 +26,7 @@ from .hdf5_chunks import LibraryChunks, StoredChunks, filters_of, is_plain, load
 from .hdf5_external import ExternalChunks, segments_of
 from .hdf5_file import Hdf5File, open_hdf5
 from .hdf5_virtual import VirtualChunks
-from .tree import TEXTS_AT_ONCE, Node, TextReader, as_texts
+from .tree import TEXTS_AT_ONCE, Node, ReaderMaker, TextReader, as_texts, checked_reader
 
 _NOT_A_COORDINATE = "_nc4_non_coord_"  # before the name of a netCDF variable that a dimension has too
 
@@ -109,7 +111,6 @@ class Hdf5Node(Node):
             can_grow = self.is_netcdf and None in item.maxshape
             self.shape = self._full_shape() if can_grow else tuple(item.shape or ())
             self._dtype = number_type(item)
-            self.is_boolean = self._dtype.kind == "b"
             is_bare_dimension = self.text("NAME").startswith("This is a netCDF dim")
             self.is_numeric = self._dtype.kind in "biufc" and not is_bare_dimension
 
@@ -200,6 +201,12 @@ class Hdf5Node(Node):
             return None
         return partial(_read_text, self._file, dataset.name, self.place)
 
+    def scalar(self) -> float | None:
+        return float(self._item[()].real) if self._item.shape == () else None
+
+    def later(self, make: ReaderMaker, name: str) -> CoordinateReader:
+        return partial(_read_later, self._file, self._item.name, self.place, make, name)
+
     def array(self) -> StoredArray:
         numeric(self._dtype, self.place)
         return StoredArray(self.place, self.shape or (), self._open)
@@ -244,6 +251,15 @@ class Hdf5Node(Node):
             source = LibraryChunks(dataset, self._file, self.place, dataset.shape, chunks)
         self._visit.sources.append(source)
         return ChunkedReader(source, folding, tally=Tally(), strict=self._visit.strict)
+
+
+def _read_later(file: Hdf5File, path: str, place: str, make: ReaderMaker, name: str, tally: Tally) -> Coordinate:
+    with ExitStack() as stack:
+        with library_reads(tally, place):
+            item = stack.enter_context(file.opened())[path]
+        with hdf5_root(item, tally, strict=False) as node:
+            read = checked_reader(make(node), name, place)
+        return read(tally)
 
 
 def _read_text(file: Hdf5File, name: str, place: str, tally: Tally) -> Iterator[Array]:

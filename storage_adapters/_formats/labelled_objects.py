@@ -14,12 +14,13 @@ from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.coordinate import Coordinate, plain_labels
 from .._core.labels import Quantity
-from .._core.origin import known
+from .._core.origin import Annotation, known
 from .._core.times import encoded
 from .annotations import variable_name
-from .cf import DEFAULT_FILL, Unpacking, unpacking
+from .cf import DEFAULT_FILL, Unpacking, stated_range, unpacking, valid_range
 from .memory import memory_array, sliced_array
 from .tree import Attributes, Wanted, as_texts
+from .vectors import coordinate_attributes
 
 _BOUNDS = ("bounds", "climatology")
 _MASK_ATTRIBUTES = ("_FillValue", "missing_value")
@@ -48,12 +49,18 @@ def xarray_array(source: Any, wanted: Wanted) -> StoredArray:
             axis: partial(_cf_labels, labels[d].variable) for axis, d in enumerate(source.dims) if d in labels
         },
         quantity=Quantity(variable_name(getattr(source, "name", None)), _units(variable.attrs)),
-        flags={
-            (source.dims.index(flag.dims[0]), str(name)): known(flag.values)
-            for name, flag in labels.items()
-            if flag.ndim == 1 and flag.dtype == bool
-        },
+        annotations=tuple(
+            Annotation(str(name), tuple(map(source.dims.index, own.dims)), partial(_cf_labels, own.variable), True)
+            for name, own in labels.items()
+            if name not in source.dims and _is_of_use(own)
+        ),
+        valid_range=valid_range(Attributes("", variable.attrs), Attributes("", variable.encoding)),
     )
+
+
+def _is_of_use(coordinate: Any) -> bool:
+    """Of those that are a single value, only a time is."""
+    return bool(coordinate.ndim or coordinate.dtype.kind == "M" or hasattr(coordinate.item(), "calendar"))
 
 
 def _data_variable(source: Any, wanted: Wanted) -> Any:
@@ -97,7 +104,7 @@ def _cf_labels(variable: Any, tally: Tally) -> Coordinate:
     from xarray import Variable
     from xarray.conventions import encode_cf_variable
 
-    plain = Variable(variable.dims, variable.values, variable.attrs)
+    plain = Variable("line", np.ravel(variable.values), variable.attrs)
     if plain.dtype.kind == "m" and not np.isnat(plain.values).any():
         return encoded(plain.values)
     if plain.dtype.kind in "mM" or hasattr(plain.values[0], "calendar"):
@@ -130,20 +137,38 @@ def netcdf_variable(variable: Any) -> StoredArray:
     coordinates = {}
     for axis, name in enumerate(variable.dimensions):
         if name in siblings and siblings[name].shape[:1] == (array.shape[axis],):
-            labels, own, _ = _netcdf_parts(siblings[name])
-            found = np.asarray(labels[:])
-            decode = unpacking(own) if {"scale_factor", "add_offset"} & own.attributes.keys() else None
-            found = as_texts(found) if found.dtype.kind not in "biuf" else decode(found) if decode else found
-            if found.ndim == 1:
-                coordinates[axis] = known(found, {key: own.text(key) for key in ("units", "calendar") if own.text(key)})
+            found = _netcdf_labels(siblings[name])
+            if found.values.ndim == 1:
+                coordinates[axis] = known(*found)
+    annotations = []
+    for name in attributes.text("coordinates").split():
+        dimensions = siblings[name].dimensions if name in siblings and name not in variable.dimensions else ()
+        if dimensions and set(dimensions) <= set(variable.dimensions):
+            found, axes = _netcdf_labels(siblings[name]), tuple(map(variable.dimensions.index, dimensions))
+            annotations.append(Annotation(name, axes, known(found.values.ravel(), found.attributes), True))
+    decode, valid = unpacking(attributes), valid_range(attributes)
+    if getattr(variable, "mask", False) is True and (ends := stated_range(attributes)):  # as netCDF4 itself does
+        decode, valid = replace(decode or Unpacking(), valid=ends), None
     name = variable_name(str(getattr(variable, "name", "")).rpartition("/")[2])
     return replace(
         array,
-        decode=unpacking(attributes),
+        decode=decode,
+        valid_range=valid,
+        annotations=tuple(annotations),
         names=tuple(variable.dimensions),
         coordinates=coordinates,
         quantity=Quantity(name, _units(attributes.attributes)),
     )
+
+
+def _netcdf_labels(variable: Any) -> Coordinate:
+    labels, own, _ = _netcdf_parts(variable)
+    found = np.asarray(labels[:])
+    if found.dtype.kind not in "biuf":
+        found = as_texts(found)
+    elif (found.ndim > 1 or {"scale_factor", "add_offset"} & own.attributes.keys()) and (decode := unpacking(own)):
+        found = decode(found)
+    return Coordinate(found, coordinate_attributes(own))
 
 
 def _netcdf_parts(variable: Any) -> tuple[Any, Attributes, Mapping[str, Any]]:

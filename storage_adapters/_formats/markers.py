@@ -1,7 +1,8 @@
-"""Values that the caller says stand for a missing one."""
+"""Values that stand for a missing one: those that the caller names, and those that the source calls invalid."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.counted import CountedSource
+from .._core.index import Array
 from .._core.reader import Decoded
 from .cf import Unpacking
 
@@ -35,3 +37,29 @@ def _masked(unpack: Unpacking, block: Any) -> Any:
     if isinstance(block, np.ndarray):
         return unpack(block)
     return type(block)((unpack(block.data), block.indices, block.indptr), block.shape)
+
+
+def with_watch_on_range(counted: CountedSource) -> CountedSource:
+    """Warns of the first value that lies outside the source's valid range. xarray takes those for data, as we do."""
+    if (valid := counted.origin.valid_range) is None:
+        return counted
+    watched = counted.with_reader(partial(Decoded, decode=_Watch(counted.origin.name, *valid)))
+    return watched.with_origin(replace(counted.origin, valid_range=None))
+
+
+class _Watch:
+    def __init__(self, place: str, low: float, high: float) -> None:
+        self._place, self._low, self._high, self._has_warned = place, low, high, False
+
+    def __call__(self, block: Array) -> Array:
+        if self._has_warned or not block.size or block.dtype.kind not in "iuf":
+            return block
+        for value in (np.fmin.reduce(block, None), np.fmax.reduce(block, None)):
+            if (value < self._low or value > self._high) and not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"{self._place} holds the value {value:.9g}, outside its valid range of {self._low:.4g} to "
+                    f"{self._high:.4g}; if that marks a gap, name it with missing_value (--missing-value)",
+                    stacklevel=2,
+                )
+        return block

@@ -34,6 +34,10 @@ class _Variable(Node):
         is_text = self._flat.dtype == "S1" and len(self._flat.shape) == 2 and all(self._flat.shape)
         return partial(_read_characters, replace(self._flat, dtype=np.dtype("u1"))) if is_text else None
 
+    def scalar(self) -> float | None:
+        flat = self._flat
+        return float(flat.file.read(flat.offset, flat.dtype.itemsize, Tally()).view(flat.dtype)[0])
+
     def array(self) -> StoredArray:
         numeric(self._flat.dtype, self.place)
         return StoredArray(self.place, self._flat.shape, self._flat.open)

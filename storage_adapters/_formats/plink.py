@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import os
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,19 +12,20 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray, oriented
 from .._core.axis import GridAxis
+from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
 from .._core.index import Array, Rectangle, size_of
-from .._core.long import Long, chained
 from .._core.origin import known
 from .._core.packed import PackedBlock
 from .._core.reader import Reader
-from .._core.scratch import Spill, collected, marked
+from .._core.scratch import marked
 from .._core.selected import Selected
 from .._transport.files import LocalFile
 from .npy import flat_array
+from .plink_tables import Variants, annotations_of, beside, people_in, variant_records, variants_of
 from .unpacking import COPIES, unpacked_calls
 
-_BATCH_CALLS, _LINES_AT_ONCE, _SHOWN_BASES = 2**18, 2**13, 12
+_BATCH_CALLS = 2**18
 
 
 class _Calls(Reader):
@@ -74,9 +72,9 @@ class _Calls(Reader):
 
 
 def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
-    people = collected(np.array([fields[1] for fields in batch]) for batch in _batches(file, ".fam", tally))
-    variants, marks, is_kept = _variants(file, tally)
-    shape, by_variant = (len(people), len(is_kept)), head[2:3] != b"\0"
+    people = people_in(beside(file.path, ".fam", ".psam"), tally)
+    variants = variants_of(variant_records(beside(file.path, ".bim", ".pvar"), tally))
+    shape, by_variant = (len(people.values), len(variants.is_kept)), head[2:3] != b"\0"
     lines, length = shape[::-1] if by_variant else shape
     if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:
         raise DamageError(
@@ -85,63 +83,27 @@ def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
             "check that it is whole, and that its .bim and .fam belong to it",
         )
     packed = flat_array("PLINK", file, 3, (lines, -(-length // 4)), np.dtype("u1"), fortran=False)
-    calls: Reader = _Calls(packed.reader([0]), length)
-    notes = ["people as rows and variants as columns; a value counts the first allele"]
-    if 0 < len(variants) < len(is_kept):
-        calls = Selected(calls, *((marked(is_kept), None) if by_variant else (None, marked(is_kept))))
+    return fileset_array(file.path, packed.reader([0]), people, variants, "the first allele", by_variant)
+
+
+def fileset_array(
+    place: str, packed: Reader, people: Coordinate, variants: Variants, counted: str, by_variant: bool = True
+) -> StoredArray:
+    listed, shape = len(variants.is_kept), (len(people.values), len(variants.names.values))
+    calls: Reader = _Calls(packed, shape[0] if by_variant else listed)
+    notes = [f"people as rows and variants as columns; a value counts {counted}"]
+    if 0 < shape[1] < listed:
+        kept = marked(variants.is_kept)
+        calls = Selected(calls, *((kept, None) if by_variant else (None, kept)))
         calls.layout = replace(calls.layout, numbers=(None, None))
-        notes.append(f"variants left out for their negative positions, as in PLINK: {len(is_kept) - len(variants)}")
+        notes.append(f"variants left out for a negative position, or for more than two alleles: {listed - shape[1]}")
     return StoredArray(
-        file.path,
-        (len(people), len(variants)),
+        place,
+        shape,
         partial(oriented, calls),
         reversed=by_variant,
-        coordinates={0: known(people), 1: known(variants, marks=marks)},
+        coordinates={0: known(*people), 1: known(*variants.names)},
+        annotations=annotations_of(people, variants),
         notes=tuple(notes),
+        kinds=("people", "variants"),
     )
-
-
-def _variants(bed: LocalFile, tally: Tally) -> tuple[Long, Long, Long]:
-    """The names and marks of those that are kept, and which those are. The distance in morgans may be left out."""
-    names, marks, kept, spill = [], [], [], Spill()
-    for batch in _batches(bed, ".bim", tally):
-        records = [(fields[0], fields[1], *(fields[2:] if len(fields) == 5 else fields[3:6])) for fields in batch]
-        kept.append(spill.kept(np.array([not record[2].startswith("-") for record in records], bool)))
-        records = [record for record in records if not record[2].startswith("-")]
-        names.append(spill.kept(np.array([record[1] for record in records], str)))
-        marks.append(spill.kept(np.array([_mark(part, *rest) for part, _, *rest in records], str)))
-    return chained(names), chained(marks), chained(kept)
-
-
-def _mark(chromosome: str, position: str, counted: str, other: str) -> str:
-    """Long alleles are known by a digest. An allele that nobody in the file has may be unknown."""
-    mark = f"{counted[:_SHOWN_BASES]} at {chromosome.removeprefix('chr')}:{position}"
-    if len(counted) > _SHOWN_BASES:
-        mark += f", {len(counted)} bases {zlib.crc32(counted.encode()):08x}"
-    if other not in ("0", "."):
-        mark += f", not {other[:_SHOWN_BASES]}"
-    return mark + (f" {zlib.crc32(other.encode()):08x}" if len(other) > _SHOWN_BASES else "")
-
-
-def _batches(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[list[str]]]:
-    """At least one, which may be empty."""
-    lines = _table(bed, suffix, tally)
-    yield list(itertools.islice(lines, _LINES_AT_ONCE))
-    while batch := list(itertools.islice(lines, _LINES_AT_ONCE)):
-        yield batch
-
-
-def _table(bed: LocalFile, suffix: str, tally: Tally) -> Iterator[list[str]]:
-    path = os.path.splitext(bed.path)[0] + suffix
-    if not os.path.isfile(path):
-        raise FileNotFoundError(f"{bed.path} needs {path}, which does not exist; keep the three files together")
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
-        least = None
-        for number, line in enumerate(file, 1):
-            if (fields := line.split()) and least is None:
-                least = 5 if suffix == ".bim" and len(fields) == 5 else 6
-            if 0 < len(fields) < (least or 0):
-                raise DamageError(path, f"line {number} has {len(fields)} fields, not {least}")
-            if fields:
-                yield fields
-    tally.fetched(path, 0, os.path.getsize(path))

@@ -91,7 +91,7 @@ def _rows_of(band: Any, rows: Index) -> Any:
     )
 
 
-class _StoredRows(SparseRows):
+class StoredRows(SparseRows):
     """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
 
     def __init__(self, place: str, n: int, pointers: Long, vectors: tuple[Reader, Reader] | None) -> None:
@@ -194,4 +194,4 @@ def _open_stored(
     starts = collected(band.astype(np.int64) for band in vector_bands(pointers.reader([0]), tally))
     _check_pointers(starts, lines, min(entries)[0], place)
     readers = (vectors[0].reader([0]), vectors[1].reader([0])) if starts[-1] else None
-    return oriented(_StoredRows(place, n, starts, readers), folding)
+    return oriented(StoredRows(place, n, starts, readers), folding)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray
-from .._core.coordinate import plain_labels
+from .._core.coordinate import Coordinate, plain_labels
 from .._core.index import Array
+from .._core.origin import CoordinateReader
 
 _MAX_DEPTH = 16  # hard links can make a cycle
 
@@ -50,7 +52,6 @@ class Node(Attributes, ABC):
 
     shape: tuple[int, ...] | None = None
     is_numeric = False
-    is_boolean = False
     may_be_tenx = False
     may_be_denied = False  # what is denied then looks absent
     is_netcdf = False
@@ -62,6 +63,14 @@ class Node(Attributes, ABC):
     def texts(self) -> TextReader | None:
         """How to read this array if it is a vector of text."""
         return None
+
+    def scalar(self) -> float | None:
+        """The value of a numeric array without dimensions."""
+        return None
+
+    def later(self, make: ReaderMaker, name: str) -> CoordinateReader:
+        """What `make` finds in this node, which is not looked at until that is read. `name` is for messages."""
+        return partial(read_from, self, make, name)
 
     def beside(self, name: str) -> bytes | None:
         """A file that lies among an array's chunks."""
@@ -98,6 +107,19 @@ class Node(Attributes, ABC):
             if node and not (node.shape is None and any(map(node.is_same_as, (*above, self)))):
                 yield prefix + name, node
                 yield from node.walk(f"{prefix}{name}/", (*above, self))
+
+
+ReaderMaker = Callable[[Node], CoordinateReader | None]
+
+
+def read_from(node: Node, make: ReaderMaker, name: str, tally: Tally) -> Coordinate:
+    return checked_reader(make(node), name, node.place)(tally)
+
+
+def checked_reader(read: CoordinateReader | None, name: str, place: str) -> CoordinateReader:
+    if read is None:
+        raise ValueError(f"{name!r} in {place} does not hold one number or text for each line; choose another")
+    return read
 
 
 def as_texts(values: Any) -> Array:

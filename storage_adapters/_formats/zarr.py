@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import copy
 import json
 import re
 from functools import partial
@@ -13,14 +14,16 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import Folding, StoredArray
 from .._core.chunked import ChunkedReader
+from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
+from .._core.origin import CoordinateReader
 from .._core.reader import Reader
 from .._transport.stores import ByteRange, Store
 from .._transport.zip_store import ZipStore
-from .tree import Node, TextReader
+from .tree import Node, ReaderMaker, TextReader, read_from
 from .zarr_chunks import ShardedChunks, ZarrChunks
 from .zarr_metadata import as_netcdf_means_it, check_fields, data_type, fill_value, parse, shape_of
-from .zarr_text import holds_text, read_text
+from .zarr_text import holds_text, read_labels
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -52,7 +55,7 @@ class ZarrNode(Node):
             if not version3 and {"_ARRAY_DIMENSIONS", "_nczarr_array", "_NCZARR_ARRAY"} & {*attributes, *document}:
                 self._document = as_netcdf_means_it(document)
             self.shape, dtype = shape_of(document, self.place), data_type(document)
-            self.is_numeric, self.is_boolean = dtype.kind in "biufc", dtype.kind == "b"
+            self.is_numeric = dtype.kind in "biufc"
             if self.is_numeric:
                 attributes = attributes | _xarray_fill(document, attributes, dtype, self.place)
         self.attributes = attributes
@@ -113,7 +116,21 @@ class ZarrNode(Node):
         return (root, self._prefix.strip("/")) if root else (self, "")
 
     def texts(self) -> TextReader | None:
-        return partial(read_text, self._store, self._prefix, self._document) if holds_text(self._document) else None
+        return partial(read_labels, self._store, self._prefix, self._document) if holds_text(self._document) else None
+
+    def scalar(self) -> float | None:
+        if self.shape != ():
+            return None
+        [values] = read_labels(self._store, self._prefix, self._document, self._tally)
+        return float(values[0].real)
+
+    def later(self, make: ReaderMaker, name: str) -> CoordinateReader:
+        return partial(self._read_later, make, name)
+
+    def _read_later(self, make: ReaderMaker, name: str, tally: Tally) -> Coordinate:
+        node = copy.copy(self)
+        node._tally = tally
+        return read_from(node, make, name, tally)
 
     def array(self) -> StoredArray:
         metadata = parse(self._document, self.place, self._store.serves_ranges(self._prefix))

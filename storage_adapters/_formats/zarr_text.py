@@ -1,4 +1,4 @@
-"""Reads a Zarr vector of text. We fetch and count its chunks, and zarr-python decodes them."""
+"""Reads a Zarr vector of text, or a single number. We fetch and count its chunks, and zarr-python decodes them."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def holds_text(document: dict[str, Any]) -> bool:
     return isinstance(kind, list) or (isinstance(kind, str) and kind[1:2] in ("U", "S"))
 
 
-def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally) -> Iterator[Array]:
+def read_labels(store: Store, prefix: str, document: dict[str, Any], tally: Tally) -> Iterator[Array]:
     import zarr
     from zarr.core.buffer import cpu
 
@@ -44,8 +44,11 @@ def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally)
     contents: dict[str, Any] = {"zarr.json" if version3 else ".zarray": metadata}
     with _decoding(place):
         array = zarr.open_array(zarr.storage.MemoryStore(contents), mode="r")
-        height = (array.shards or array.chunks)[0]
-        keys = [array.metadata.encode_chunk_key((number,)) for number in range(-(-array.shape[0] // height))]
+        height, cells = 1, [tuple[int, ...]()]
+        if array.shape:
+            height = (array.shards or array.chunks)[0]
+            cells = [(number,) for number in range(-(-array.shape[0] // height))]
+        keys = list(map(array.metadata.encode_chunk_key, cells))
     step = max(1, TEXTS_AT_ONCE // height)
     for first in range(0, len(keys), step):
         own = keys[first : first + step]
@@ -53,7 +56,7 @@ def read_text(store: Store, prefix: str, document: dict[str, Any], tally: Tally)
         chunks = {key: cpu.Buffer.from_bytes(bytes(payload)) for key, payload in payloads if payload is not None}
         with _decoding(place):
             array = zarr.open_array(zarr.storage.MemoryStore(contents | chunks), mode="r")
-            texts = as_texts(array[first * height : (first + step) * height])
+            texts = as_texts(array[first * height : (first + step) * height] if array.shape else [array[()]])
         yield texts
 
 

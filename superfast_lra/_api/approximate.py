@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from .._driver.checkpoint import discard_checkpoint, without_leftovers
+from .._matrix.steps.registry import forms_of_steps
 from .._results.shortfall import warn_unless_converged
 from .fitting import Job, fit, job_for
 from .output import claimed
@@ -27,11 +28,12 @@ rank
 dataset
     The array to use in a file that holds several, or a list of variables to join side by side.
 rows, columns
-    The lines to use: a slice, positions, a mask, labels, the name of a boolean annotation, or ranges by dimension
-    such as {"lat": slice(-20, 20)}. The order is: rows, each step of `prepare`, columns, then centring and scaling.
+    The lines to use: a slice, positions, a mask, labels, the name of a boolean annotation, or a dict of conditions on
+    dimensions, annotations and parts of dates, such as {"lat": slice(-20, 20)}, {"sample": ["a", "b"]} or
+    {"time.month": [12, 1, 2]}. The order is: rows, each step of `prepare`, columns, then centring and scaling.
 prepare
-    Steps by name ("normalize:1e4", "log1p", "variable:2000", "genotype:0.01", "anomalies:month", "coslat", "unit"),
-    or functions that work entry by entry. They become part of the result.
+    Steps in their order, which become part of the result: functions that work entry by entry, or any of these:
+{steps}
 missing_value
     A number, or several, that stand for NaN in the source.
 tolerance
@@ -90,7 +92,8 @@ def _with_keywords(entrance: Entrance) -> Entrance:
     if entrance.__doc__:
         head, tail = entrance.__doc__.split("{keywords}")
         indent = head.rpartition("\n")[2]
-        entrance.__doc__ = head + textwrap.indent(_KEYWORDS, indent).lstrip() + tail
+        keywords = _KEYWORDS.replace("{steps}", textwrap.indent(textwrap.fill(f"{forms_of_steps()}.", 112), "    "))
+        entrance.__doc__ = head + textwrap.indent(keywords, indent).lstrip() + tail
     return entrance
 
 

@@ -13,14 +13,14 @@ from .._linalg.threads import thread_pool
 from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
 from .._results.shortfall import warn_unless_converged
+from .aligning import Rows, aligned
 from .fitting import Job, fit
-from .preparing import aligned
 from .reuse import inherited_budget, known_for, with_filling
 from .sources import Source
 
 
 def complete(result: Factorization, source: Source, memory: Any, scratch: Path | None = None) -> Factorization:
-    source = aligned(source, result, same_rows=True, memory=memory)
+    source = aligned(source, result, Rows.FITTED, memory=memory)
     if result.U is not None and result.Vt is not None:
         return result
     recipe = result._recipe

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,13 @@ import numpy as np
 from storage_adapters._internal import (
     CONVERTED_KEY,
     Array,
+    Auxiliary,
+    Coordinate,
+    CountedSource,
     Layout,
+    Origin,
     dense,
     read_block,
-    taken,
     write_labels,
 )
 
@@ -24,8 +29,9 @@ from .._checks import parse_bytes
 from .._driver.learning import Learner
 from .._execution.budget import Budget
 from .._matrix.recipe import Recipe
+from .._matrix.selection import Selection
 from .._results.store import replacing
-from .._warnings import warn_of_absent_chunks
+from .._warnings import warn, warn_of_absent_chunks
 from .preparing import chosen_lines, prepared
 from .sources import Source
 
@@ -47,7 +53,7 @@ def suited_chunks(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
 
 
 def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: Any, overwrite: bool) -> Any:
-    """The new array. Labels and boolean annotations go with it."""
+    """The new array. Labels and annotations go with it."""
     import zarr
 
     if chunks is not None and len(chunks) != 2:
@@ -71,14 +77,39 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
             for left in range(0, n, width):
                 rows, columns = np.arange(top, min(top + height, m)), np.arange(left, min(left + width, n))
                 _write(array, (top, left), dense(read_block(counted, rows, columns, 1)))
-        flags = {
-            (side, name): taken(counted.flag(side, name), kept[side].long_lines) for side, name in counted.origin.flags
-        }
-        described = write_labels(folder, (kept[0].labels, kept[1].labels), counted.origin.quantity, flags)
+        described = write_labels(folder, _origin_of(source), dict(_annotations(counted, kept)))
         with uninterrupted():
             array.attrs[CONVERTED_KEY] = described
     warn_of_absent_chunks(source.access)
     return zarr.open_array(out, mode="r")
+
+
+def _origin_of(source: Source) -> Origin:
+    """What the source says of its values holds only while no step has changed them."""
+    assert source.rows is not None and source.preparation is not None
+    origin = replace(source.counted.origin, rows=source.rows.labels, columns=source.preparation.columns.labels)
+    changes = [step for step in source.preparation.steps if step.changes_values]
+    if not changes:
+        return origin
+    quantity = origin.quantity._replace(log_base=changes[-1].log_base)
+    return replace(origin, quantity=quantity, kinds=("", "") if "variants" in origin.kinds else origin.kinds)
+
+
+def _annotations(
+    counted: CountedSource, kept: tuple[Selection, Selection]
+) -> Iterator[tuple[tuple[int, str], Auxiliary]]:
+    for side, name in counted.origin.annotations:
+        labels = kept[side].labels
+        if name in labels.auxiliary:
+            yield (side, name), labels.auxiliary[name]
+            continue
+        try:
+            found = counted.annotation(side, name)
+        except ValueError as error:
+            warn(f"an annotation is left out: {error}")
+            continue
+        by_line = Coordinate(kept[side].by_line(found), found.coordinate.attributes)
+        yield (side, name), Auxiliary(tuple(range(len(labels.shape))), by_line)
 
 
 def _write(array: Any, corner: tuple[int, int], block: Array) -> None:

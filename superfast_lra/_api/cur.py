@@ -14,7 +14,8 @@ from .._linalg.tall import epsilon, product_svd, wide
 from .._matrix.lines import read_lines
 from .._results.cur import CUR
 from .._results.factorization import Factorization
-from .preparing import aligned, as_chosen
+from .aligning import Rows, aligned
+from .preparing import as_chosen
 from .reuse import inherited_budget
 from .sources import Source, opened
 
@@ -57,8 +58,8 @@ def cur_of_result(result: Factorization, source: Source, lines: int | None, memo
     """U = C⁺ X R⁺ is the best nucleus for the result X, and unlike the best one for the source needs no pass."""
     lines = result.rank + 5 if lines is None else whole_number("lines", lines, 1)
     factors = result._factor("U"), result._factor("Vt").T
-    source = aligned(source, result, same_rows=True, memory=memory)
-    is_plain = result._recipe.preparation is None and result._row_selection.positions is None
+    source = aligned(source, result, Rows.FITTED, memory=memory)
+    is_plain = source.is_as_given and result._recipe.preparation is None and result._row_selection.positions is None
     counted, budget = (
         source.as_given if is_plain else source.counted,
         inherited_budget(result, source, result._recipe, memory),

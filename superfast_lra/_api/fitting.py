@@ -22,7 +22,6 @@ from .._linalg.threads import thread_pool
 from .._matrix.recipe import Recipe, Statistic, working_type
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
-from .._matrix.steps import Genotype
 from .._matrix.units import Units
 from .._planner.loading import Outset, outset_of, outset_or_refusal
 from .._request import Request
@@ -31,7 +30,8 @@ from .._results.finish import finish
 from .._solvers.problem import MOST_PASSES, Problem
 from .._solvers.state import State
 from .._warnings import warn_of_absent_chunks
-from .preparing import aligned, chosen_lines, prepared
+from .aligning import Rows, aligned
+from .preparing import chosen_lines, prepared
 from .sources import Source, start_of, with_symmetry_of
 from .weights import column_weights
 
@@ -93,6 +93,7 @@ def job_for(source: Source, *, only_to_plan: bool = False, **keywords: Any) -> J
         preparing = partial(_aligned_with, request.start, source)
     else:
         view, columns = chosen_lines(source, request.memory, _labelled_sides(source, request, only_to_plan))
+        view = replace(view, keeps_gaps=request.missing == "impute")
         rows, preparing = view.rows, partial(prepared, source, view, columns)
     try:
         job = _foreseen(preparing, request, rows)  # so that what is bound to fail fails before a pass
@@ -108,13 +109,15 @@ def job_for(source: Source, *, only_to_plan: bool = False, **keywords: Any) -> J
     request.check_against(source.counted)
     learning = source.access - labelled
     source = replace(source, since=source.since + learning)
+    if request.start is None and source.rows is not None:  # a step may have dropped some
+        job = replace(job, rows=source.rows)
     return replace(
         job, source=source, statistics=_first_statistics(source, request), learning=learning + journal.carried
     )
 
 
 def _aligned_with(start: Factorization, source: Source, learner: DryRun) -> Source:
-    return aligned(source, start, same_rows=True, learner=learner)
+    return aligned(source, start, Rows.FITTED, learner=learner)
 
 
 def _foreseen(preparing: Callable[[DryRun], Source], request: Request, rows: Selection) -> Job:
@@ -184,7 +187,7 @@ def _first_statistics(source: Source, request: Request, is_guess: bool = False) 
     if request.start is not None:  # the source may have changed since, so its moments are found afresh
         earlier = request.start._recipe.counted_as(exact=False)
         recipe = replace(recipe, weights=earlier.weights, mean=earlier.mean, spread=earlier.spread)
-    elif recipe.center and steps and isinstance(steps[-1], Genotype):
+    elif recipe.center and steps and steps[-1].centres:
         recipe = replace(
             recipe, mean=Statistic(constant(kept.labels.size, 0.0), exact=True)
         )  # that step has centred it
@@ -192,6 +195,10 @@ def _first_statistics(source: Source, request: Request, is_guess: bool = False) 
         recipe = replace(recipe, weights=np.ones(kept.labels.size))
     elif request.weights is not None:
         recipe = replace(recipe, weights=column_weights(request.weights, kept, counted.origin.name))
+    has_them = request.start is not None and request.start._recipe.scale and request.weights is None
+    if recipe.scale and not has_them and (undone := source.preparation.weights) is not None:
+        # Scaling divides out what the steps have weighted the columns by, so that is applied again.
+        recipe = replace(recipe, weights=np.asarray(undone) * (1 if recipe.weights is None else recipe.weights))
     return replace(MatrixStatistics.before_reading(recipe, counted), units=Units(_first_type(source, request)))
 
 

@@ -14,6 +14,13 @@ from .._results.cur import CUR, contents_of_cur
 from .._results.factorization import Factorization
 from .._results.saved import contents_of, factorization_in
 from .._results.store import check_target, read_group, write_group
+from .._warnings import warn
+
+_OTHER_FORMATS = {
+    (".nc", ".nc4", ".h5", ".hdf5"): "--netcdf, or to_xarray()",
+    (".csv", ".tsv", ".parquet", ".npy", ".eigenvec"): "--scores",
+    (".h5ad",): "annotate(adata)",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,12 @@ class Output:
         return replace(result, U=saved.U, Vt=saved.Vt, _spare=saved._spare, _row_selection=saved._row_selection)
 
 
+def warn_of_suffix(path: Path) -> None:
+    for suffixes, remedy in _OTHER_FORMATS.items():
+        if path.suffix.lower() in suffixes:
+            warn(f"{path.name} will be a Zarr folder, whatever its name; for such a file, use {remedy}")
+
+
 @contextmanager
 def claimed(out: Any, overwrite: Any, name: str = "out") -> Iterator[Output]:
     if out is None:
@@ -44,4 +57,5 @@ def claimed(out: Any, overwrite: Any, name: str = "out") -> Iterator[Output]:
         return
     with claim(path := local_path(name, out)):
         check_target(path, flag("overwrite", overwrite))
+        warn_of_suffix(path)
         yield Output(path, overwrite)

@@ -23,7 +23,8 @@ from .._results.cur import CUR
 from .._results.factorization import Factorization
 from .._solvers import paper
 from .._warnings import warn, warn_of_absent_chunks
-from .preparing import aligned, as_chosen
+from .aligning import Rows, aligned
+from .preparing import as_chosen
 from .result import as_result
 from .sources import Source, opened
 
@@ -155,10 +156,10 @@ def with_start(source: Source, start: Any) -> tuple[Source, Any]:
     """The matrix to refine. A result brings its own selection and steps, and its U becomes the start."""
     if not isinstance(start, Factorization):
         return as_chosen(source), start
-    left, seen = start._need("U"), aligned(source, start, same_rows=True)
+    left, seen = start._need("U"), aligned(source, start, Rows.FITTED)
     if np.isnan(left).any() or np.isnan(start.Vt if start.Vt is not None else 0).any():
         raise ValueError("the start has missing rows or columns, which refine cannot mask; use run --start instead")
-    if start._recipe.preparation or start._row_selection.positions is not None:
+    if not seen.is_as_given or start._recipe.preparation or start._row_selection.positions is not None:
         return seen, left
     return source, source.counted.layout.rows.restore(seen.counted.layout.rows.arrange(left))
 

@@ -13,10 +13,11 @@ from .._results.labelled import dataset_of, scores_array
 from .._results.saved import contents_of, factorization_in
 from .._results.shortfall import warn_unless_converged
 from .._results.store import read_group, replacing, write_group
+from .._warnings import warn
 from .complete import complete
 from .cur import cur_of_result
-from .output import claimed
-from .sources import Source, opened
+from .output import claimed, warn_of_suffix
+from .sources import Choice, Source, opened
 from .transform import transform
 from .update import update
 
@@ -46,7 +47,8 @@ class Result(Factorization):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group, atomically. `overwrite` replaces an earlier result, and nothing else."""
-        with replacing(local_path("path", path), overwrite) as folder:
+        warn_of_suffix(target := local_path("path", path))
+        with replacing(target, overwrite) as folder:
             write_group(folder, contents_of(self))
 
     def transform(
@@ -57,15 +59,23 @@ class Result(Factorization):
         out: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         memory: int | str | None = None,
+        client: Any = None,
+        absent: str = "refuse",
         **choice: Unpack[Reading],
     ) -> Any:
         """Scores of the same or new rows, in one pass: they are made into rows of M, and multiplied by V.
 
-        All rows are used, unless `rows` selects some. With `out` the scores go straight into a Zarr array, which is
-        returned. An xarray source gives a DataArray.
+        All rows are used, unless `rows` selects some; `filter_rows` drops none. With `out` the scores go straight into
+        a Zarr array, which is returned. An xarray source gives a DataArray. With `client`, dask's workers read it.
+
+        `absent` is for fitted columns that the source lacks: "zero" counts them as stored zeros, and "impute" fits the
+        scores to the other columns by least squares. Further columns are ignored, unless a step needs whole rows: then
+        they are refused, or with `absent` count in each row's size. Variants that count the other allele are recoded.
         """
         path = None if out is None else local_path("out", out)
-        scores, rows = transform(self, self._opened(source, dataset, choice), path, overwrite, memory)
+        scores, rows = transform(
+            self, self._opened(source, dataset, choice), path, overwrite, memory, client, absent=absent
+        )
         return scores_array(scores, rows) if out is None and hasattr(source, "coords") else scores
 
     def complete(
@@ -127,17 +137,26 @@ class Result(Factorization):
     def _opened(self, source: Any, dataset: Any, choice: Reading) -> Source:
         if unknown := choice.keys() - Reading.__annotations__.keys():
             raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+        asked = self._recipe.preparation and self._recipe.preparation.asked
+        if asked and choice.get("prepare") is not None and Choice(prepare=choice["prepare"]).is_empty:
+            warn(
+                f"an empty prepare changes nothing, and the result's own steps are applied: {', '.join(asked)}. "
+                "Give the data as it was before those, and leave prepare out"
+            )
         return opened(source, dataset, self, **choice)
 
     def annotate(self, adata: Any) -> None:
         """Set `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` of an AnnData, as scanpy's `pca` does.
 
-        Cells and genes are matched by name. Genes that were not used get loadings of 0.
+        Cells and genes are matched by name, also after those were made unique. Unused genes get loadings of 0.
         """
         annotate(self, adata)
 
     def to_xarray(self) -> Any:
-        """A Dataset with `components` in the field's own dimensions, `scores` along the rows', and the spectrum."""
+        """A Dataset with `components` in the field's own dimensions, `scores` along the rows', and the spectrum.
+
+        It has the source's coordinates and units. Any `weights` are those of `coslat` and of the argument together.
+        """
         return dataset_of(self)
 
 

@@ -3,59 +3,57 @@
 from __future__ import annotations
 
 import itertools
-import math
-import re
-import unicodedata
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
-from numbers import Integral, Real
+from collections.abc import Collection, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from storage_adapters._internal import (
     SIDES,
-    Array,
     Coordinate,
     CountedSource,
     Labels,
     Long,
     Progression,
+    as_dates,
     bands_along,
-    by_rows,
-    calendar_fields,
     composed,
     is_rising,
-    is_time,
     is_too_long,
     lazily,
     library_of,
     line_numbers,
     marked,
-    on_grid,
-    spread,
-    taken,
 )
 
 from .._checks import shown
 from .._execution.budget import memory_limit
 from .._execution.shortage import ShortageError
-from .._matrix.selection import lines_in
-from .._warnings import warn
+from .._matrix.annotations import annotation_names, annotation_of, listed
+from .._matrix.matching import same_text
+from .._matrix.selection import Selection, lines_in
+from .conditions import by_conditions
 from .weights import one_for_each_line
 
-_DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?)?)?)?")
 _ITEMS_LOOKED_AT, _COPIES_OF_A_NAME, _SORTING_BYTES, _OTHER_BYTES = 100, 4, 80, 50 * 10**6
-_RADICES = (1, 13, 32, 24, 60, 60)  # of the fields of a date, so that one number orders them in any calendar
 
 
-def positions_of(given: Any, counted: CountedSource, labels: Labels, side: int, memory: int | None) -> Long | None:
-    """None where all lines are kept as they come."""
+def selection_of(given: Any, counted: CountedSource, labels: Labels, side: int, memory: int | None) -> Selection:
+    """Its labels are those given, but for longitudes that a range has taken round the edge of the grid."""
     if given is None:
-        return None
-    for listed in given.values() if isinstance(given, Mapping) else [given]:
-        check_room_to_sort(*_size_of_list(listed), f"listed {SIDES[side]}s", memory)
-    name, lines = f"{SIDES[side]}s", _lines(given, counted, labels, side)
+        return Selection(labels)
+    for own in given.values() if isinstance(given, Mapping) else [given]:
+        check_room_to_sort(*_size_of_list(own), f"listed {SIDES[side]}s", memory)
+    lines = _lines(given, counted, labels, side)
+    if isinstance(lines, Mapping):
+        labels, lines = by_conditions(lines, counted, labels, side)
+    return Selection(labels, _checked(lines, given, counted, labels, side))
+
+
+def _checked(lines: Long, given: Any, counted: CountedSource, labels: Labels, side: int) -> Long | None:
+    """None where all lines are kept as they come."""
+    name = f"{SIDES[side]}s"
     if not len(lines):
         raise ValueError(f"{name}={shown(given)} selects none of the {labels.size} {name} of {counted.origin.name}")
     if isinstance(lines, Progression) and lines.step < 0:
@@ -90,27 +88,37 @@ def check_room_to_sort(count: int, itemsize: int, what: str, memory: int | None)
         raise ShortageError(f"matching {count} {what}", needed, limit, remedy)
 
 
-def _composed(text: Any) -> Any:
-    return unicodedata.normalize("NFC", text) if isinstance(text, str) else text
-
-
 def _has_label(found: Coordinate, label: str) -> bool:
-    return any(_composed(label) in composed(found.values[band].astype(str)) for band in bands_along(found.values))
+    wanted = composed(np.array([label]))[0]
+    return any(wanted in composed(found.values[band].astype(str)) for band in bands_along(found.values))
 
 
-def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long:
+def _by_name(given: str, counted: CountedSource, labels: Labels, side: int) -> Long | None:
+    """The lines that a boolean annotation marks; None if the name is a label."""
+    names = annotation_names(counted, side)
+    is_annotation = any(same_text(name, given) for name in names)
+    if is_annotation and (found := annotation_of(counted, labels, side, given)).coordinate.values.dtype == bool:
+        return marked(Selection(labels).by_line(found))
+    if any(as_dates(own) or _has_label(own, given) for own in labels.coordinates.values()):
+        return None
+    if is_annotation:
+        raise ValueError(
+            f"the annotation {given!r} is not boolean; say which of its values to keep, as in {{{given!r}: [...]}} "
+            f"(--{SIDES[side]}s {given}=A,B)"
+        )
+    raise ValueError(
+        f"{counted.origin.name} has no boolean annotation or label {given!r} for its {SIDES[side]}s; "
+        f"its annotations are: {listed(names)}"
+    )
+
+
+def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long | Mapping[Any, Any]:
+    """Positions, or the conditions that select them."""
     if isinstance(given, Mapping):
-        return _by_dimension(given, labels, side)
+        return given
     if isinstance(given, str):
-        for own, name in counted.origin.flags:
-            if own == side and _composed(name) == _composed(given):
-                return marked(counted.flag(side, name))
-        if not any(is_time(found) or _has_label(found, given) for found in labels.coordinates.values()):
-            flags = ", ".join(name for own, name in counted.origin.flags if own == side) or "none"
-            raise ValueError(
-                f"{counted.origin.name} has no boolean annotation or label {given!r} for its {SIDES[side]}s; "
-                f"its boolean annotations are: {flags}"
-            )
+        if (lines := _by_name(given, counted, labels, side)) is not None:
+            return lines
     elif isinstance(given, slice):
         if all(end is None or isinstance(end, Integral) for end in (given.start, given.stop)):
             if isinstance(given.step or 1, Integral):
@@ -132,7 +140,7 @@ def _lines(given: Any, counted: CountedSource, labels: Labels, side: int) -> Lon
             f"the {SIDES[side]}s run along {', '.join(titles)}, so a label needs its dimension, as in "
             f"{{{titles[0]!r}: ...}} (--{SIDES[side]}s {titles[0]}=...)"
         )
-    return _by_dimension({labels.titles(side)[longer[0]]: given}, labels, side)
+    return {labels.titles(side)[longer[0]]: given}
 
 
 def _by_mask(given: Any, counted: CountedSource, labels: Labels, side: int) -> Long:
@@ -158,117 +166,3 @@ def _is_in_step(given: Any, labels: Labels) -> bool:
         return True
     names = labels.coordinates[0].values
     return all((np.asarray(given.index[band]) == names[band]).all() for band in bands_along(names))
-
-
-def _by_dimension(given: Mapping[Any, Any], labels: Labels, side: int) -> Long:
-    titles, picks = labels.titles(side), [lines_in(range(size)) for size in labels.shape]
-    for typed, wanted in given.items():
-        title = next((own for own in titles if _composed(own) == _composed(typed)), typed)
-        if title not in titles:
-            raise ValueError(
-                f"the {SIDES[side]}s have no dimension {title!r}; they run along {', '.join(titles)}, "
-                f"and others belong in {SIDES[1 - side]}s"
-            )
-        if (found := labels.coordinates.get(axis := titles.index(title))) is None:
-            raise ValueError(f"{title} has no labels to select by; give positions, a slice or a mask instead")
-        if isinstance(wanted, slice):
-            picks[axis] = _in_range(found, wanted, title)
-        else:
-            picks[axis] = _with_labels(found, np.ravel(wanted), title)
-    count = math.prod(map(len, picks))
-    if not count:
-        return np.zeros(0, np.intp)
-    return by_rows(partial(on_grid, picks, labels.shape), lines_in(range(count)))
-
-
-def _in_range(found: Coordinate, wanted: slice, title: str) -> Long:
-    """Both ends are included, and their order does not matter. Text labels run as they are stored."""
-    if wanted.step is not None:
-        raise ValueError(f"a range of {title} takes no step, got {shown(wanted)}; list the labels instead")
-    keys = _keys(found)
-    ends = [None if end is None else _span(found, end, title) for end in (wanted.start, wanted.stop)]
-    if ends[0] is not None and ends[1] is not None:
-        low, high = min(ends[0][0], ends[1][0]), max(ends[0][1], ends[1][1])
-    else:
-        low, high = ends[0][0] if ends[0] else -np.inf, ends[1][1] if ends[1] else np.inf
-    if ends[0] is not None and ends[1] is not None and re.fullmatch("lon(gitude)?", title, re.I) and keys[0] < keys[-1]:
-        step = np.diff(np.asarray(keys)).max()
-        is_beyond = keys[-1] - keys[0] + step > 359 and (low < keys[0] - step or high > keys[-1] + 2 * step)
-        if is_beyond or ends[0] > ends[1]:
-            kept = f"{max(low, keys[0]):g} to {min(high, keys[-1]):g}"
-            warn(
-                f"a range does not wrap around, so this one keeps {title} from {kept}; for the other side, give a mask"
-            )
-    return marked(keys, lambda own: (low <= own) & (own <= high))
-
-
-def _with_labels(found: Coordinate, wanted: Any, title: str) -> Array:
-    """Every line that has a label is taken, and a month or a year stands for all its times."""
-    if found.values.dtype.kind == "U":
-        keys, lows = by_rows(composed, found.values), composed(np.asarray(wanted).astype(str, copy=False))
-        highs = lows
-    else:
-        keys, (lows, highs) = _keys(found), np.array([_span(found, label, title) for label in wanted]).reshape(-1, 2).T
-    order = np.asarray(marked(keys, _test_for(lows, highs)))
-    ranked = np.asarray(taken(keys, lazily(order))) if len(order) else keys[:0]
-    ranks = np.argsort(ranked, kind="stable")
-    starts, stops = ranked.searchsorted(lows, sorter=ranks), ranked.searchsorted(highs, "right", sorter=ranks)
-    for place in np.flatnonzero(starts == stops)[:1]:
-        raise ValueError(f"there is no {title} {str(wanted[place])!r} to select; check its spelling, or leave it out")
-    return np.asarray(order[ranks[spread(starts, stops)]])
-
-
-def _test_for(lows: Array, highs: Array) -> Callable[[Array], Array]:
-    """Whether keys lie within any of these spans."""
-    by_low = np.argsort(lows)
-    by_high = by_low if highs is lows else np.argsort(highs)
-    return lambda keys: lows.searchsorted(keys, "right", sorter=by_low) > highs.searchsorted(keys, sorter=by_high)
-
-
-def _keys(found: Coordinate) -> Any:
-    if is_time(found):
-        return by_rows(lambda values: _one_number(calendar_fields(found._replace(values=values)).T), found.values)
-    return lines_in(range(len(found.values))) if found.values.dtype.kind == "U" else found.values
-
-
-def _one_number(fields: Any) -> Any:
-    number = 0
-    for radix, field in zip(_RADICES, fields, strict=False):
-        number = number * radix + field
-    return number
-
-
-def _first_year(times: Coordinate) -> int:
-    earliest = min(times.values[band].min() for band in bands_along(times.values))
-    return int(calendar_fields(times._replace(values=np.array([earliest])))[0, 0])
-
-
-def _span(found: Coordinate, label: Any, title: str) -> tuple[Any, Any]:
-    """The least and the greatest key that a label stands for."""
-    if is_time(found):
-        if not (date := _DATE.fullmatch(str(label).strip())):
-            raise ValueError(
-                f"{title} holds dates, so select it by one such as '2011' or '2011-03-15', not {shown(label)}"
-            )
-        fields = [int(field) for field in date.groups() if field]
-        if any(field >= radix for field, radix in zip(fields[1:], _RADICES[1:], strict=False)):
-            raise ValueError(f"{shown(label)} is no date; write the year, the month and the day in that order")
-        if len(date[1]) <= 2 and fields[0] and _first_year(found) > 99:
-            raise ValueError(
-                f"{shown(label)} has a year of two digits, which may be of any century; write it as in '2011-03-15'"
-            )
-        rest = _RADICES[len(fields) :]
-        return _one_number(fields + [0] * len(rest)), _one_number(fields + [radix - 1 for radix in rest])
-    if found.values.dtype.kind == "U":
-        lines = _with_labels(found, [label], title)
-        return lines.min(), lines.max()
-    if not (isinstance(label, Real) or re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(label).strip(), re.I)):
-        raise ValueError(f"{title} holds numbers, so it cannot be selected by {shown(label)}")
-    if found.values.dtype.kind in "iu" and re.fullmatch(r"[-+]?\d+", str(label).strip()):
-        return (int(label),) * 2  # an id may have more digits than a float
-    # A grid that was stored in single precision, or summed up step by step, is off in its last digits.
-    slack = 0.0
-    if found.values.dtype.kind == "f":
-        largest = max(abs(found.values[band]).max() for band in bands_along(found.values))
-        slack = 4 * float(np.finfo(found.values.dtype).eps) * largest
-    return float(label) - slack, float(label) + slack

@@ -19,6 +19,7 @@ from storage_adapters._internal import (
     counted_source_of,
     lazily,
     open_like,
+    with_watch_on_range,
 )
 
 from .._execution.allowance import Allowance
@@ -51,6 +52,8 @@ class Source:
     """`counted` may be selected, prepared, and numbered as a result is; `as_given` never.
 
     The call's counts start from `since`. `rows` and `preparation` are there once `choice` has been carried out.
+    Once it is aligned with a result, it `is_as_given` if only the order of its lines has changed, and `present` marks
+    the result's columns that it has, if it lacks any.
     """
 
     counted: CountedSource
@@ -59,6 +62,8 @@ class Source:
     choice: Choice = Choice()
     rows: Selection | None = None
     preparation: Preparation | None = None
+    is_as_given: bool = False
+    present: Array | None = None
 
     @property
     def access(self) -> Access:
@@ -81,7 +86,9 @@ class Source:
 def opened(source: Any, dataset: Any, like: Factorization | None = None, **options: Any) -> Source:
     """Opening counts if this call does it. What `like` was opened with settles whatever is not given."""
     choice = Choice(**{name: options.pop(name) for name in ("rows", "columns", "prepare") if name in options})
-    counted = counted_source_of(open_like(_precedent(like) if like else None, source, dataset, **options))
+    counted = with_watch_on_range(
+        counted_source_of(open_like(_precedent(like) if like else None, source, dataset, **options))
+    )
     return Source(counted, counted, counted.meter.access if isinstance(source, Matrix) else Access(), choice)
 
 

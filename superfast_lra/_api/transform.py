@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, lazily
+from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, by_rows, lazily
 
 from .._atomic import uninterrupted
+from .._checks import one_of
 from .._execution.products import ProductShape
 from .._execution.sweeper import Sweeper
+from .._linalg.long_factors import blanked, times
 from .._linalg.tall import inner
 from .._linalg.threads import thread_pool
 from .._matrix.selection import Selection
@@ -21,11 +23,12 @@ from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
 from .._results.store import SCORES_KEY, replacing
 from .._warnings import warn_of_absent_chunks
-from .preparing import aligned
+from .aligning import Rows, aligned
 from .reuse import inherited_budget, refuse_lacking_columns, score_bands, scores_shape
 from .sources import Source
 
 _CHUNK_ENTRIES = 2**18
+_LEAST_STRENGTH = 1e-6  # of a direction among the components, on the columns that a source has
 Bands = Iterator[tuple[slice, Array]]  # of scores, in storage order
 
 
@@ -38,12 +41,17 @@ def transform(
     client: Any = None,
     progress: bool = False,
     scratch: Path | None = None,
+    absent: str = "refuse",
 ) -> tuple[Any, Selection]:
     """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of.
 
     With `scratch`, they are on their way to a file, and wait in a working file beside that.
     """
-    components, source = result._factor("Vt"), aligned(source, result, same_rows=False, memory=memory)
+    components, absent = result._factor("Vt"), one_of("absent", absent, ("refuse", "zero", "impute"))
+    source = aligned(source, result, Rows.PROJECTED, memory=memory, may_lack=absent != "refuse")
+    rotation = _rotation(result)
+    if absent == "impute" and source.present is not None:
+        result, rotation = _on_columns(result, source.present, rotation)
     assert source.rows is not None
     known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
     rows, place = source.counted.layout.rows, out or scratch
@@ -56,7 +64,7 @@ def transform(
             ", or write the scores to disk with out" if held > shape.memory / 10 and not place else ""
         )
         raise budget.shortage("finding the scores", shape.memory, remedy)
-    bands = _bands(result, source, source.sweeper(client, progress), known, shape)
+    bands = _bands(result, source, source.sweeper(client, progress), known, shape, rotation)
     with thread_pool(budget.threads):
         if place is None:
             scores = np.empty(size, dtype)
@@ -82,9 +90,13 @@ def transform(
 
 
 def _bands(
-    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
+    result: Factorization,
+    source: Source,
+    sweeper: Sweeper,
+    known: MatrixStatistics,
+    shape: ProductShape,
+    rotation: Array | None,
 ) -> Bands:
-    rotation = _rotation(result)
     for lines, values, seen in score_bands(result, source, sweeper, known, shape):
         values = (values if rotation is None else values @ rotation) / known.factor
         values[~seen.gaps.live[0].at(lines)] = np.nan
@@ -118,3 +130,24 @@ def _rotation(result: Factorization) -> Array | None:
     """From the components that impute to the result's own, which may be fewer or have other signs."""
     components = result._recipe.components
     return None if components is None else inner(components, np.nan_to_num(result._need("Vt").T)).conj()
+
+
+def _on_columns(result: Factorization, present: Array, rotation: Array | None) -> tuple[Factorization, Array]:
+    """An orthonormal basis of the components on these columns, and the rotation that gives least-squares scores."""
+    recipe = result._recipe
+    right = by_rows(_where_present, result._factor("Vt").T if recipe.components is None else recipe.components, present)
+    strengths, directions = np.linalg.eigh(inner(right, right))
+    if strengths[0] <= _LEAST_STRENGTH:
+        raise ValueError(
+            f"the {present.sum()} columns that are there cannot tell all {len(strengths)} components apart; "
+            "give data that has more of them, or truncate the result"
+        )
+    whitening = directions / np.sqrt(strengths)
+    basis, live = times(right, whitening), present if recipe.live is None else present & np.asarray(recipe.live)
+    recipe = replace(recipe, live=live, components=None if recipe.components is None else np.asarray(basis))
+    back = whitening.T if rotation is None else whitening.T @ rotation
+    return replace(result, Vt=blanked(basis, live).T, _recipe=recipe), back
+
+
+def _where_present(rows: Array, present: Array) -> Array:
+    return np.where(present[:, None], np.nan_to_num(rows), 0)

@@ -52,8 +52,8 @@ from .._results.spare import Spare
 from .._solvers.projection import spare_count
 from .._solvers.survey import survey_shape
 from .._warnings import warn
+from .aligning import Rows, aligned
 from .fitting import Job, fit
-from .preparing import aligned
 from .reuse import filled_for_new_rows, inherited_budget, refuse_lacking_columns
 from .sources import Source
 
@@ -70,7 +70,7 @@ def update(
     scratch: Path | None = None,
 ) -> Factorization:
     """With `scratch` the result is on its way to a file, so a U that does not fit is never formed."""
-    source, rows = _below(result._row_selection, aligned(source, result, same_rows=False, memory=memory))
+    source, rows = _below(result._row_selection, aligned(source, result, Rows.APPENDED, memory=memory))
     left = None if result.U is None else lazily(result.U)
     old = result._spare.after(left, result.s, lazily(result._factor("Vt").T).T)
     request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)

@@ -23,7 +23,7 @@ from .._sizes import readable
 from .._solvers.iteration.shape import folding_shape, iteration_shape
 from .._solvers.start import with_both_factors
 from .._warnings import warn_of_absent_chunks
-from .preparing import aligned
+from .aligning import Rows, aligned
 from .result import as_result
 from .reuse import inherited_budget, known_for, refuse_lacking_columns, with_filling
 from .sources import Source, opened, start_of
@@ -107,7 +107,7 @@ def verify(
 
 
 def verify_source(source: Source, result: Factorization, memory: Any, client: Any, progress: bool) -> Verification:
-    source = aligned(source, result, same_rows=True, memory=memory)
+    source = aligned(source, result, Rows.FITTED, memory=memory)
     known, sweeper = known_for(result, source, exact=True), source.sweeper(client, progress)
     if result.error.relative < _DOUBLE_PRECISION_BELOW:
         known = replace(known, units=Units(np.result_type(known.units.dtype, "f8")))

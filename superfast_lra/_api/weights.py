@@ -16,9 +16,12 @@ from .._matrix.selection import Selection
 def column_weights(given: Any, columns: Selection, place: str) -> Array:
     """They may be for all columns of the source, or for those that are kept. NaN is left for masked columns."""
     values, labels = _read(given, "weights")
-    is_for_all = all(size in (1, columns.source.size, *columns.source.shape) for size in values.shape)
-    weights = _spread(values, labels, columns.source if is_for_all else columns.labels, place, "weights")
-    weights = weights[columns.lines] if is_for_all else weights
+    try:
+        weights = _spread(values, labels, columns.source, place, "weights")[columns.lines]
+    except ValueError:
+        if columns.positions is None:
+            raise
+        weights = _spread(values, labels, columns.labels, place, "weights")
     for column in np.flatnonzero(np.isinf(weights) | (weights < 0))[:1]:
         raise ValueError(f"weights must be finite and not negative, got {weights[column]} for column {column}")
     if not (weights > 0).any():

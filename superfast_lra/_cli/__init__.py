@@ -48,8 +48,8 @@ def command(context: click.Context) -> None:
       superfast-lra pca raw.h5ad --rank 50 --prepare normalize:1e4,log1p,variable:2000 --out pca.zarr
       superfast-lra pca cohort.bed --rank 10 --prepare genotype:0.01 --scores pcs.csv
 
-    A STORE is a Zarr store or URL; an HDF5, netCDF, h5ad, 10x, loom, PLINK .bed, Parquet, CSV, MATLAB v7.3, .npy, .npz
-    or raw file; or several to stack.
+    A STORE is a Zarr store or URL; an HDF5, netCDF, h5ad, 10x, loom, PLINK .bed or .pgen, Parquet, CSV, MATLAB v7.3,
+    .npy, .npz or raw file; a Cell Ranger or Parquet folder; or several of these.
     """
     if context.invoked_subcommand is None:
         click.echo(context.get_help())

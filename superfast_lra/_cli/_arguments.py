@@ -105,6 +105,17 @@ opening = together(
 _OPENING = ("dataset", "missing_value", "row_axes", "strict", "anonymous", "shape", "dtype", "order", "offset")
 _OPENING_TEXT = ("header", "decimal", "encoding", "names")
 
+
+class _StepsOption(click.Option):
+    """Its help comes from the steps, which are imported only when that is asked for."""
+
+    def get_help_record(self, context: click.Context) -> tuple[str, str] | None:
+        from .._matrix.steps.registry import forms_of_steps
+
+        self.help = f"Steps in their order, of: {forms_of_steps()}."
+        return super().get_help_record(context)
+
+
 choosing = together(
     *(
         click.option(
@@ -114,19 +125,17 @@ choosing = together(
             callback=selection,
             help=f"Use only these {name}: {example}, a boolean annotation, names or positions with commas, or @FILE.",
         )
-        for name, example in (("rows", "1000:2000, time=2011:2019"), ("columns", "0:500, lat=-20:20"))
+        for name, example in (
+            ("rows", "1000:2000, time=2011:2019, time.month=12,1,2, sample=a,b, pct_mt=:8"),
+            ("columns", "0:500, lon=-80:40, chromosome=1:22"),
+        )
     ),
-    click.option(
-        "--prepare",
-        metavar="STEP,STEP",
-        multiple=True,
-        help="Of: normalize[:TOTAL], log1p, variable:COUNT, genotype[:RAREST], anomalies:month, anomalies:dayofyear, "
-        "coslat, unit.",
-    ),
+    click.option("--prepare", cls=_StepsOption, metavar="STEP,STEP", multiple=True),
 )
 scores = click.option(
-    "--scores", metavar="FILE", help="Write the scores, with the rows' names, as .csv, .parquet or .npy."
+    "--scores", metavar="FILE", help="Write the scores, with the rows' names, as .csv, .parquet, .npy or .eigenvec."
 )
+netcdf = click.option("--netcdf", metavar="FILE", help="Write the components and the scores as netCDF, on their grid.")
 
 _SHARED_FACTORING = (
     rank,
@@ -251,10 +260,28 @@ def scores_file(flags: Flags) -> Iterator[Path | None]:
     if flags["scores"] is None:
         yield None
         return
+    from .._atomic import claimed_files
     from .._checks import local_path
-    from .._results.score_files import claimed_for_scores
+    from .._results.score_files import check_kind_of_scores, files_of_scores
 
-    with claimed_for_scores(path := local_path("--scores", flags["scores"]), flags["overwrite"]):
+    check_kind_of_scores(path := local_path("--scores", flags["scores"]))
+    with claimed_files(files_of_scores(path), flags["overwrite"]):
+        yield path
+
+
+@contextmanager
+def netcdf_file(flags: Flags, source: Any) -> Iterator[Path | None]:
+    if flags["netcdf"] is None:
+        yield None
+        return
+    from .._atomic import claimed_files
+    from .._checks import local_path
+    from .._results.netcdf import netcdf_library
+
+    netcdf_library()
+    if source.counted.dtype.kind == "c":
+        raise ValueError("netCDF has no complex numbers; leave out --netcdf, and save the result with --out")
+    with claimed_files([path := local_path("--netcdf", flags["netcdf"])], flags["overwrite"]):
         yield path
 
 

@@ -16,6 +16,7 @@ from ._output import aligned, on_terminal, show, show_with_outputs
 _running = arguments.together(
     click.option("--out", metavar="OUT.zarr", help="Save the result here."),
     arguments.scores,
+    arguments.netcdf,
     arguments.overwrite,
     click.option("--cur", is_flag=True, help="Also make a CUR of actual columns and rows, saved as OUT.zarr/cur."),
     click.option("--verify", is_flag=True, help="Then measure the error on every entry, in one pass."),
@@ -69,14 +70,14 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
         claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
         arguments.cluster(flags["scheduler"]) as client,
+        arguments.netcdf_file(flags, source := arguments.open_source(flags, start)) as netcdf,
     ):
-        source = arguments.open_source(flags, start)
         job = job_for(
             source,
             **arguments.factoring_options(flags),
             start=start,
             checkpoint=flags["checkpoint"] or (output.path and f"{output.path}.checkpoint"),
-            scratch=output.path or scores,
+            scratch=output.path or scores or netcdf,
             checkpoint_every=flags["checkpoint_every"],
             client=client,
             progress=on_terminal(),
@@ -86,16 +87,19 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
             result = fit(job)
             warn_unless_converged(result)
             result, cur, facts, lines = _follow_up(result, source, client, flags)
-            _write_scores(scores, output.saved(result, cur))
+            _write_files(scores, netcdf, output.saved(result, cur))
         discard_checkpoint(job.request)
     show_with_outputs(flags, facts, lines)
 
 
-def _write_scores(path: Path | None, result: Any) -> None:
-    if path is not None:
-        from .._results.score_files import write_scores
+def _write_files(scores: Path | None, netcdf: Path | None, result: Any) -> None:
+    from .._results.netcdf import write_netcdf
+    from .._results.score_files import write_scores
 
-        write_scores(path, result._long_scores, result._row_selection)
+    if scores is not None:
+        write_scores(scores, result._long_scores, result._row_selection, result)
+    if netcdf is not None:
+        write_netcdf(netcdf, result)
 
 
 def _follow_up(result: Any, source: Any, client: Any, flags: Flags) -> tuple[Any, Any, Flags, list[str]]:
@@ -137,6 +141,7 @@ def _summary(result: Any) -> tuple[Flags, list[str]]:
 @arguments.stores
 @click.option("--out", metavar="NEW.zarr", required=True, help="Save the new result here.")
 @arguments.scores
+@arguments.netcdf
 @arguments.overwrite
 @arguments.memory
 @arguments.scheduler
@@ -158,11 +163,12 @@ def update(**flags: Any) -> None:
     with (
         claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
+        arguments.netcdf_file(flags, source) as netcdf,
         arguments.cluster(flags["scheduler"]) as client,
     ):
         result = update(old, source, flags["memory"], client, on_terminal(), output.path)
         warn_unless_converged(result)
-        _write_scores(scores, output.saved(result))
+        _write_files(scores, netcdf, output.saved(result))
     facts, lines = _summary(result)
     now = f"{readable(source.access.bytes)}; the figures above include the earlier runs"
     show_with_outputs(flags, facts, lines + aligned([("read now", now)]))

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 _LISTS_KEY = "superfast-lra lists"
-_READ, _WRITTEN = ("result", "start", "weights"), ("out", "scores", "checkpoint", "plot")
+_READ, _WRITTEN = ("result", "start", "weights"), ("out", "scores", "netcdf", "checkpoint", "plot")
 
 
 def note_as_read(path: str) -> None:
@@ -39,8 +39,11 @@ def _without_predecessor(context: click.Context) -> dict[str, Any]:
 
 def _check_outputs(flags: dict[str, Any], lists: list[str]) -> None:
     from .._checks import local_path
+    from .._results.score_files import files_of_scores
 
     outputs = {name: local_path(f"--{name}", flags[name]) for name in _WRITTEN if flags.get(name)}
+    for beside in files_of_scores(outputs["scores"])[1:] if "scores" in outputs else ():
+        outputs["scores' second file"] = beside
     for (first, one), (second, other) in itertools.combinations(outputs.items(), 2):
         if _overlap(one, other):
             raise ValueError(f"--{first} and --{second} would be written to the same place; choose separate paths")
@@ -49,7 +52,7 @@ def _check_outputs(flags: dict[str, Any], lists: list[str]) -> None:
         for name, target in outputs.items():
             if _overlap(Path(path).resolve(), target):
                 raise ValueError(
-                    f"{flags[name]} is, holds or is inside the input {path}, which is never written to; "
+                    f"{flags.get(name, target)} is, holds or is inside the input {path}, which is never written to; "
                     "choose another path"
                 )
 
@@ -58,8 +61,8 @@ def _with_companions(paths: list[str]) -> Iterator[str]:
     for path in map(os.path.expanduser, paths):
         for match in [path] if os.path.exists(path) else glob.glob(path):
             yield match
-            if match.endswith(".bed"):
-                yield from (match.removesuffix(".bed") + suffix for suffix in (".bim", ".fam"))
+            if match.endswith((".bed", ".pgen")):
+                yield from (os.path.splitext(match)[0] + end for end in (".bim", ".fam", ".pvar", ".pvar.zst", ".psam"))
 
 
 def _overlap(one: Path, other: Path) -> bool:

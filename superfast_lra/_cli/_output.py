@@ -6,7 +6,6 @@ Names from users' files may hold control characters, which must not reach a term
 from __future__ import annotations
 
 import json
-import os
 import sys
 from collections.abc import Iterable
 from typing import Any, TextIO
@@ -34,8 +33,9 @@ def show(as_json: bool, facts: dict[str, Any], lines: Iterable[str]) -> None:
 
 
 def show_with_outputs(flags: dict[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
-    written = [(title, flags[name]) for title, name in (("saved", "out"), ("scores", "scores")) if flags[name]]
-    show(flags["as_json"], facts | {"out": flags["out"], "scores": flags["scores"]}, lines + aligned(written))
+    titles = {"out": "saved", "scores": "scores", "netcdf": "netCDF"}
+    paths = {name: flags[name] for name in titles if name in flags}
+    show(flags["as_json"], facts | paths, lines + aligned((titles[name], path) for name, path in paths.items() if path))
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> list[str]:
@@ -47,11 +47,8 @@ def on_terminal() -> bool:
 
 
 def save_file(path: str, data: bytes, overwrite: bool) -> None:
-    from .._atomic import claim, new_file
+    from .._atomic import claimed_files, new_file
     from .._checks import local_path
 
-    with claim(target := local_path("the output", path)):
-        if os.path.isdir(target) or (os.path.lexists(target) and not overwrite):
-            raise FileExistsError(f"{path} already exists; choose another path, or pass --overwrite to replace a file")
-        with new_file(target) as file:
-            file.write(data)
+    with claimed_files([target := local_path("the output", path)], overwrite), new_file(target) as file:
+        file.write(data)

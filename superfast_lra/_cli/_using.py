@@ -17,6 +17,12 @@ from ._output import aligned, on_terminal, save_file, show, show_with_outputs
 @click.argument("result", metavar="OUT.zarr")
 @click.option("--out", metavar="SCORES.zarr", help="The Zarr array to write.")
 @arguments.scores
+@click.option(
+    "--absent",
+    type=arguments.choice("refuse", "zero", "impute"),
+    default="refuse",
+    help="Fitted columns that STORE lacks count as zeros, or the scores are fitted to the others.",
+)
 @arguments.overwrite
 @arguments.memory
 @arguments.scheduler
@@ -36,10 +42,18 @@ def transform(**flags: Any) -> None:
     source, out = arguments.open_source(flags, result), flags["out"] and local_path("--out", flags["out"])
     with arguments.scores_file(flags) as table, arguments.cluster(flags["scheduler"]) as client:
         scores, rows = transform(
-            result, source, out, flags["overwrite"], flags["memory"], client, on_terminal(), scratch=table
+            result,
+            source,
+            out,
+            flags["overwrite"],
+            flags["memory"],
+            client,
+            on_terminal(),
+            scratch=table,
+            absent=flags["absent"],
         )
         if table:
-            write_scores(table, scores, rows)
+            write_scores(table, scores, rows, result)
     facts = {"shape": list(scores.shape), "access": asdict(source.access)}
     show_with_outputs(flags, facts, aligned([("shape", f"{scores.shape[0]} x {scores.shape[1]}")]))
 

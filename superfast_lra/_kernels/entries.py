@@ -64,7 +64,7 @@ def column_sums(block: Any) -> Array:
     """Four rows: the count of values, their sum, the sum of their squares, and the count of those that are not 0."""
     values = values_of(block).astype("f8", copy=False)
     gaps = line_sums(block, np.isnan(values), 1) if np.isnan(values).any() else np.zeros(block.shape[1])
-    return np.array([block.shape[0] - gaps, *(line_sums(block, x, 1) for x in (values, values**2, values != 0))])
+    return np.array([block.shape[0] - gaps, *(line_sums(block, x, 1) for x in (values, values**2, abs(values) > 0))])
 
 
 def pilot_mean(block: Any) -> tuple[Array, Array]:

@@ -6,36 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, PackedBlock, dense
+from storage_adapters._internal import Array
 
-from .._linalg.dense import call_counts
-from .._linalg.packed import code_counts
-from .._linalg.sparse import compiled_shares
-from .entries import column_sums, reciprocal, row_totals, scaled, with_values
+from .._linalg.sparse import compiled_sums
+from .entries import column_sums, line_sums, reciprocal, row_totals, scaled, values_of, with_values
 
 
-def totals_and_shares(block: Any) -> tuple[Array, Array]:
-    """Of whole rows: their totals, and the `column_sums` of the rows once each has the total 1."""
+def grouped_sums(block: Any, groups: Array, *, of_shares: bool = False) -> tuple[Array, Array, Array]:
+    """The rows' totals; the groups that they have; and for each column and each of those, the `column_sums`.
+
+    A row of the group -1 does not count. With `of_shares`, each row is first scaled to the total 1.
+    """
+    present = np.unique(groups[groups >= 0])
+    if block.dtype.kind == "c":
+        block = with_values(block, abs(values_of(block)))
     if not isinstance(block, np.ndarray):
         floats = with_values(block, block.data.astype(np.result_type(block.dtype, "f4"), copy=False))
-        if (found := compiled_shares(floats)) is not None:
-            return found
-    totals = row_totals(block)
-    return totals, column_sums(scaled(block, reciprocal(totals), 0, np.dtype("f8")))
+        places = np.where(groups >= 0, present.searchsorted(groups), -1)
+        if (found := compiled_sums(floats, places, len(present), of_shares)) is not None:
+            return found[0], present, found[1]
+    totals, table = row_totals(block), np.empty((block.shape[1], len(present), 4))
+    if of_shares:
+        block = scaled(block, reciprocal(totals), 0, np.dtype("f8"))
+    for place, group in enumerate(present):
+        rows = np.flatnonzero(groups == group)
+        table[:, place] = column_sums(block if len(rows) == len(groups) else block[rows]).T
+    return totals, present, table
 
 
-def group_sums(block: Any, groups: Array) -> tuple[Array, Array, Array]:
-    """The groups that these rows have; and for each, the sum and the count of every column's values."""
-    present, members = np.unique(groups, return_inverse=True)
-    values, belongs = dense(block), (members == np.arange(len(present))[:, None]).astype("f8")
-    has_value = values == values
-    return present, belongs @ np.where(has_value, values, 0), belongs @ has_value
-
-
-def calls_and_copies(block: Any) -> tuple[Array, Array | None]:
-    """The `call_counts`, and the block itself if it holds other values than calls."""
-    if isinstance(block, PackedBlock):
-        counts, is_call = code_counts(block), ~np.isnan(block.values)
-        return np.array([(counts * is_call).sum(axis=1), np.nansum(counts * block.values, axis=1)]), None
-    counts, are_calls = call_counts(block)
-    return counts, None if are_calls else block
+def row_nonzeros(block: Any) -> Array:
+    """A gap does not count."""
+    marks = abs(values_of(block)) > 0 if block.dtype.kind in "fc" else values_of(block) != 0
+    if not isinstance(block, np.ndarray) and block.format == "csr" and marks.all():
+        return np.asarray(np.diff(block.indptr))
+    return line_sums(block, marks, 0)

@@ -106,16 +106,18 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
         return total;                                                                                                  \
     }                                                                                                                  \
                                                                                                                        \
-    /* Each row's total; and for each column, four numbers: one that is left alone, the sum of its shares of those     \
-       totals, the sum of their squares, and the count of those that are not 0. */                                     \
-    LOOP shares_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows, double *totals,  \
-                       double *sums) {                                                                                 \
+    /* Each row's total; and for each group and column, four numbers: one that is left alone, the sum of its values    \
+       or of their shares of those totals, the sum of their squares, and the count of those that are not 0. */         \
+    LOOP sums_##name(const int32_t *pointers, const int32_t *indices, const Real *data, count rows,                    \
+                     const int32_t *groups, count width, count of_shares, double *totals, double *sums) {              \
         for (count i = 0; i < rows; i++) {                                                                             \
             const double total = totals[i] = total_##name(data, pointers[i], pointers[i + 1]);                         \
-            const double factor = total > 0 ? 1 / total : 1;                                                           \
+            const double factor = of_shares && total > 0 ? 1 / total : 1;                                              \
+            if (groups[i] < 0) continue;                                                                               \
+            Four *of_group = (Four *)sums + groups[i] * width;                                                         \
             for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {                                       \
                 const double share = data[k] * factor;                                                                 \
-                Four *own = (Four *)sums + indices[k];                                                                 \
+                Four *own = of_group + indices[k];                                                                     \
                 const Four same = {share, share, share, share}, counted = (Four)((same != 0) & ONE_IN_LAST);           \
                 *own += same * (same * (Four){0, 0, 1, 0} + (Four){0, 1, 0, 0}) + counted;                             \
             }                                                                                                          \

@@ -79,14 +79,15 @@ def add_upper_gram(block: Any, gram: Array) -> None:
         LOOPS("add_gram", block.indptr[top:], block.indices, block.data, stop - top, len(gram), ends, places, gram)
 
 
-def compiled_shares(block: Any) -> tuple[Array, Array] | None:
-    """As `totals_and_shares`; None where that has to do without a compiled loop."""
+def compiled_sums(block: Any, groups: Array, count: int, of_shares: bool) -> tuple[Array, Array] | None:
+    """As `grouped_sums`, for so many groups; None where that has to do without a compiled loop."""
     if not is_compiled_for(block):
         return None
-    totals, sums = np.empty(block.shape[0]), aligned_zeros((block.shape[1], 4), "f8")
-    LOOPS(f"shares_{block.dtype.name}", *_rows(block), totals, sums)
-    sums[:, 0] = block.shape[0]
-    return (totals, sums.T) if np.isfinite(totals).all() else None
+    totals, sums = np.empty(block.shape[0]), aligned_zeros((count * block.shape[1], 4), "f8")
+    LOOPS(f"sums_{block.dtype.name}", *_rows(block), groups.astype(np.int32), block.shape[1], of_shares, totals, sums)
+    table = sums.reshape(count, block.shape[1], 4).swapaxes(0, 1)
+    table[..., 0] = np.bincount(groups[groups >= 0], minlength=count)
+    return (totals, table) if np.isfinite(totals).all() else None
 
 
 def compiled_normalised(block: Any, columns: Any, total: float) -> Any:

@@ -1,22 +1,25 @@
-"""All that is done to a source's columns before they are centred, and how users ask for it."""
+"""All that is done to a source's lines before they are centred: the steps in their order, asked for and learnt."""
 
 from __future__ import annotations
 
-import math
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Labels, taken
+from storage_adapters._internal import Labels, Long, bands_along, by_rows, collected, taken
 
 from .._checks import shown
+from .._warnings import warn
 from .selection import Selection
-from .steps import PROBE, Anomalies, CosLat, Function, Genotype, Keep, Log1p, MostVariable, RowScale, Step
-
-_CHOICES = "normalize[:TOTAL], log1p, variable:COUNT, genotype[:RAREST], anomalies:month or :dayofyear, coslat, unit"
+from .steps.function import Function
+from .steps.keep import Keep, PlaceOfColumns
+from .steps.protocol import Passes, Step
+from .steps.registry import step_written_as
+from .steps.syntax import Written
+from .steps.view import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +32,13 @@ class Preparation:
 
     @cached_property
     def columns(self) -> Selection:
-        selection = Selection(self.source)
-        for step in self.steps:
-            selection = selection.narrowed(step.positions) if isinstance(step, Keep) else selection
-        return selection
+        return narrowed_by(self.steps, Selection(self.source))
+
+    @property
+    def weights(self) -> Long | None:
+        """Those that the steps have given the columns."""
+        found = [own for step in self.steps if (own := step.weights(self.columns)) is not None]
+        return reduce(lambda first, second: by_rows(np.multiply, first, second), found) if found else None
 
     def then(self, step: Step) -> Preparation:
         """Columns are dropped as early as they can be, so that other data need not have them."""
@@ -40,12 +46,15 @@ class Preparation:
             return replace(self, steps=(*self.steps, step))
         head: list[Step] = list(self.steps)
         tail: list[Step] = []
-        while head and not isinstance(head[-1], RowScale | Keep):
+        while head and not (head[-1].needs_whole_rows or isinstance(head[-1], Keep)):
             tail.insert(0, head.pop().restricted(step.positions))
         positions = step.positions
         if head and isinstance(earlier := head[-1], Keep):
             head, positions = head[:-1], taken(earlier.positions, positions)
         return replace(self, steps=(*head, Keep(positions), *tail))
+
+    def keeping_all_rows(self) -> Preparation:
+        return reduce(Preparation.then, [step for step in self.steps if not step.drops_rows], replace(self, steps=()))
 
     def given_again(self, prepare: Any) -> Preparation:
         """With the functions of `prepare`, which may list the other steps too."""
@@ -54,7 +63,7 @@ class Preparation:
             return self
         ours, theirs = ([step for step in both if isinstance(step, Function)] for both in (self.steps, steps))
         same_names = len(theirs) == len(steps) or list(map(_plain, names)) == list(map(_plain, self.asked))
-        if not same_names or len(ours) != len(theirs) or not all(map(_agree, ours, theirs)):
+        if not same_names or len(ours) != len(theirs) or not all(map(Function.agrees_with, ours, theirs)):
             raise ValueError(
                 f"prepare is {', '.join(names)}, but the result was made with {', '.join(self.asked) or 'no steps'}, "
                 "and they differ; a result applies its own steps, and needs only its functions given again"
@@ -63,12 +72,12 @@ class Preparation:
         return replace(self, steps=tuple(next(again) if isinstance(step, Function) else step for step in self.steps))
 
 
-def _agree(first: Function, second: Function) -> bool:
-    return bool(np.allclose(first.probed, second.probed, rtol=1e-6, atol=0, equal_nan=True))
+def narrowed_by(steps: Sequence[Step], columns: Selection) -> Selection:
+    return reduce(Selection.narrowed, [step.positions for step in steps if isinstance(step, Keep)], columns)
 
 
 def _plain(name: str) -> str:
-    return "function" if name.endswith("()") else repr(_named(name))
+    return "function" if name.endswith("()") else repr(step_written_as(Written.of(name)))
 
 
 def parsed(prepare: Any) -> tuple[list[Step], list[str]]:
@@ -78,55 +87,58 @@ def parsed(prepare: Any) -> tuple[list[Step], list[str]]:
     names = []
     for item in items:
         if callable(item):
-            steps.append(function := _function(item))
+            steps.append(function := Function.of(item))
             names.append(function.title)
         elif isinstance(item, str):
-            own = [re.sub(r"\s*:\s*", ":", name.strip()).lower() for name in item.split(",") if name.strip()]
-            steps, names = steps + [_named(name) for name in own], names + own
+            own = [Written.of(text) for text in item.split(",") if text.strip()]
+            steps, names = steps + list(map(step_written_as, own)), names + list(map(str, own))
         else:
             raise ValueError(f"each step of prepare must be a name or a function, got {shown(item)}")
     return steps, names
 
 
-def _named(text: str) -> Step:
-    name, _, argument = text.partition(":")
-    number = float(argument) if re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", argument) else math.nan
-    plain: dict[str, Step] = {
-        "normalize": RowScale(None),
-        "unit": RowScale(1.0, by_length=True),
-        "log1p": Log1p(),
-        "genotype": Genotype(0.0),
-        "coslat": CosLat(),
-        "anomalies:month": Anomalies("month"),
-        "anomalies:dayofyear": Anomalies("dayofyear"),
-    }
-    if text in plain:
-        return plain[text]
-    if name == "normalize" and 0 < number < math.inf:
-        return RowScale(number)
-    if name == "variable" and number >= 1 and number.is_integer():
-        return MostVariable(int(number))
-    if name == "genotype" and 0 <= number <= 0.5:
-        return Genotype(number)
-    hint = {"normalize": "a total above 0", "variable": "a whole count", "genotype": "a frequency from 0 to 0.5"}.get(
-        name
-    )
-    raise ValueError(
-        f"the step {text!r} of prepare needs {hint} after its colon"
-        if hint
-        else f"prepare has no step {text!r}; there are {_CHOICES}"
-    )
+def check_steps(steps: Sequence[Step], view: View) -> None:
+    """`view.columns` are those that were chosen."""
+    for number, step in enumerate(steps):
+        step.check(view, steps[:number])
+    if sum(isinstance(step, PlaceOfColumns) for step in steps) > 1:
+        raise ValueError("prepare has the step columns twice; keep one")
+    is_placed = any(isinstance(step, PlaceOfColumns) for step in steps)
+    if any(step.ranks_columns for step in steps) and view.columns.positions is not None and not is_placed:
+        warn(
+            "columns acts after variable, and so keeps fewer than its count; to rank only those columns, put the step "
+            "columns before variable, or put it last to say that this is meant"
+        )
 
 
-def _function(function: Any) -> Function:
-    title = f"{getattr(function, '__name__', type(function).__name__)}()"
-    try:
-        with np.errstate(all="ignore"):
-            probed: Array = np.asarray(function(PROBE.copy()))
-            part = np.asarray(function(PROBE[:, 1:5].reshape(2, 2).copy()))
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise ValueError(f"the step {title} of prepare must take a 2-d array of values ({error})") from error
-    is_entrywise = probed.shape == PROBE.shape and probed.dtype.kind in "biufc" and part.shape == (2, 2)
-    if not (is_entrywise and np.allclose(probed[0, 1:5], part.ravel(), equal_nan=True)):
-        raise ValueError(f"the step {title} of prepare must work entry by entry, since it sees only a block at a time")
-    return Function(title, probed[0].astype(np.result_type(probed, "f8")), function)
+def learnt(steps: Sequence[Step], columns: Long | None, view: View, passes: Passes) -> tuple[Preparation, View]:
+    """`columns` are positions in the source. They are chosen as soon as no step is left that looks across columns."""
+    todo = list(steps)
+    if not any(isinstance(step, PlaceOfColumns) for step in todo):
+        place = max((number + 1 for number, step in enumerate(todo) if step.looks_across_columns), default=0)
+        todo.insert(place, PlaceOfColumns())
+    if columns is None:
+        todo = [step for step in todo if not isinstance(step, PlaceOfColumns)]
+    preparation = Preparation(view.columns.source)
+    for number, step in enumerate(todo):
+        if isinstance(step, PlaceOfColumns) and columns is not None:
+            step = Keep(_among(view.columns, columns, passes.made_up))
+        found, view = step.learnt(view, passes, todo[number + 1 :])
+        preparation = reduce(Preparation.then, found, preparation)
+    return preparation, view
+
+
+def _among(kept: Selection, columns: Long, is_guess: bool) -> Long:
+    """The places of those columns that are among the `kept`, which rise."""
+    if (lines := kept.positions) is None:
+        return columns
+    if is_guess:
+        return np.arange(min(len(columns), len(lines)))
+
+    def places(wanted: Any) -> Any:
+        nearest = np.minimum(lines.searchsorted(wanted), len(lines) - 1)
+        return nearest[lines[nearest] == wanted]
+
+    if not len(found := collected(places(columns[band]) for band in bands_along(columns))):
+        raise ValueError("the steps keep none of the columns that were selected; relax them, or select others")
+    return found

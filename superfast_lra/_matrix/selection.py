@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from storage_adapters._internal import (
     Array,
+    Auxiliary,
     Labels,
     Long,
     Progression,
-    by_rows,
+    is_rising,
     is_too_long,
     own_copy,
     taken,
@@ -52,7 +53,11 @@ class Selection:
 
     def along(self, axis: int, values: Long) -> Long:
         """For each kept line, the value that goes with its place along one dimension."""
-        return taken(values, by_rows(partial(_place_along, self.source.shape, axis), self.long_lines))
+        return taken(values, self.source.places_of(self.long_lines, (axis,)))
+
+    def by_line(self, found: Auxiliary) -> Long:
+        """The same, for values along any of the source's dimensions."""
+        return taken(found.coordinate.values, self.source.places_of(self.long_lines, found.axes))
 
     def own_copy(self) -> Selection:
         """One that does not depend on the saved result that it may be read from."""
@@ -76,5 +81,11 @@ def lines_in(lines: range) -> Long:
     return np.arange(lines.start, lines.stop, lines.step)
 
 
-def _place_along(shape: tuple[int, ...], axis: int, lines: Array) -> Array:
-    return np.asarray(np.unravel_index(lines, shape)[axis])
+def are_lines(positions: Long, count: int) -> bool:
+    """Whether they are distinct, and within so many."""
+    if positions.dtype.kind != "i" or positions.ndim != 1:
+        return False
+    if not (isinstance(positions, Progression) or is_rising(positions)):
+        distinct = np.unique(np.asarray(positions))
+        return len(distinct) == len(positions) and are_lines(distinct, count)
+    return all(0 <= end < count for end in (positions[0], positions[-1]))

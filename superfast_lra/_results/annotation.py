@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, is_anndata
+from storage_adapters._internal import AMBIGUOUS, Array, Coordinate, is_anndata, places_of
 
 from .._matrix.selection import Selection
 from .factorization import Factorization
@@ -31,10 +31,22 @@ def annotate(result: Factorization, adata: Any) -> None:
     adata.obsm["X_pca"] = scores[cells].astype(np.result_type("f4", "c8" if scores.dtype.kind == "c" else "f4"))
     adata.varm["PCs"] = np.where(genes[:, None] >= 0, components.T[genes], 0)
     adata.uns["pca"] = {
-        "params": {"zero_center": result._recipe.center},
+        "params": {"zero_center": result._recipe.center, **_mask(genes >= 0, adata), **_layer(result)},
         "variance": result.explained_variance,
         "variance_ratio": result.explained_variance_ratio,
     }
+
+
+def _mask(is_used: Array, adata: Any) -> dict[str, Any]:
+    """scanpy's `ingest` goes by the column highly_variable, so that is named only if it marks these very genes."""
+    if "highly_variable" in adata.var and np.array_equal(adata.var["highly_variable"], is_used):
+        return {"use_highly_variable": True, "mask_var": "highly_variable"}
+    return {"use_highly_variable": False, "mask_var": None if is_used.all() else is_used}
+
+
+def _layer(result: Factorization) -> dict[str, str]:
+    folder, _, name = (result._recipe.quantity.name or "").partition("/")
+    return {"layer": name} if folder == "layers" else {}
 
 
 def _matches(kept: Selection, names: Array, side: int) -> Array:
@@ -51,8 +63,10 @@ def _matches(kept: Selection, names: Array, side: int) -> Array:
         raise ValueError(
             f"the AnnData has {len(names)} {what}, but the result has {len(kept.lines)} and no names for them"
         )
-    line_of = {name: line for line, name in enumerate(own.tolist())}
-    lines = np.array([line_of.get(name, -1) for name in names.tolist()])
-    if len(line_of) < len(own) or len(np.unique(lines[lines >= 0])) < (lines >= 0).sum():
+    assert every is not None
+    places = places_of(Coordinate(every.astype(str), {}), Coordinate(names, {}))[kept.lines]
+    if (places == AMBIGUOUS).any():
         raise ValueError(f"the names of the {what} repeat, and are not in the result's order; make them unique")
+    lines = np.full(len(names), -1)
+    lines[places[places >= 0]] = np.flatnonzero(places >= 0)
     return lines

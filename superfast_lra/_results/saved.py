@@ -17,7 +17,6 @@ from storage_adapters._internal import (
     Coordinate,
     Labels,
     Long,
-    Progression,
     Quantity,
     by_rows,
     columns_of,
@@ -30,7 +29,6 @@ from .._evidence.updates import from_excess
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.selection import Selection
-from .._matrix.steps import Keep
 from .._request import Request
 from .._solvers.state import Stage
 from .factorization import Factorization, OpenedWith
@@ -90,22 +88,15 @@ def contents_of(result: Factorization) -> Contents:
         "rows": {"shape": sides[0].shape, "names": sides[0].names},
         "columns": {"shape": sides[1].shape, "names": sides[1].names},
         "coordinates": {title: stored[title] for title in labelled},
-        "quantity": recipe.quantity._asdict(),
+        "quantity": recipe.quantity.stated(),
         "exact": {"mean": not recipe.lacks_mean, "scale": not recipe.lacks_spread},
         "ceiling": result._missing_energy.ceiling,
         "live_rows": result._live_rows,
         "stages": [asdict(stage) for stage in result._stages],
     }
-    selection, more = contents_of_selection(result._row_selection, recipe.preparation or Preparation(recipe.labels))
-    version = 3 if selection else 2
-    if any(isinstance(lines, Progression) for lines in (result._row_selection.positions, *_kept(recipe))):
-        version = 4
-    return Contents(facts | selection, variables | more, version)
-
-
-def _kept(recipe: Recipe) -> list[Long]:
-    steps = recipe.preparation.steps if recipe.preparation else ()
-    return [step.positions for step in steps if isinstance(step, Keep)]
+    more = contents_of_selection(result._row_selection, recipe.preparation or Preparation(recipe.labels))
+    version = 5 if recipe.quantity.log_base else more.version
+    return Contents(facts | more.facts, variables | more.variables, version)
 
 
 def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
@@ -122,7 +113,7 @@ def _stored_names(rows: Labels, columns: Labels) -> dict[str, str]:
 def factorization_in(contents: Contents) -> Factorization:
     facts, (rows, columns), preparation = contents.facts, _labels(contents), None
     selection = Selection(rows)
-    if contents.version >= 3:
+    if contents.version in (3, 4) or "source" in facts:
         selection, preparation = selection_in(contents)
         columns = preparation.columns.labels
     left, right = contents.long_values, contents.values  # only the factor of the long side may stay on disk
@@ -187,9 +178,15 @@ def _check_shapes(contents: Contents, m: int, n: int) -> None:
 def _check_record(facts: dict[str, Any]) -> None:
     """What later calls go by, when they open a source or set their limits."""
     record = facts["provenance"]
-    names = [record.get("dataset"), *(facts.get("quantity") or {}).values()]
+    quantity = facts.get("quantity") or {}
+    names = [record.get("dataset"), quantity.get("name"), quantity.get("units")]
     names += [side["names"] for side in (facts["rows"], facts["columns"], *facts.get("source", {}).values())]
-    numbers = [record.get("row_axes"), record.get("missing_value"), *map(record["options"].get, _NUMERIC_OPTIONS)]
+    numbers = [
+        record.get("row_axes"),
+        record.get("missing_value"),
+        quantity.get("log_base"),
+        *map(record["options"].get, _NUMERIC_OPTIONS),
+    ]
     for values, kind in ((names, str), (numbers, int | float)):
         for value in values:
             if value is not None and not all(

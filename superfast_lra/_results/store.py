@@ -20,7 +20,7 @@ from .._atomic import beside, claim, new_folder, uninterrupted
 from .._execution.machine import available_memory
 from .saved_arrays import bytes_of, chunks_for, metadata_of, read_array, write_chunks
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 VERSION_KEY, SCORES_KEY = "format_version", "superfast_lra_scores_version"
 _FACTS_KEY, _DIMENSIONS_KEY = "superfast_lra", "_ARRAY_DIMENSIONS"
 _SLICED_SHARE = 8  # an array is read by slices from this part of the size at which names go to disk

@@ -17,7 +17,7 @@ from storage_adapters._formats import unpacking
 from storage_adapters._internal import PackedBlock
 from storage_adapters._transport import small_files
 from superfast_lra import pca, verify
-from superfast_lra._kernels.learning import totals_and_shares
+from superfast_lra._kernels.learning import grouped_sums
 from superfast_lra._linalg import dense, packed, sparse, tall, tiles
 from superfast_lra._linalg.loops import LOOPS, kernels_in_use
 from superfast_lra._linalg.threads import thread_pool
@@ -207,9 +207,12 @@ def test_sparse_products_and_gram_matrix(seed, dtype, form):
 def test_shares_and_normalising(seed, dtype):
     values = counts_of(rng := np.random.default_rng(seed), dtype)
     shares = oracle.prepared(values, ["normalize:1"])[0]
-    totals, sums = totals_and_shares(scipy.sparse.csr_array(values))
+    groups = np.arange(len(values)) % 3 - 1
+    totals, present, sums = grouped_sums(scipy.sparse.csr_array(values), groups, of_shares=True)
     assert_array_equal(totals, values.sum(axis=1))
-    assert_allclose(sums, [x.sum(axis=0) for x in (shares == shares, shares, shares**2, shares > 0)], rtol=1e-12)
+    assert_array_equal(present, np.unique(groups[1:][groups[1:] >= 0]))
+    for own, table in zip((shares[groups == group] for group in present), sums.transpose(1, 2, 0), strict=True):
+        assert_allclose(table, [x.sum(axis=0) for x in (own == own, own, own**2, own > 0)], rtol=1e-12)
     if len(kept := np.flatnonzero(rng.random(values.shape[1]) < 0.5)):
         result = pca(scipy.sparse.csr_array(values), 1, columns=kept, prepare="normalize:1", center=False)
         assert_allclose(result.s, oracle.spectrum(shares[:, kept])[0], rtol=1e-5, atol=1e-12)

@@ -15,7 +15,7 @@ from ..._core.coordinate import Coordinate, plain_labels
 from ..._core.counted import CountedSource
 from ..._core.index import Array
 from ..._core.labels import Quantity
-from ..._core.origin import CoordinateReader, known
+from ..._core.origin import Annotation, CoordinateReader, known
 from ..._core.times import encoded
 from ..memory import memory_array
 from ..tree import Wanted
@@ -119,7 +119,26 @@ def frame_array(table: Any, named: list[str | int] | None, wanted: Wanted) -> St
         above = frame_array(table[: len(values) - 1], named, wanted)
         return replace(above, notes=(*above.notes, note))
     array = memory_array(values)
-    return replace(array, place=_PLACE, coordinates=coordinates, quantity=quantity, notes=tuple(notes))
+    array = replace(array, place=_PLACE, coordinates=coordinates, quantity=quantity, notes=tuple(notes))
+    others = [k for k in (roles.names, *roles.left_out) if k is not None and each[k].kind in (Kind.NUMBER, Kind.TEXT)]
+    annotations = [Annotation(str(frame.titles[k]), (0,), partial(_column_labels, frame, k)) for k in others]
+    if frame.is_pandas and isinstance(table.index.name, str):
+        annotations.append(Annotation(table.index.name, (0,), partial(_index_labels, table.index)))
+    return replace(array, annotations=tuple(annotations))
+
+
+def _column_labels(frame: _Frame, k: int, tally: Tally) -> Coordinate:
+    return series_labels(frame.table.iloc[:, k], tally) if frame.is_pandas else _labels(frame.column(k), tally)
+
+
+def series_labels(series: Any, tally: Tally) -> Coordinate:
+    """A missing value becomes NaN, False or empty text."""
+    kind = getattr(getattr(series.dtype, "categories", series).dtype, "kind", "O")
+    if kind == "b":
+        return Coordinate(series.to_numpy(bool, na_value=False), {})
+    if kind in "iuf" and series.hasnans:
+        return Coordinate(series.astype("Float64").to_numpy("f8", na_value=np.nan), {})
+    return _labels(np.asarray(series), tally)
 
 
 def _has_own_index(frame: _Frame) -> bool:

@@ -18,7 +18,7 @@ from ..._core.errors import DamageError, EmptyPartError, require
 from ..._core.index import Array, Index, Rectangle, positions, select
 from ..._core.labels import Quantity
 from ..._core.long import Long, Progression, bands_along, by_rows
-from ..._core.origin import CoordinateReader, known
+from ..._core.origin import Annotation, CoordinateReader, known
 from ..._core.reader import Layout, Reader, digest, one_below_another
 from ..._core.scratch import collected, is_too_long
 from ..._core.times import encoded
@@ -175,10 +175,13 @@ def parquet_array(file: LocalFile, named: list[str | int] | None, wanted: Wanted
         coordinates[0] = partial(_column_labels, file, every[roles.names])
     elif counted:
         coordinates[0] = known(_numbers_in(counted))
-    truths = [every[k] for k in roles.left_out if str(schema.field(k).type) == "bool"]
-    flags: dict[tuple[int, str], CoordinateReader] = {(0, own): partial(_column_labels, file, own) for own in truths}
+    others = [k for k in (roles.names, *roles.left_out) if k is not None]
+    others = [k for k in others if columns.each[k].kind in (Kind.NUMBER, Kind.TEXT)]
+    annotations = tuple(Annotation(every[k], (0,), partial(_column_labels, file, every[k])) for k in others)
     quantity, notes = Quantity(titles[0] if reader.holds_vectors else None), tuple(columns.account(roles))
-    return replace(array, place=file.path, coordinates=coordinates, flags=flags, quantity=quantity, notes=notes)
+    return replace(
+        array, place=file.path, coordinates=coordinates, annotations=annotations, quantity=quantity, notes=notes
+    )
 
 
 def _columns(schema: Any, pandas: dict[str, Any]) -> list[Column]:

@@ -15,7 +15,7 @@ from ..._core.array import StoredArray
 from ..._core.errors import DamageError
 from ..._core.index import Array
 from ..._core.long import Long, chained
-from ..._core.origin import CoordinateReader, known
+from ..._core.origin import Annotation, CoordinateReader, known
 from ..._core.scratch import Spill
 from ..._transport.files import LocalFile
 from ..._transport.spool import Spool
@@ -60,6 +60,8 @@ def text_array(file: LocalFile, options: TableOptions, tally: Tally) -> StoredAr
         coordinates[1] = known(as_names((columns.each[k].title or "" for k in roles.values), place))
     shape, description = (count, len(roles.values)), "text, parsed into a temporary file"
     array = flat_array(description, spool, 0, shape, np.dtype("f8"), False, "temporary file")
+    if roles.names is not None and (title := columns.each[roles.names].title):
+        array = replace(array, annotations=(Annotation(title, (0,), coordinates[0]),))
     return replace(array, place=place, coordinates=coordinates, notes=tuple(notes), decimal=numbers.decimal)
 
 

@@ -1,0 +1,132 @@
+"""The lists of people and of variants beside PLINK's calls: .fam and .bim, or .psam and .pvar."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.access import Tally
+from .._core.coordinate import Coordinate
+from .._core.errors import DamageError
+from .._core.long import Long, bands_along, chained
+from .._core.origin import Annotation, known
+from .._core.scratch import Spill, collected
+from .._core.variants import BY_FAMILY, plain_chromosome, position_in, variant_mark
+
+_LINES_AT_ONCE = 2**13
+
+Records = Iterable[Sequence[str]]
+
+
+class Variants(NamedTuple):
+    """`is_kept` goes with all that the file lists, and the others with those that are kept."""
+
+    names: Coordinate
+    chromosomes: Long
+    is_kept: Long
+
+
+def beside(path: str, *suffixes: str) -> str:
+    """The first of these that the fileset has."""
+    paths = [os.path.splitext(path)[0] + suffix for suffix in suffixes]
+    if found := next(filter(os.path.isfile, paths), None):
+        return found
+    raise FileNotFoundError(f"{path} needs {paths[0]}, which does not exist; keep the three files together")
+
+
+def people_in(path: str, tally: Tally) -> Coordinate:
+    """IIDs, marked with their FIDs."""
+    titles, lines = _titled(path, tally, ("FID", "IID"))
+    records: Records = map(itemgetter(0, 1), lines)
+    if titles[:1] == ["IID"]:
+        records = (("0", fields[0]) for fields in lines)
+    families, names = _columns(records, 2)
+    return Coordinate(names, dict(BY_FAMILY), families)
+
+
+def variant_records(path: str, tally: Tally) -> Records:
+    """The chromosome, name, position, counted allele and other allele of each."""
+    titles, lines = _titled(path, tally, ("CHROM",))
+    if not titles:  # the distance in morgans may be left out
+        return ((*fields[:2], *(fields[2:] if len(fields) == 5 else fields[3:6])) for fields in lines)
+    wanted = ("CHROM", "ID", "POS", "ALT", "REF")
+    for title in [title for title in wanted if title not in titles][:1]:
+        raise DamageError(path, f"it has no column {title}")
+    return map(itemgetter(*map(titles.index, wanted)), lines)
+
+
+def variants_of(records: Records) -> Variants:
+    """Those at negative positions are left out, and so are those with more than two alleles."""
+    is_kept = []
+
+    def kept() -> Iterator[tuple[str, str, str]]:
+        spill = Spill()
+        for batch in _batches(records):
+            marks = [not position.startswith("-") and "," not in counted for _, _, position, counted, _ in batch]
+            is_kept.append(spill.kept(np.array(marks, bool)))
+            for chromosome, name, *rest in itertools.compress(batch, marks):
+                yield name, variant_mark(chromosome := plain_chromosome(chromosome), *rest), chromosome
+
+    names, marks, chromosomes = _columns(kept(), 3)
+    return Variants(Coordinate(names, {}, marks), chromosomes, chained(is_kept))
+
+
+def annotations_of(people: Coordinate, variants: Variants) -> tuple[Annotation, ...]:
+    return (
+        Annotation("FID", (0,), known(people.marks)),
+        Annotation("chromosome", (1,), known(variants.chromosomes)),
+        Annotation("position", (1,), partial(_positions, variants.names.marks)),
+    )
+
+
+def _positions(marks: Any, tally: Tally) -> Coordinate:
+    bands = (marks[band].tolist() for band in bands_along(marks))
+    return Coordinate(collected(np.array([position_in(mark) for mark in band]) for band in bands), {})
+
+
+def _columns(records: Records, count: int) -> list[Long]:
+    parts: list[list[Long]] = [[] for _ in range(count)]
+    spill = Spill()
+    for batch in _batches(records):
+        for number, own in enumerate(parts):
+            own.append(spill.kept(np.array([record[number] for record in batch], str)))
+    return [chained(own) for own in parts]
+
+
+def _batches(records: Records) -> Iterator[list[Sequence[str]]]:
+    """At least one, which may be empty."""
+    rest = iter(records)
+    yield list(itertools.islice(rest, _LINES_AT_ONCE))
+    while batch := list(itertools.islice(rest, _LINES_AT_ONCE)):
+        yield batch
+
+
+def _titled(path: str, tally: Tally, first_titles: tuple[str, ...]) -> tuple[list[str], Iterator[list[str]]]:
+    """The titles, if it has any, and the fields of the lines below them."""
+    lines, titles = _numbered_lines(path, tally), []
+    for number, fields in lines:
+        if fields[0].startswith("#") and fields[0][1:] in first_titles:
+            titles = [fields[0][1:], *fields[1:]]
+        elif titles or not fields[0].startswith("#") or path.endswith((".bim", ".fam")):
+            least = len(titles) or (5 if first_titles == ("CHROM",) and len(fields) == 5 else 6)
+            return titles, _checked(itertools.chain([(number, fields)], lines), least, path)
+    return titles, iter(())
+
+
+def _numbered_lines(path: str, tally: Tally) -> Iterator[tuple[int, list[str]]]:
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        yield from filter(itemgetter(1), enumerate(map(str.split, file), 1))
+    tally.fetched(path, 0, os.path.getsize(path))
+
+
+def _checked(lines: Iterable[tuple[int, list[str]]], least: int, path: str) -> Iterator[list[str]]:
+    for number, fields in lines:
+        if len(fields) < least:
+            raise DamageError(path, f"line {number} has {len(fields)} fields, not {least}")
+        yield fields
