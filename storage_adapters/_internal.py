@@ -1,11 +1,18 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
 from ._core.access import Meter, Tally, system_counts
-from ._core.alignment import ComparedNames, alignment, are_in_step, check_quantity, positions_within
+from ._core.alignment import (
+    ComparedNames,
+    alignment,
+    are_in_step,
+    check_quantity,
+    positions_within,
+    warn_of_other_places,
+)
 from ._core.array import slab_chunks
 from ._core.axis import Axis
 from ._core.cancellation import CancellationScope
-from ._core.coordinate import Coordinate, composed
+from ._core.coordinate import UNSURE, Coordinate, composed
 from ._core.cores import control_group_files, usable_cores
 from ._core.counted import CountedSource, crossings
 from ._core.errors import DamageError, require
@@ -55,7 +62,7 @@ from ._core.scratch import (
 from ._core.selected import Selected
 from ._core.stacking import appended_labels
 from ._core.times import as_dates, calendar_fields, calendar_of, day_numbers, decoded, is_time
-from ._core.variants import BY_FAMILY, HUMAN_CODES, Recoded, plain_chromosome, swapped_variants
+from ._core.variants import BY_FAMILY, Recoded, chromosome_key, plain_chromosome, swapped_variants, with_families
 from ._formats.anndata_objects import is_anndata
 from ._formats.converted import CONVERTED_KEY, write_labels
 from ._formats.copies import copy_bytes, copy_in_memory, layout_of_copy, with_rows_below
@@ -75,10 +82,10 @@ __all__ = [
     "BY_FAMILY",
     "CONVERTED_KEY",
     "FULL_TURN",
-    "HUMAN_CODES",
     "MOST_HELD_BYTES",
     "READING_LOOPS",
     "SIDES",
+    "UNSURE",
     "Array",
     "Auxiliary",
     "Axis",
@@ -124,6 +131,7 @@ __all__ = [
     "calendar_of",
     "chained",
     "check_quantity",
+    "chromosome_key",
     "collected",
     "columns_of",
     "compact",
@@ -182,6 +190,8 @@ __all__ = [
     "turned_into",
     "unmasked",
     "usable_cores",
+    "warn_of_other_places",
+    "with_families",
     "with_labels_of_table",
     "with_rows_below",
     "with_watch_on_range",

@@ -1,9 +1,12 @@
 """What the manual promises, in plain dense NumPy. Nothing here uses the package's own arithmetic."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from sklearn.feature_extraction.text import TfidfTransformer
+from skmisc.loess import loess
 
 
 @dataclass(frozen=True)
@@ -54,47 +57,102 @@ class Definition:
         return np.where(self.live, rows * inverse + self.mean, np.nan)
 
 
-def prepared(values, steps, months=None, latitudes=None, learnt=None):
-    """The steps of `prepare`, one by one: the values, the columns that are left, and what was learnt for other rows."""
+def prepared(values, steps, dates=None, latitudes=None, learnt=None, groups=None, filters=True):
+    """The steps of `prepare`, one by one: the values, the columns that are left, and what was learnt for other rows.
+
+    That has the rows that are left too, as "rows".
+    """
     x, kept, learnt = widened(values), np.arange(values.shape[1]), dict(learnt or {})
+    rows = np.arange(len(values))
+
+    def learnt_once(number, find, *arguments):
+        if number not in learnt:
+            learnt[number] = find(*arguments)
+        return learnt[number]
+
     for number, step in enumerate(steps):
-        name, _, argument = ("function", "", "") if callable(step) else step.partition(":")
-        keep = slice(None)
-        if name == "normalize":
+        once = partial(learnt_once, number)
+        name, *words = ["function"] if callable(step) else step.split(":")
+        argument = next((word for word in words if "=" not in word), "")
+        options, keep = dict(word.split("=") for word in words if "=" in word), slice(None)
+        if name == "filter_rows":
+            passing = ((abs(x) > 0).sum(axis=1) >= int(argument)) | (not filters)
+            x, rows = x[passing], rows[passing]
+        elif name == "filter_columns":
+            keep = once(np.greater_equal, (abs(x) > 0).sum(axis=0), int(argument))
+        elif name == "normalize":
             sums = np.nansum(x, axis=1, keepdims=True)
-            x = (
-                x
-                / np.where(sums > 0, sums, 1)
-                * learnt.setdefault(number, float(argument or np.median(sums[sums > 0])))
-            )
-        elif name == "unit":
+            x = x / np.where(sums > 0, sums, 1) * once(float, argument or np.median(sums[sums > 0]))
+        elif name in ("unit", "tfidf"):
+            if name == "tfidf":
+                x = x * once(lambda own: TfidfTransformer().fit(own).idf_, x)
             lengths = np.sqrt(np.nansum(abs(x) ** 2, axis=1, keepdims=True))
             x = x / np.where(lengths > 0, lengths, 1)
         elif name == "variable":
-            keep = learnt[number] if number in learnt else learnt.setdefault(number, variable_genes(x, int(argument)))
+            own = groups[rows] if "by" in options else None
+            if "flavor" in options:
+                keep = once(genes_of_seurat_3, widened(values)[np.ix_(rows, kept)], int(argument), own)
+            else:
+                keep = once(variable_genes, x, int(argument), own)
+        elif name == "standardize":
+            mean, deviation = once(lambda own: (own.mean().to_numpy(), own.std().to_numpy()), pd.DataFrame(x))
+            limit = float(argument or "inf")
+            x = ((x - mean) / np.where(deviation > 1e-12, deviation, 1)).clip(-limit, limit)
         elif name == "genotype":
-            p = learnt.setdefault(number, np.nanmean(x, axis=0) / 2)
+            p, gaps = once(tuple, [np.nanmean(x, axis=0) / 2, np.isnan(x).mean(axis=0)])
             keep = (np.minimum(p, 1 - p) >= float(argument or 0) - 1e-12) & (p > 0) & (p < 1)
+            keep &= gaps <= float(options.get("missing", 1))
             x = np.nan_to_num((x - 2 * p) / np.sqrt(np.where(keep, 2 * p * (1 - p), 1)))
         elif name == "anomalies":
-            means = learnt.setdefault(number, pd.DataFrame(x).groupby(months).mean())
-            x = x - means.loc[months].to_numpy()
+            first, last = map(int, options.get("base", "0..9999").split(".."))
+            base = pd.DataFrame(x, dates[rows])[(dates[rows].year >= first) & (dates[rows].year <= last)]
+            x = x - once(base.groupby(base.index.month).mean).loc[dates[rows].month].to_numpy()
+        elif name == "detrend":
+            design = np.c_[np.ones(len(x)), (dates[rows] - pd.Timestamp("2004")).days]
+            x = x - design @ once(np.matmul, np.linalg.pinv(design), x)
         elif name == "coslat":
             x = x * np.sqrt(np.cos(np.radians(latitudes[kept])))
         else:
             x = np.log1p(x) if name == "log1p" else step(x)
         x, kept = x[:, keep], kept[keep]
-    return x, kept, learnt
+    return x, kept, learnt | {"rows": rows}
 
 
-def variable_genes(logarithms, count):
-    """Seurat's normalised dispersion, in twenty bins of the mean."""
+def variable_genes(logarithms, count, groups=None):
+    """Seurat's normalised dispersion. With groups, genes go by the number of those that keep them, then by its mean."""
     table = pd.DataFrame(np.expm1(logarithms))
+    if groups is None:
+        score = dispersions(table)
+        return (score >= score.nlargest(count).min()).to_numpy()
+    scores = [dispersions(own.loc[:, own.any()]) for _, own in table.groupby(groups)]
+    votes = sum((own >= own.nlargest(count).min()).reindex(table.columns, fill_value=False) for own in scores)
+    mean = pd.DataFrame([own.reindex(table.columns, fill_value=0) for own in scores]).mean()
+    return table.columns.isin(
+        pd.DataFrame({"a": votes, "b": mean}).sort_values(["a", "b"], ascending=False).index[:count]
+    )
+
+
+def dispersions(table):
+    """In twenty bins of the mean."""
     dispersion = np.log((table.var() / table.mean()).replace(0, np.nan))
     bins = dispersion.groupby(pd.cut(np.log1p(table.mean()), 20), observed=True)
     score = ((dispersion - bins.transform("mean")) / bins.transform("std")).mask(bins.transform("count") == 1, 1)
-    score = score.where(dispersion.notna()).round(9)
-    return (score >= score.nlargest(count).min()).to_numpy()
+    return score.where(dispersion.notna()).round(9)
+
+
+def genes_of_seurat_3(counts, count, groups=None):
+    """By the variance of counts that are standardised by their trend, and clipped at the root of the cells."""
+    ranks = []
+    for _, own in pd.DataFrame(counts).groupby(np.zeros(len(counts)) if groups is None else groups):
+        own = own.loc[:, own.var() > 0]
+        trend = loess(np.log10(own.mean()), np.log10(own.var()), span=0.3, degree=2)
+        trend.fit()
+        standard = ((own - own.mean()) / 10 ** (trend.outputs.fitted_values / 2)).clip(upper=len(own) ** 0.5)
+        ranks.append((standard**2).sum().nlargest(count).rank(ascending=False))
+    ranks = pd.DataFrame(ranks).reindex(columns=range(counts.shape[1]))
+    return ranks.columns.isin(
+        pd.DataFrame({"a": ranks.median(), "b": -ranks.count()}).sort_values(["a", "b"]).index[:count]
+    )
 
 
 def widened(values):

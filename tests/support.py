@@ -1,5 +1,6 @@
 """Matrices with known spectra, writers for each format, and a dense reference."""
 
+import gzip
 import itertools
 import json
 import os
@@ -11,7 +12,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pandas as pd
+import pgenlib
 import pytest
+import scipy.io
 import scipy.sparse
 import zarr
 
@@ -164,18 +167,39 @@ def linked_chunks(path, chunk, times, axis=0):
     return str(path)
 
 
-def write_bed(path, calls, variants=None, alleles=("A", "G")):
-    """`calls` are people x variants, with NaN where one is missing."""
+def write_bed(path, calls, variants=None, alleles=("A", "G"), chromosomes=1, people=None, names=None):
+    """`calls` are people x variants, with NaN where one is missing. `people` are pairs of a FID and an IID."""
     path, (m, n) = Path(path), calls.shape
     codes = np.pad(np.select([calls.T == 2, calls.T == 1, calls.T == 0], [0, 2, 3], 1), ((0, 0), (0, -m % 4)))
     path.write_bytes(
         b"\x6c\x1b\x01" + (codes.reshape(n, -1, 4) << np.arange(0, 8, 2)).sum(axis=2).astype("u1").tobytes()
     )
-    path.with_suffix(".fam").write_text("".join(f"family person{i} 0 0 0 -9\n" for i in range(m)))
-    lines = (
-        f"1\trs{j}\t0\t{j + 1}\t{alleles[0]}\t{alleles[1]}\n" for j in (range(n) if variants is None else variants)
-    )
-    path.with_suffix(".bim").write_text("".join(lines))
+    people = people or [("family", f"person{i}") for i in range(m)]
+    path.with_suffix(".fam").write_text("".join(f"{family} {name} 0 0 0 -9\n" for family, name in people))
+    places = np.arange(n) if variants is None else np.array(variants)
+    fields = chromosomes, [f"rs{j}" for j in places] if names is None else names, 0, places + 1, *alleles
+    pd.DataFrame(dict(enumerate(fields))).to_csv(path.with_suffix(".bim"), sep="\t", header=False, index=False)
+    return str(path)
+
+
+def write_pgen(path, calls):
+    """By pgenlib, with the same names as `write_bed` gives."""
+    path, (m, n) = Path(path), calls.shape
+    with pgenlib.PgenWriter(bytes(path), m, variant_ct=n, nonref_flags=False) as writer:
+        writer.append_biallelic_batch(np.nan_to_num(calls.T, nan=-9).astype("i1", "C"))
+    path.with_suffix(".psam").write_text("#IID\tSEX\n" + "".join(f"person{i}\tNA\n" for i in range(m)))
+    lines = "".join(f"1\t{j + 1}\trs{j}\tG\tA\n" for j in range(n))
+    path.with_suffix(".pvar").write_text(f"##source=test\n#CHROM\tPOS\tID\tREF\tALT\n{lines}")
+    return str(path)
+
+
+def write_tenx_folder(path, counts, kinds=None, prefix=""):
+    (path := Path(path)).mkdir()
+    with gzip.open(path / f"{prefix}matrix.mtx.gz", "wb") as file:
+        scipy.io.mmwrite(file, scipy.sparse.csc_array(counts.T).tocoo())
+    features = [f"E{j}\tgene{j}\t{kind}" for j, kind in enumerate(kinds or ["Gene Expression"] * counts.shape[1])]
+    for name, lines in (("barcodes", [f"cell{i}" for i in range(len(counts))]), ("features", features)):
+        (path / f"{prefix}{name}.tsv.gz").write_bytes(gzip.compress("\n".join([*lines, ""]).encode()))
     return str(path)
 
 

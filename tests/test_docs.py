@@ -39,10 +39,13 @@ def write_inputs():
     for year, part in field.groupby("time.year"):
         part.to_netcdf(f"sst-{year}.nc")
     rng = np.random.default_rng(0)
-    anndata.AnnData(scipy.sparse.csr_matrix(rng.poisson(np.exp(0.5 * noisy(150, 2100))), dtype="f4")).write_h5ad(
-        "raw.h5ad"
-    )
-    write_bed("cohort.bed", rng.binomial(2, 1 / (1 + np.exp(1 - noisy(90, 400)))))
+    anndata.AnnData(
+        scipy.sparse.csr_matrix(rng.poisson(np.exp(0.5 * noisy(150, 2100) + rng.normal(size=2100))), dtype="f4")
+    ).write_h5ad("raw.h5ad")
+    calls = rng.binomial(2, 1 / (1 + np.exp(1 - noisy(90, 400))))
+    write_bed("chr1.bed", calls[:, :300]), write_bed("chr2.bed", calls[:, 300:], range(300, 400), chromosomes=2)
+    write_bed("other.bed", calls[:9, :250])
+    scipy.sparse.save_npz("counts.npz", scipy.sparse.csr_array(rng.poisson(np.exp(noisy(200, 150) - 1))))
     os.mkdir("embeddings")
     for number in range(2):
         write_parquet(f"embeddings/{number}.parquet", noisy(200, 140, number), 50)

@@ -9,12 +9,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .coordinate import Coordinate, plain_labels
+from .geography import are_apart, is_latitude, is_longitude
 from .identity import ABSENT, AMBIGUOUS, places_of
 from .index import Array
 from .labels import SIDES, Labels, Quantity
-from .long import LongArray, are_equal, by_rows, is_rising, largest_of
-from .times import calendar_of, date_text, is_time, on_one_scale
-from .variants import SWAPPED, are_variants, relations
+from .long import Long, LongArray, Progression, are_equal, by_rows, is_rising, marked_any, taken
+from .times import as_dates, calendar_of, date_text, is_time, on_one_scale
+from .variants import BY_FAMILY, SWAPPED, are_one_by_one, are_variants, relations
 
 _SPELLINGS = {
     "degrees_north": ("degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
@@ -73,6 +74,10 @@ def comparable(coordinates: list[Coordinate], title: str, sources: list[Compared
         if calendar_of(first) != calendar_of(other) and is_time(first) and is_time(other):
             remedy = "convert them to one calendar"
             raise compared.refusal(f"{title} in the {calendar_of(other)} calendar", f"the {calendar_of(first)}", remedy)
+    if len({own.attributes.get("units") for own in coordinates}) > 1 and not any(map(is_time, coordinates)):
+        dates = [found for own in coordinates if own.values.dtype.kind != "U" and (found := as_dates(own))]
+        if len(dates) == len(coordinates):  # months since different origins
+            return dates
     if all(map(is_time, coordinates)):
         is_long = any(isinstance(found.values, LongArray) for found in coordinates)
         if is_long and all(found.attributes == first.attributes for found in coordinates):
@@ -128,9 +133,28 @@ def are_in_step(expected: Labels, found: Labels, may_swap: bool = False) -> bool
     for own, other in ((own, found.coordinates[axis]) for axis, own in expected.coordinates.items()):
         if own.marks is None or other.marks is None or are_equal(own.marks, other.marks):
             continue
-        if not are_variants(own, other) or largest_of(by_rows(relations, own.marks, other.marks)) > may_swap * SWAPPED:
+        if not (are_variants(own, other) and are_one_by_one(own, other, may_swap)):
             return False
     return True
+
+
+def warn_of_other_places(
+    expected: Labels, lines: Long | None, found: Labels, order: Long | None, compared: ComparedNames
+) -> None:
+    """Lines that were matched should agree in any further latitudes and longitudes. None stands for all lines."""
+    for name in expected.auxiliary.keys() & found.auxiliary.keys():
+        (axes, ours), (other_axes, theirs) = expected.auxiliary[name], found.auxiliary[name]
+        if not (is_latitude(name, ours) or is_longitude(name, ours)) or theirs.values.dtype.kind not in "iuf":
+            continue
+        first = taken(ours.values, expected.places_of(Progression(expected.size) if lines is None else lines, axes))
+        second = taken(theirs.values, found.places_of(Progression(found.size) if order is None else order, other_axes))
+        if marked_any(by_rows(are_apart, first, second)):
+            warnings.warn(
+                f"{compared.found} and {compared.expected} differ in {name}, but their cells are matched by their "
+                "places in the grid; unless the grid moves, bring both to one grid in one order",
+                stacklevel=2,
+            )
+            return
 
 
 def positions_within(
@@ -177,12 +201,12 @@ class _Dimension(NamedTuple):
     def of(cls, expected: Labels, found: Labels, axes: tuple[int, int], side: int, compared: ComparedNames) -> Self:
         title, both = expected.titles(side)[axes[0]], [expected.coordinates[axes[0]], found.coordinates[axes[1]]]
         ours, theirs = comparable(both, title, [compared, compared])
-        return cls(ours, theirs, title, compared, places_of(ours, theirs, title))
+        return cls(ours, theirs, title, compared, places_of(ours, theirs, title, keeps_order=side == 0))
 
     def whole_order(self, may_swap: bool) -> Array:
         remedy = "select or regrid so that both have the same labels"
-        if are_variants(self.expected, self.found):
-            remedy = "merge the filesets with plink, or extract the variants that they share"
+        if self.expected.marks is not None and self.found.marks is not None:
+            remedy = "merge the filesets with plink, or keep only the people or variants that they share"
         elif self.expected.values.dtype.kind == "U":
             remedy = "keep only the names that both have"
         for position in np.flatnonzero(self.places == ABSENT)[:1]:
@@ -245,4 +269,8 @@ def _misfit(expected: Labels, found: Labels, side: int, compared: ComparedNames,
 
 
 def _shown(coordinate: Coordinate, position: int) -> str:
+    if coordinate.attributes == BY_FAMILY and coordinate.marks is not None and coordinate.marks[position]:
+        return f"{coordinate.values[position].item()!r} of the family {coordinate.marks[position].item()!r}"
+    if coordinate.marks is not None and coordinate.values[position] == ".":
+        return f"'.' ({coordinate.marks[position]})"
     return date_text(coordinate, position) if is_time(coordinate) else repr(coordinate.values[position].item())

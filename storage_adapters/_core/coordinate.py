@@ -13,6 +13,7 @@ from .index import Array
 from .long import Long, chained, taken
 from .scratch import own_copy
 
+UNSURE = np.dtype("f2")  # the type of a boolean annotation with gaps, which are NaN
 _FIRST_ACCENT = 0x300
 
 
@@ -38,6 +39,13 @@ class Coordinate(NamedTuple):
         return Coordinate(
             np.asarray(self.values), self.attributes, None if self.marks is None else np.asarray(self.marks)
         )
+
+
+def with_gaps(values: Array, is_missing: Array) -> Array:
+    """Those become NaN, or empty text."""
+    if values.dtype.kind == "U":
+        return np.where(is_missing, "", values)
+    return np.where(is_missing, np.nan, values.astype(UNSURE) if values.dtype == bool else values)
 
 
 def one_after_another(parts: Sequence[Coordinate]) -> Coordinate:

@@ -118,7 +118,9 @@ class CountedSource:
         layout = self.layout
         if layout.nonzeros is not None:  # a sparse block is as large as its non-zeros
             entries = entries * math.prod(layout.shape) // max(2 * layout.nonzeros, 1)
-        if layout.column_overhead > layout.row_overhead:  # the parts of a row share pages
+        if layout.rows.count == 1 and not layout.long_run:  # columns come whole
+            width = max(1, entries // size_of(rows))
+        elif layout.column_overhead > layout.row_overhead:  # the parts of a row share pages
             width = size_of(columns)
             if layout.long_run and width > max(entries, _LONGEST_WHOLE_ROW):
                 width = max(layout.long_run, entries // size_of(rows))

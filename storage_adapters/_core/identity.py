@@ -10,15 +10,18 @@ from .coordinate import Coordinate, composed
 from .geography import FULL_TURN, is_longitude
 from .index import Array
 from .times import is_time
-from .variants import are_variants, variant_key
+from .variants import are_variants, paired_variants, with_families
 
 ABSENT, AMBIGUOUS = -1, -2
 
 
-def places_of(expected: Coordinate, found: Coordinate, title: str = "") -> Array:
-    """For each label of `expected`, its place in `found`, or ABSENT or AMBIGUOUS. The two must be `comparable`."""
+def places_of(expected: Coordinate, found: Coordinate, title: str = "", *, keeps_order: bool = False) -> Array:
+    """For each label of `expected`, its place in `found`, or ABSENT or AMBIGUOUS. The two must be `comparable`.
+
+    Genes are made unique in one order everywhere. Cells are not, so for names that repeat it `keeps_order`.
+    """
     if expected.values.dtype.kind == "U":
-        return _places_of_names(expected, found)
+        return _places_of_names(expected, found, keeps_order)
     wanted, among, slack = expected.values, found.values, _slack(expected, found)
     if len(wanted) == len(among) and _same(wanted, among, slack).all():
         return np.arange(len(wanted))
@@ -31,19 +34,21 @@ def places_of(expected: Coordinate, found: Coordinate, title: str = "") -> Array
     return np.where(is_ambiguous, AMBIGUOUS, places)
 
 
-def _places_of_names(expected: Coordinate, found: Coordinate) -> Array:
+def _places_of_names(expected: Coordinate, found: Coordinate, keeps_order: bool) -> Array:
     wanted, among = composed(expected.values), composed(found.values)
     are_marked = expected.marks is not None and found.marks is not None
     if np.array_equal(wanted, among) and (not are_marked or np.array_equal(expected.marks, found.marks)):  # type: ignore[arg-type]
         return np.arange(len(wanted))
     repeated = np.union1d(wanted[_repeats(wanted)], among[_repeats(among)])
-    if len(repeated) and are_marked:
-        wanted, among = _with_marks(wanted, expected, repeated), _with_marks(among, found, repeated)
+    if are_variants(expected, found):
+        return _places_of_variants(expected._replace(values=wanted), found._replace(values=among), repeated)
+    if are_marked and all((~np.isin(own.marks, ("", "0"))).any() for own in (expected, found)):  # type: ignore[arg-type]
+        wanted, among = np.asarray(with_families(expected)), np.asarray(with_families(found))
         repeated = np.union1d(wanted[_repeats(wanted)], among[_repeats(among)])
     if not len(repeated):
         return _lookup(wanted, among)
     places = _lookup(made_unique(wanted), made_unique(among))
-    if not _repeats(among).any():  # it is taken to have been made unique in the expected order
+    if not (keeps_order or _repeats(among).any()):  # it is taken to have been made unique in the expected order
         return places
     is_doubtful = np.isin(wanted, repeated) | ((places >= 0) & np.isin(among, repeated)[places])
     if (np.diff(places[places >= 0]) > 0).all():  # in one order, the second of a name is the second in both
@@ -52,12 +57,14 @@ def _places_of_names(expected: Coordinate, found: Coordinate) -> Array:
     return np.where(is_doubtful & np.isin(wanted, among) | is_doubtful & (places >= 0), AMBIGUOUS, places)
 
 
-def _with_marks(names: Array, own: Coordinate, repeated: Array) -> Array:
-    """People of one name differ in their families, and variants in their places and alleles."""
-    lines, keys = np.flatnonzero(np.isin(names, repeated)), names.astype(object)
-    marks = np.asarray(own.marks)[lines].tolist()
-    keys[lines] += np.array([f"\t{mark}" for mark in (map(variant_key, marks) if are_variants(own) else marks)], object)
-    return keys.astype(str)
+def _places_of_variants(expected: Coordinate, found: Coordinate, repeated: Array) -> Array:
+    """Those of one name, such as ".", differ in their places and alleles."""
+    places, lines, pairs = _lookup(expected.values, found.values), [], []
+    for own in (expected, found):
+        lines.append(np.flatnonzero(np.isin(own.values, repeated)))
+        pairs.append(list(zip(own.values[lines[-1]].tolist(), np.asarray(own.marks)[lines[-1]].tolist(), strict=True)))
+    places[lines[0]] = [ABSENT if k is None else lines[1][k] for k in paired_variants(pairs[0], pairs[1])]
+    return places
 
 
 def made_unique(names: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,15 +12,14 @@ import numpy as np
 from .access import Tally
 from .coordinate import Coordinate, one_after_another
 from .identity import ABSENT, places_of
+from .index import Array
 from .labels import Labels, Quantity
-from .long import bands_along
+from .long import Long, bands_along, by_rows
 from .origin import Origin
 from .reader import Reader, Reordered, Transposed
 from .stack import StackedReader
-from .stacking import aligned_labels, shared_notes
-from .variants import variant_key
-
-_COMPARED_VARIANTS = 100  # of each fileset, against all of every other
+from .stacking import aligned_labels, shared_notes, shared_range
+from .variants import chromosome_key, variant_key
 
 
 def _beside(readers: Sequence[Reader]) -> Reader:
@@ -54,34 +53,41 @@ def side_by_side(parts: Sequence[tuple[Reader, Origin]], names: Sequence[str], t
         if (downs, acrosses)[side][0] is None and all((side, name) in own.annotations for own in origins)
     }
     name, choices = f"{holder} [{', '.join(names)}]", first.choices | {"dataset": list(names)}
-    return reader, Origin(name, rows, columns, {}, quantity, choices, annotations, first.notes, kinds=first.kinds)
+    origin = Origin(name, rows, columns, {}, quantity, choices, annotations, first.notes, kinds=first.kinds)
+    return reader, replace(origin, valid_range=shared_range(origins))
 
 
 def are_of_other_variants(origins: Sequence[Origin], tally: Tally) -> bool:
-    """Whether these are filesets of the same people, as with one for each chromosome."""
+    """Whether these filesets are meant to lie side by side, as with one for each chromosome. The first two tell."""
     if any(origin.kinds != ("people", "variants") for origin in origins):
         return False
     people = [origin.labels(0, tally).coordinates[0] for origin in origins[:2]]
-    if len(people[0].values) != len(people[1].values) or (places_of(people[0], people[1]) == ABSENT).any():
+    if (places_of(people[0], people[1]) == ABSENT).all():
         return False
+    if not _chromosomes(origins[0], tally) & _chromosomes(origins[1], tally):
+        return True
     first, second = (origin.long_labels(1, tally).coordinates[0] for origin in origins[:2])
-    return _shared_variant(first, second) is None
+    return bool(2 * _are_shared(first, second).sum() < len(first.values))
 
 
-def _shared_variant(first: Coordinate, second: Coordinate) -> str | None:
-    """By its name, place and alleles. Files that overlap do so at an end of one, or throughout."""
-    for ours, theirs in ((first, second), (second, first)):
-        some = ours.at(np.unique(np.linspace(0, len(ours.values) - 1, _COMPARED_VARIANTS).astype(np.intp))).in_memory()
-        assert some.marks is not None and theirs.marks is not None
-        keys = set(zip(some.values.tolist(), map(variant_key, some.marks[:].tolist()), strict=True))
-        for band in bands_along(theirs.values):
-            names = theirs.values[band]
-            is_named_so = np.isin(names, some.values)
-            marks = theirs.marks[band][is_named_so] if is_named_so.any() else []
-            for name, mark in zip(names[is_named_so].tolist(), marks, strict=True):
-                if (name, variant_key(mark)) in keys:
-                    return f"{name!r} ({mark})"
-    return None
+def _chromosomes(origin: Origin, tally: Tally) -> set[str]:
+    values = origin.annotations[1, "chromosome"].read(tally).values
+    return {chromosome_key(name) for band in bands_along(values) for name in np.unique(values[band]).tolist()}
+
+
+def _are_shared(first: Coordinate, second: Coordinate) -> Array:
+    """Whether the second has each variant of the first: by its name, or by its place and alleles."""
+    assert first.marks is not None and second.marks is not None
+    by_name = np.isin(_hashes(first.values, str), _hashes(second.values, str)) & by_rows(_are_names, first.values)
+    return np.asarray(by_name | np.isin(_hashes(first.marks, variant_key), _hashes(second.marks, variant_key)))
+
+
+def _hashes(texts: Long, key: Callable[[str], str]) -> Array:
+    return np.fromiter((hash(key(text)) for band in bands_along(texts) for text in texts[band].tolist()), np.int64)
+
+
+def _are_names(names: Array) -> Array:
+    return np.asarray(names != ".")
 
 
 def joined_filesets(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reader, Origin]:
@@ -106,15 +112,14 @@ def joined_filesets(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tup
 
 
 def _refuse_overlap(variants: list[Coordinate], origins: Sequence[Origin], tally: Tally) -> None:
-    chromosomes = []
-    for origin in origins:
-        values = origin.annotations[1, "chromosome"].read(tally).values
-        chromosomes.append({name for band in bands_along(values) for name in np.unique(values[band]).tolist()})
+    chromosomes = [_chromosomes(origin, tally) for origin in origins]
     for a, b in itertools.combinations(range(len(origins)), 2):
-        if chromosomes[a] & chromosomes[b] and (shared := _shared_variant(variants[a], variants[b])):
+        for line in (
+            np.flatnonzero(_are_shared(variants[a], variants[b]))[:1] if chromosomes[a] & chromosomes[b] else ()
+        ):
             raise ValueError(
-                f"{origins[a].name} and {origins[b].name} both have the variant {shared}, which would count twice; "
-                "leave one of them out, or merge them with plink"
+                f"{origins[a].name} and {origins[b].name} both have the variant {variants[a].values[line].item()!r}, "
+                "which would count twice; leave one of them out, or merge them with plink"
             )
 
 

@@ -46,7 +46,7 @@ class Auxiliary(NamedTuple):
 class Labels:
     """The dimensions that were flattened into one side of a matrix, and their coordinates by position.
 
-    `auxiliary` are further coordinates by name, such as the latitudes of a curved grid. They are never compared.
+    `auxiliary` are further coordinates by name, such as the latitudes of a curved grid.
     """
 
     shape: tuple[int, ...]

@@ -12,17 +12,17 @@ from functools import partial
 import numpy as np
 
 from .access import Tally
-from .alignment import ComparedNames, alignment, check_quantity, comparable
+from .alignment import ComparedNames, alignment, check_quantity, comparable, warn_of_other_places
 from .coordinate import Coordinate, one_after_another
 from .index import Array
 from .labels import Labels, Quantity
-from .long import Progression, are_equal, by_rows, chained, is_rising
+from .long import Progression, are_equal, as_type, by_rows, chained, is_rising
 from .origin import Annotation, CoordinateReader, Origin, known
 from .reader import Reader, Reordered, digest
 from .scratch import Spill, own_copy
 from .stack import StackedReader
 from .times import date_text, is_time
-from .variants import Recoded, swapped_variants
+from .variants import BY_FAMILY, Recoded, fuller_marks, swapped_variants, with_families
 
 _MOST_NOTES, _DATE = 5, re.compile(r"\d{4}-\d\d")
 
@@ -56,15 +56,14 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
         None if within is None else np.add.outer(np.arange(0, origin.rows.size, inner.size), within).ravel()
         for origin, within in zip(origins, inner_orders, strict=True)
     ]
-    readers = []
-    for (reader, _), own, down, across in zip(parts, all_columns, row_orders, column_orders, strict=True):
-        if down is not None or across is not None:
-            reader = Reordered(reader, down, across)
-        if are_calls:
-            variants = own.coordinates[0] if across is None else own.coordinates[0].at(across)
-            if (is_swapped := swapped_variants(columns.coordinates[0], variants)) is not None:
-                reader = Recoded(reader, is_swapped)
-        readers.append(reader)
+    readers = [
+        reader if down is None and across is None else Reordered(reader, down, across)
+        for (reader, _), down, across in zip(parts, row_orders, column_orders, strict=True)
+    ]
+    _compare_grids(origins, all_columns, column_orders, tally)
+    if are_calls:
+        each = [own if order is None else own.at(order) for own, order in zip(all_columns, column_orders, strict=True)]
+        columns, readers = _counting_one_allele(each, readers, origins)
     length = sum(origin.rows.size for origin in origins) // inner.size
     coordinates = {axis + 1: coordinate for axis, coordinate in inner.coordinates.items()}
     if snapshots:
@@ -75,8 +74,40 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     unread, notes = _stacking_axis(origins), shared_notes(origins, "one below the other")
     kinds = next((origin.kinds for origin in origins if any(origin.kinds)), first.kinds)
     origin = Origin(name, rows, columns, unread, quantity, first.choices, annotations, notes, kinds=kinds)
-    ranges = {own.valid_range for own in origins}
-    return StackedReader(readers), replace(origin, valid_range=first.valid_range if len(ranges) == 1 else None)
+    return StackedReader(readers), replace(origin, valid_range=shared_range(origins))
+
+
+def _compare_grids(origins: Sequence[Origin], all_columns: list[Labels], orders: Orders, tally: Tally) -> None:
+    if not (auxiliary := origins[0].auxiliary(1, tally)):
+        return
+    first = replace(all_columns[0], auxiliary=auxiliary)
+    for origin, own, order in zip(origins[1:], all_columns[1:], orders[1:], strict=True):
+        found = replace(own, auxiliary=origin.auxiliary(1, tally))
+        warn_of_other_places(first, orders[0], found, order, ComparedNames(origin.name, origins[0].name))
+
+
+def shared_range(origins: Sequence[Origin]) -> tuple[float, float] | None:
+    """The valid one that covers those of all, if all have one."""
+    ranges = [origin.valid_range for origin in origins if origin.valid_range]
+    return (min(low for low, _ in ranges), max(high for _, high in ranges)) if len(ranges) == len(origins) else None
+
+
+def _counting_one_allele(
+    variants: list[Labels], readers: list[Reader], origins: Sequence[Origin]
+) -> tuple[Labels, list[Reader]]:
+    """A fileset may not know an allele that none of its people has, so all are held against the fullest marks."""
+    found, recoded = variants[0].coordinates[0], []
+    for own in (labels.coordinates[0].marks for labels in variants[1:]):
+        if found.marks is not None and own is not None and not are_equal(found.marks, own):
+            found = found._replace(marks=own_copy(by_rows(fuller_marks, found.marks, own)))
+    shared = replace(variants[0], coordinates={0: found})
+    for labels, reader, origin in zip(variants, readers, origins, strict=True):
+        if found is not variants[0].coordinates[0]:
+            named = replace(labels, coordinates={0: found._replace(marks=labels.coordinates[0].marks)})
+            alignment(shared, named, 1, ComparedNames(origin.name, "another fileset"), may_swap=True)
+        is_swapped = swapped_variants(found, labels.coordinates[0])
+        recoded.append(reader if is_swapped is None else Recoded(reader, is_swapped))
+    return shared, recoded
 
 
 def _shared_annotations(
@@ -123,8 +154,14 @@ def _read_for_rows(name: str, origins: Sequence[Origin], orders: Orders, is_by_l
         else:
             own = _by_line(found, Labels(origin.rows.shape[:1] or (1,)), None, tally)
         parts.append(own._replace(values=spill.kept(own.values)))
+    for part, origin in zip(parts, origins, strict=True):
+        if (part.values.dtype.kind == "U") != (parts[0].values.dtype.kind == "U"):
+            raise ValueError(f"{name} is text in only one of {origins[0].name} and {origin.name}; give it one type")
     parts = comparable(parts, name, [ComparedNames(origin.name, origins[0].name) for origin in origins])
-    return Coordinate(own_copy(chained([part.values for part in parts])), parts[0].attributes)
+    values = chained([part.values for part in parts])
+    if not is_time(parts[0]) and any(part.values.dtype == "f4" for part in parts):  # else its 0.1 is no other's 0.1
+        values = as_type(values, "f4")
+    return Coordinate(own_copy(values), parts[0].attributes)
 
 
 def _read_for_columns(name: str, origins: Sequence[Origin], orders: Orders, tally: Tally) -> Coordinate:
@@ -213,7 +250,21 @@ def _joined(parts: list[Coordinate], title: str, origins: Sequence[Origin]) -> C
     parts = comparable(parts, title, [ComparedNames(origin.name, origins[0].name) for origin in origins])
     if all(is_time(part) or _DATE.match(str(part.values[0])) for part in parts):
         _warn_of_overlap(parts, title, origins)
+    if all(part.attributes == BY_FAMILY for part in parts):
+        _warn_of_shared_people(parts, origins)
     return one_after_another(parts)
+
+
+def _warn_of_shared_people(people: list[Coordinate], origins: Sequence[Origin]) -> None:
+    names = [np.unique(with_families(own)) for own in people]
+    distinct, counts = np.unique(np.concatenate(names), return_counts=True)
+    for name in distinct[counts > 1][:1].tolist():
+        first, second, *_ = (origin.name for origin, own in zip(origins, names, strict=True) if name in own)
+        warnings.warn(
+            f"{(counts > 1).sum()} people are in more than one fileset, and so count twice, such as {name!r} in "
+            f"{first} and {second}; unless they only share their names, leave out the repeats",
+            stacklevel=2,
+        )
 
 
 def _warn_of_overlap(times: list[Coordinate], title: str, origins: Sequence[Origin]) -> None:

@@ -6,8 +6,10 @@ import itertools
 import re
 import warnings
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from .coordinate import Coordinate
 from .index import Array
 from .long import Long, bands_along, by_rows
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY = 86_400 * 10**9
 _NANOSECONDS = {
     "days": _DAY,
@@ -32,6 +35,8 @@ _OLD_NAMES = {"360": "360_day", "365": "365_day"}
 # These have a fixed length in some calendars only.
 _LONG_UNITS = {("months", "360_day"): 30, ("years", "360_day"): 360, ("years", "noleap"): 365}
 _LONG_UNITS |= {("common_years", "noleap"): 365}
+_MONTHS = re.compile(r"\s*(month|year)s?\s+since\s+(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?))?)?(?:[\sT]|$)", re.I)
+_NEARLY_WHOLE = 0.01  # months; a twelfth of a year has no exact digits
 _REFORM = np.datetime64("1582-10-15")  # before it, the standard calendar is the Julian one, which NumPy lacks
 
 
@@ -76,8 +81,11 @@ def date_text(coordinate: Coordinate, position: int) -> str:
     return str(_date(coordinate, float(coordinate.values[position]) * unit / 1e9))
 
 
-def encoded(times: Long) -> Coordinate:
-    """NumPy's dates or durations, as counts of the coarsest unit that loses nothing."""
+def encoded(times: Long, zone: Any = None) -> Coordinate:
+    """NumPy's dates or durations, as counts of the coarsest unit that loses nothing.
+
+    Dates with a time `zone` are given in UTC.
+    """
     tick = int(np.ones(1, f"m8[{np.datetime_data(times.dtype)[0]}]").astype("m8[ns]").astype(np.int64)[0])
     longest = 10**9 if times.dtype.kind == "M" else _DAY
     name, step = next(
@@ -86,7 +94,8 @@ def encoded(times: Long) -> Coordinate:
     counts = by_rows(partial(_counts, step // tick), times)
     if times.dtype.kind == "m":
         return Coordinate(counts, {"units": name})
-    return Coordinate(counts, {"units": f"{name} since 1970-01-01", "calendar": "proleptic_gregorian"})
+    attributes = {"units": f"{name} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return Coordinate(counts, attributes if str(zone or "UTC") == "UTC" else attributes | {"time_zone": str(zone)})
 
 
 def _are_multiples(times: Long, ticks: int) -> bool:
@@ -126,10 +135,24 @@ def calendar_fields(coordinate: Coordinate) -> Array:
     dates = decoded(coordinate)
     if dates.dtype.kind != "M":
         return np.array([(d.year, d.month, d.day, d.hour, d.minute, d.second, d.dayofyr) for d in dates])
+    if zone := coordinate.attributes.get("time_zone"):
+        dates = dates + _offsets(dates, str(zone))
     cut = [dates.astype(f"M8[{unit}]") for unit in "YMDhms"]
     within = [(finer - coarser).astype(int) for coarser, finer in itertools.pairwise(cut)]
     year, day_of_year = cut[0].astype(int) + 1970, (cut[2] - cut[0]).astype(int) + 1
     return np.column_stack([year, within[0] + 1, within[1] + 1, *within[2:], day_of_year])
+
+
+def _offsets(dates: Array, zone: str) -> Array:
+    """Of the clocks in a time zone, from UTC. They change only at a quarter of an hour."""
+    quarters, places = np.unique(dates.astype("M8[15m]").astype(np.int64), return_inverse=True)
+    fixed = re.fullmatch(r"(?:UTC)?([-+]\d\d:\d\d)", zone)
+    try:
+        clock = datetime.strptime(fixed[1], "%z").tzinfo if fixed else ZoneInfo(zone)
+    except (KeyError, ValueError):
+        raise ValueError(f"the time zone {zone!r} is not known; convert the times to one that has a name") from None
+    offsets = [(_EPOCH + timedelta(minutes=15 * own)).astimezone(clock).utcoffset() for own in quarters.tolist()]
+    return np.array(offsets, "m8[s]")[places]
 
 
 def as_dates(coordinate: Coordinate) -> Coordinate | None:
@@ -137,9 +160,9 @@ def as_dates(coordinate: Coordinate) -> Coordinate | None:
     if is_time(coordinate):
         return coordinate
     values = coordinate.values
-    counted = re.match(r"\s*(month|year)s?\s+since\s+(\d+)-?(\d*)", str(coordinate.attributes.get("units", "")), re.I)
-    if counted and values.dtype.kind in "iuf":
-        start, length = 12 * (int(counted[2]) - 1970) + int(counted[3] or 1) - 1, 12 if counted[1][0] in "yY" else 1
+    if (counted := _MONTHS.match(str(coordinate.attributes.get("units", "")))) and values.dtype.kind in "iuf":
+        year, month, day = (int(part or 1) for part in counted.groups()[1:])
+        start, length = 12 * (year - 1970) + month - 1 + (day - 1) / 30.4, 12 if counted[1][0] in "yY" else 1
         seconds = by_rows(partial(_seconds_of_months, start, length), values)
         return Coordinate(seconds, {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"})
     if values.dtype.kind != "U" or not all(_are_iso_dates(values[band]) for band in bands_along(values)):
@@ -147,8 +170,9 @@ def as_dates(coordinate: Coordinate) -> Coordinate | None:
     return encoded(by_rows(partial(np.asarray, dtype="M8[s]"), values))
 
 
-def _seconds_of_months(start: int, length: int, counts: Array) -> Array:
-    whole, part = np.divmod(start + length * counts.astype("f8"), 1)
+def _seconds_of_months(start: float, length: int, counts: Array) -> Array:
+    months = start + length * counts.astype("f8")
+    whole, part = np.divmod(np.where(abs(months - months.round()) < _NEARLY_WHOLE, months.round(), months), 1)
     first, last = (np.nan_to_num(own).astype(np.int64).astype("M8[M]").astype("M8[s]") for own in (whole, whole + 1))
     return np.asarray(first.astype("f8") + part * (last - first).astype("f8"))
 
@@ -163,10 +187,10 @@ def _are_iso_dates(texts: Array) -> bool:
     return True
 
 
-def day_numbers(times: Coordinate) -> Long:
-    """On a scale that all times of one calendar share."""
+def day_numbers(times: Coordinate, first: int = 0) -> Long:
+    """Days since the `first`, on a scale that all times of one calendar share."""
     unit, _ = _parts(times) or (0, "")
-    return by_rows(partial(_in_days, unit / _DAY, _origin(times) / _DAY), times.values)
+    return by_rows(partial(_in_days, unit / _DAY, (_origin(times) - first * _DAY) / _DAY), times.values)
 
 
 def _in_days(unit: float, origin: float, counts: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 import warnings
 import zlib
@@ -12,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .access import Tally
-from .coordinate import Coordinate
+from .coordinate import Coordinate, composed
 from .index import Array, Rectangle
-from .long import Long, bands_along, by_rows, marked_any, rows_at
+from .long import Long, bands_along, by_rows, largest_of, marked_any, rows_at
 from .packed import PackedBlock
 from .reader import Reader, Wrapper, digest
-from .scratch import own_copy
+from .scratch import marked, own_copy
 
 BY_FAMILY = {"marks": "family"}  # the attributes of people's names, whose marks are no variant's
 SAME, SWAPPED, OTHER = 0, 1, 2
-HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 _SHOWN_BASES, _UNKNOWN = 12, ("0", ".")
 _MARK = re.compile(r"(\S+) at (\S+):([^\s,]+)(?:, \d+ bases (\w+))?(?:, not (\S+)(?: (\w+))?)?")
 
@@ -38,6 +39,12 @@ def plain_chromosome(name: str) -> str:
     return name[3:] if name[:3].lower() == "chr" else name
 
 
+def chromosome_key(name: str) -> str:
+    """The same for "chrX", "X" and "23"."""
+    name = plain_chromosome(name).upper()
+    return _HUMAN_CODES.get(name, name)
+
+
 def variant_mark(chromosome: str, position: str, counted: str, other: str) -> str:
     """Long alleles are known by a digest."""
     mark = f"{counted[:_SHOWN_BASES]} at {chromosome}:{position}"
@@ -52,9 +59,8 @@ def _variant(mark: str) -> _Variant:
     if not (found := _MARK.fullmatch(mark)):
         return _Variant(mark, None, None)
     counted, chromosome, position, counted_digest, other, other_digest = found.groups("")
-    chromosome = plain_chromosome(chromosome).upper()
     return _Variant(
-        f"{HUMAN_CODES.get(chromosome, chromosome)}:{position}",
+        f"{chromosome_key(chromosome)}:{position}",
         None if counted in _UNKNOWN else counted.upper() + counted_digest,
         other.upper() + other_digest or None,
     )
@@ -75,6 +81,55 @@ def variant_key(mark: str) -> str:
     """The same whichever allele is counted."""
     place, *alleles = _variant(mark)
     return " ".join([place, *sorted(filter(None, alleles))])
+
+
+def paired_variants(wanted: list[tuple[str, str]], among: list[tuple[str, str]]) -> list[int | None]:
+    """For each name and mark, which of the others it is. An insertion and a deletion differ only in their order."""
+    at_place: dict[tuple[str, str], dict[int, _Variant]] = {}
+    for number, (name, mark) in enumerate(among):
+        own = _variant(mark)
+        at_place.setdefault((name, own.place), {})[number] = own
+    found: list[int | None] = [None] * len(wanted)
+    ours = [(name, _variant(mark)) for name, mark in wanted]
+    for fits in (operator.eq, lambda a, b: _relation(a, b) == SAME, lambda a, b: _relation(a, b) == SWAPPED):
+        for number, (name, own) in enumerate(ours):
+            candidates = at_place.get((name, own.place), {}) if found[number] is None else {}
+            if (partner := next((k for k, other in candidates.items() if fits(own, other)), None)) is not None:
+                found[number] = partner
+                del candidates[partner]
+    return found
+
+
+def are_one_by_one(expected: Coordinate, found: Coordinate, may_swap: bool) -> bool:
+    """Whether variants of the same names are the same, line by line."""
+    assert expected.marks is not None and found.marks is not None
+    related = own_copy(by_rows(relations, expected.marks, found.marks))
+    if largest_of(related) > may_swap * SWAPPED:
+        return False
+    # Two of one name and place that have changed places would look like two swaps.
+    swapped = np.asarray(marked(related))
+    keys = list(zip(expected.values[swapped].tolist(), map(variant_key, expected.marks[swapped].tolist()), strict=True))
+    return len(set(keys)) == len(keys)
+
+
+def fuller_marks(first: Array, second: Array) -> Array:
+    """Of each pair, the one that names more alleles."""
+
+    def named(marks: Array) -> Array:
+        is_unknown = np.char.startswith(marks, "0 ") | np.char.startswith(marks, ". ")
+        return np.asarray((np.char.find(marks, ", not ") >= 0).astype(int) - is_unknown)
+
+    return np.where(named(second) > named(first), second, first)
+
+
+def with_families(people: Coordinate) -> Long:
+    """Each FID and IID, as PLINK lists them."""
+    assert people.marks is not None
+    return by_rows(_with_family, people.marks, people.values)
+
+
+def _with_family(families: Array, names: Array) -> Array:
+    return composed(np.char.add(np.char.add(np.where(families == "", "0", families), " "), names))
 
 
 def _is_same_on_both_strands(mark: str) -> bool:

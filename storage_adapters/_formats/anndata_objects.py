@@ -47,7 +47,7 @@ def with_annotations(array: StoredArray, source: Any, path: str) -> StoredArray:
             annotations += [
                 Annotation(str(title), (axis,), partial(series_labels, own)) for title, own in table.items()
             ]
-    record, quantity = getattr(source, "uns", {}).get("log1p"), Quantity(path)
+    record, quantity = getattr(getattr(source, "_adata", source), "uns", {}).get("log1p"), Quantity(path)
     if record is not None and holds_expression(path):
         quantity = Quantity(path, log_base=float(record.get("base") or math.e))
     return replace(

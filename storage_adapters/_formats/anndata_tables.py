@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._core.access import Tally
 from .._core.array import StoredArray
-from .._core.coordinate import Coordinate
-from .._core.index import Array
+from .._core.coordinate import Coordinate, with_gaps
 from .._core.labels import Quantity
 from .._core.long import bands_along, by_rows, marked_any
 from .._core.origin import Annotation, CoordinateReader
@@ -79,7 +77,6 @@ def _log_base(group: Node) -> float | None:
 
 
 def _column(name: str, length: int, table: Node) -> CoordinateReader | None:
-    """A missing value becomes NaN, False or empty text."""
     if (column := table.find(name)) is None:
         return None
     if column.shape and "categories" not in column.attributes:
@@ -96,16 +93,11 @@ def _column(name: str, length: int, table: Node) -> CoordinateReader | None:
 
 def _read_nullable(values: CoordinateReader, mask: CoordinateReader, tally: Tally) -> Coordinate:
     own, is_missing = values(tally).values, mask(tally).values
-    return Coordinate(by_rows(_blanked, own, is_missing) if marked_any(is_missing) else own, {})
-
-
-def _blanked(values: Array, is_missing: Array) -> Array:
-    blanks: dict[str, Any] = {"b": False, "U": ""}
-    return np.where(is_missing, blanks.get(values.dtype.kind, np.nan), values)
+    return Coordinate(by_rows(with_gaps, own, is_missing) if marked_any(is_missing) else own, {})
 
 
 def _read_categorical(codes: CoordinateReader, categories: CoordinateReader, tally: Tally) -> Coordinate:
     numbers, names = codes(tally).values, categories(tally).in_memory().values
     if marked_any(by_rows(np.signbit, numbers)):  # the code -1 takes the last
-        names = _blanked(np.r_[names, names[:1]], np.arange(len(names) + 1) == len(names))
+        names = with_gaps(np.r_[names, names[:1]], np.arange(len(names) + 1) == len(names))
     return Coordinate(collected(names.take(numbers[band], mode="wrap") for band in bands_along(numbers, 2**15)), {})

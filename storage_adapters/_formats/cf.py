@@ -90,16 +90,16 @@ def stated_range(node: Attributes) -> tuple[float, float] | None:
 
 
 def valid_range(node: Attributes, packing: Attributes | None = None) -> tuple[float, float] | None:
-    """Of the decoded values. Whole numbers are taken to be in packed units, since writers differ in that."""
+    """Of the decoded values. Writers differ in whether it is in packed units, so a fraction is taken both ways."""
     if (ends := stated_range(node)) is None:
         return None
     given = [_number(own) for name in ("valid_range", "valid_min", "valid_max") for own in _items(node, name)]
     scale, offset = (_factor(packing or node, name) for name in ("scale_factor", "add_offset"))
-    low, high = ends
-    if all(own is not None and own.dtype.kind in "iu" for own in given):
-        low, high = sorted(end * float(scale or 1) + float(offset or 0) for end in ends)
-    slack = abs(float(scale or 0)) + 1e-6 * max(abs(end) for end in (low, high) if np.isfinite(end))
-    return low - slack, high + slack
+    bounds = [end * float(scale or 1) + float(offset or 0) for end in ends]
+    if not all(own is not None and own.dtype.kind in "iu" for own in given):
+        bounds += ends
+    slack = abs(float(scale or 0)) + 1e-6 * max(abs(end) for end in bounds if np.isfinite(end))
+    return min(bounds) - slack, max(bounds) + slack
 
 
 def _items(node: Attributes, name: str) -> list[Any]:

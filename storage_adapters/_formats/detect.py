@@ -138,10 +138,12 @@ def _problem(head: bytes, path: str) -> tuple[str, str] | None:
             return what, remedy
     if (encoding := encoding_of(head)) is None:
         return "in no format that is known here", "if it holds raw numbers, give shape and dtype (--shape, --dtype)"
+    if listing := _PLINK_TEXT.get(os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", path))[1].lower()):
+        return listing
     for pattern, what, remedy in _OTHER_TEXT:
         if re.match(pattern, head.decode(encoding, "ignore"), re.I):
             return what, remedy
-    return _PLINK_TEXT.get(os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", path))[1].lower())
+    return None
 
 
 def describe_zip(path: str, members: list[str]) -> str:

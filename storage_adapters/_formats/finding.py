@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 
 from .._core.access import Tally
 from .._core.array import StoredArray
+from .._core.scratch import Spill
 from .._transport.files import LocalFile
 from .._transport.stores import FolderStore
 from .._transport.urls import is_url, login_of, public_url, query_of
@@ -33,7 +34,7 @@ from .zarr import METADATA_KEYS, ZarrNode, find_node, zip_root
 
 @dataclass(frozen=True)
 class Opening:
-    """`raw` is the shape, type, order and offset of a raw binary file."""
+    """`raw` is the shape, type, order and offset of a raw binary file. The sources of a stack share one `spill`."""
 
     wanted: Wanted = field(default_factory=Wanted)
     strict: bool = False
@@ -41,6 +42,7 @@ class Opening:
     storage_options: dict[str, Any] = field(default_factory=dict)
     raw: tuple[Any, Any, str, int] | None = None
     table: TableOptions = field(default_factory=TableOptions)
+    spill: Spill = field(default_factory=Spill, compare=False)
 
 
 @contextmanager
@@ -75,7 +77,9 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
         path, matrix = matrix_of(source, opening.wanted)
         with found_array(matrix, replace(opening, wanted=Wanted()), tally) as array:
             yield with_annotations(array, source, path)
-    elif _is_plain_folder(source) and (cells := tenx_folder_array(source, dataset or opening.wanted.recorded, tally)):
+    elif _is_plain_folder(source) and (
+        cells := tenx_folder_array(source, dataset or opening.wanted.recorded, tally, opening.spill)
+    ):
         yield cells
     elif isinstance(source, str):
         yield find_matrix(_root(source, format, file, opening, tally), opening.wanted, tally)
@@ -95,10 +99,10 @@ def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, t
     if format == "text":
         return text_array(file, opening.table, tally)
     if format == "pgen":
-        return pgen_array(file, tally)
+        return pgen_array(file, tally, opening.spill)
     if format == "matrix market":
         return matrix_market_array(file, tally)
-    return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally)
+    return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally, opening.spill)
 
 
 def _root(source: str, format: str, file: LocalFile | None, opening: Opening, tally: Tally) -> Any:

@@ -41,6 +41,7 @@ def xarray_array(source: Any, wanted: Wanted) -> StoredArray:
         sizes = [int(np.max(chunks.get(name, size))) for name, size in variable.sizes.items()] if chunks else None
         array = sliced_array(variable, sizes, "xarray variable")
     labels = getattr(source, "coords", {})
+    stated = variable.attrs if "source" in variable.encoding else {}  # arithmetic keeps them, though they then mislead
     return replace(
         array,
         decode=_undecoded_masks(variable),
@@ -54,7 +55,7 @@ def xarray_array(source: Any, wanted: Wanted) -> StoredArray:
             for name, own in labels.items()
             if name not in source.dims and _is_of_use(own)
         ),
-        valid_range=valid_range(Attributes("", variable.attrs), Attributes("", variable.encoding)),
+        valid_range=valid_range(Attributes("", stated), Attributes("", variable.encoding)),
     )
 
 

@@ -16,6 +16,7 @@ from .._core.axis import GridAxis
 from .._core.errors import DamageError, require
 from .._core.index import Array, Rectangle, positions, size_of
 from .._core.reader import Layout, Reader, digest
+from .._core.scratch import Spill
 from .._transport.files import LocalFile
 from .plink import fileset_array
 from .plink_tables import Records, beside, people_in, variant_records, variants_of
@@ -80,23 +81,23 @@ class _AsBed(Reader):
         return digest(self._file.identity)
 
 
-def pgen_array(file: LocalFile, tally: Tally) -> StoredArray:
+def pgen_array(file: LocalFile, tally: Tally, spill: Spill) -> StoredArray:
     _pgenlib()
     people, listed = (
-        people_in(beside(file.path, ".psam", ".fam"), tally),
+        people_in(beside(file.path, ".psam", ".fam"), tally, spill),
         beside(file.path, ".pvar", ".pvar.zst", ".bim"),
     )
     records = _compressed_records(listed, tally) if listed.endswith(".zst") else variant_records(listed, tally)
     further: list[tuple[int, int]] = []
-    variants = variants_of(_noting_further_alleles(records, further))
+    variants = variants_of(_noting_further_alleles(records, further), listed, spill)
     count, offsets = len(variants.is_kept), None
-    if not len(people.values) * count:
-        raise DamageError(file.path, f"its fileset lists {len(people.values)} people and {count} variants")
+    if not len(people.names.values) * count:
+        raise DamageError(file.path, f"its fileset lists {len(people.names.values)} people and {count} variants")
     if further:
         alleles = np.r_[0, np.full(count, 2)]
         alleles[[number + 1 for number, _ in further]] += [more for _, more in further]
         offsets = alleles.cumsum().astype(np.uintp)
-    packed = _AsBed(file, len(people.values), count, offsets)
+    packed = _AsBed(file, len(people.names.values), count, offsets)
     with packed.opened(tally) as reader:
         _warn_of_dosages(reader, np.setdiff1d(_some_of(count), [number for number, _ in further]), file.path)
     return fileset_array(file.path, packed, people, variants, "the alternative allele")

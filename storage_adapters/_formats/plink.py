@@ -12,17 +12,17 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray, oriented
 from .._core.axis import GridAxis
-from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
 from .._core.index import Array, Rectangle, size_of
+from .._core.long import total_of
 from .._core.origin import known
 from .._core.packed import PackedBlock
 from .._core.reader import Reader
-from .._core.scratch import marked
+from .._core.scratch import Spill, marked
 from .._core.selected import Selected
 from .._transport.files import LocalFile
 from .npy import flat_array
-from .plink_tables import Variants, annotations_of, beside, people_in, variant_records, variants_of
+from .plink_tables import People, Variants, annotations_of, beside, people_in, variant_records, variants_of
 from .unpacking import COPIES, unpacked_calls
 
 _BATCH_CALLS = 2**18
@@ -71,10 +71,10 @@ class _Calls(Reader):
         return self._packed.fingerprint(tally)
 
 
-def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
-    people = people_in(beside(file.path, ".fam", ".psam"), tally)
-    variants = variants_of(variant_records(beside(file.path, ".bim", ".pvar"), tally))
-    shape, by_variant = (len(people.values), len(variants.is_kept)), head[2:3] != b"\0"
+def plink_array(file: LocalFile, head: bytes, tally: Tally, spill: Spill) -> StoredArray:
+    people = people_in(beside(file.path, ".fam", ".psam"), tally, spill)
+    variants = variants_of(variant_records(listed := beside(file.path, ".bim", ".pvar"), tally), listed, spill)
+    shape, by_variant = (len(people.names.values), len(variants.is_kept)), head[2:3] != b"\0"
     lines, length = shape[::-1] if by_variant else shape
     if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:
         raise DamageError(
@@ -87,9 +87,9 @@ def plink_array(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
 
 
 def fileset_array(
-    place: str, packed: Reader, people: Coordinate, variants: Variants, counted: str, by_variant: bool = True
+    place: str, packed: Reader, people: People, variants: Variants, counted: str, by_variant: bool = True
 ) -> StoredArray:
-    listed, shape = len(variants.is_kept), (len(people.values), len(variants.names.values))
+    listed, shape = len(variants.is_kept), (len(people.names.values), len(variants.names.values))
     calls: Reader = _Calls(packed, shape[0] if by_variant else listed)
     notes = [f"people as rows and variants as columns; a value counts {counted}"]
     if 0 < shape[1] < listed:
@@ -97,12 +97,14 @@ def fileset_array(
         calls = Selected(calls, *((kept, None) if by_variant else (None, kept)))
         calls.layout = replace(calls.layout, numbers=(None, None))
         notes.append(f"variants left out for a negative position, or for more than two alleles: {listed - shape[1]}")
+    if children := shape[0] - int(total_of(people.are_founders)):
+        notes.append(f"people with a parent listed, who count like any other unless rows is 'founder': {children}")
     return StoredArray(
         place,
         shape,
         partial(oriented, calls),
         reversed=by_variant,
-        coordinates={0: known(*people), 1: known(*variants.names)},
+        coordinates={0: known(*people.names), 1: known(*variants.names)},
         annotations=annotations_of(people, variants),
         notes=tuple(notes),
         kinds=("people", "variants"),

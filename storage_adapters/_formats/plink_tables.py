@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
@@ -14,7 +15,8 @@ import numpy as np
 from .._core.access import Tally
 from .._core.coordinate import Coordinate
 from .._core.errors import DamageError
-from .._core.long import Long, bands_along, chained
+from .._core.index import Array
+from .._core.long import Long, bands_along, by_rows, chained
 from .._core.origin import Annotation, known
 from .._core.scratch import Spill, collected
 from .._core.variants import BY_FAMILY, plain_chromosome, position_in, variant_mark
@@ -24,11 +26,18 @@ _LINES_AT_ONCE = 2**13
 Records = Iterable[Sequence[str]]
 
 
+class People(NamedTuple):
+    """`names` are IIDs, marked with their FIDs, which are empty if the file has none."""
+
+    names: Coordinate
+    are_founders: Long
+
+
 class Variants(NamedTuple):
     """`is_kept` goes with all that the file lists, and the others with those that are kept."""
 
     names: Coordinate
-    chromosomes: Long
+    chromosomes: Coordinate
     is_kept: Long
 
 
@@ -40,14 +49,26 @@ def beside(path: str, *suffixes: str) -> str:
     raise FileNotFoundError(f"{path} needs {paths[0]}, which does not exist; keep the three files together")
 
 
-def people_in(path: str, tally: Tally) -> Coordinate:
-    """IIDs, marked with their FIDs."""
+def people_in(path: str, tally: Tally, spill: Spill) -> People:
     titles, lines = _titled(path, tally, ("FID", "IID"))
-    records: Records = map(itemgetter(0, 1), lines)
-    if titles[:1] == ["IID"]:
-        records = (("0", fields[0]) for fields in lines)
-    families, names = _columns(records, 2)
-    return Coordinate(names, dict(BY_FAMILY), families)
+    titles = titles or ["FID", "IID", "PAT", "MAT"]
+    places = [titles.index(title) if title in titles else None for title in ("FID", "IID", "PAT", "MAT")]
+    if places[1] is None:
+        raise DamageError(path, "it has no column IID")
+    families, names, *parents = _columns((["" if k is None else own[k] for k in places] for own in lines), 4, spill)
+    return People(Coordinate(names, dict(BY_FAMILY), families), by_rows(_are_founders, *parents))
+
+
+def _are_founders(fathers: Array, mothers: Array) -> Array:
+    return np.asarray(np.isin(fathers, ("", "0")) & np.isin(mothers, ("", "0")))
+
+
+def autosomes_in(path: str) -> dict[str, int]:
+    """Their count, if a .pvar file states it."""
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        head = "".join(itertools.takewhile(lambda line: line.startswith("##"), file))
+    found = re.search(r"##chrSet=.*autosomePairCt=(\d+)", head)
+    return {"autosomes": int(found[1])} if found else {}
 
 
 def variant_records(path: str, tally: Tally) -> Records:
@@ -61,26 +82,26 @@ def variant_records(path: str, tally: Tally) -> Records:
     return map(itemgetter(*map(titles.index, wanted)), lines)
 
 
-def variants_of(records: Records) -> Variants:
+def variants_of(records: Records, path: str, spill: Spill) -> Variants:
     """Those at negative positions are left out, and so are those with more than two alleles."""
     is_kept = []
 
     def kept() -> Iterator[tuple[str, str, str]]:
-        spill = Spill()
         for batch in _batches(records):
             marks = [not position.startswith("-") and "," not in counted for _, _, position, counted, _ in batch]
             is_kept.append(spill.kept(np.array(marks, bool)))
             for chromosome, name, *rest in itertools.compress(batch, marks):
                 yield name, variant_mark(chromosome := plain_chromosome(chromosome), *rest), chromosome
 
-    names, marks, chromosomes = _columns(kept(), 3)
-    return Variants(Coordinate(names, {}, marks), chromosomes, chained(is_kept))
+    names, marks, chromosomes = _columns(kept(), 3, spill)
+    return Variants(Coordinate(names, {}, marks), Coordinate(chromosomes, autosomes_in(path)), chained(is_kept))
 
 
-def annotations_of(people: Coordinate, variants: Variants) -> tuple[Annotation, ...]:
+def annotations_of(people: People, variants: Variants) -> tuple[Annotation, ...]:
     return (
-        Annotation("FID", (0,), known(people.marks)),
-        Annotation("chromosome", (1,), known(variants.chromosomes)),
+        Annotation("FID", (0,), known(people.names.marks)),
+        Annotation("founder", (0,), known(people.are_founders)),
+        Annotation("chromosome", (1,), known(*variants.chromosomes)),
         Annotation("position", (1,), partial(_positions, variants.names.marks)),
     )
 
@@ -90,9 +111,8 @@ def _positions(marks: Any, tally: Tally) -> Coordinate:
     return Coordinate(collected(np.array([position_in(mark) for mark in band]) for band in bands), {})
 
 
-def _columns(records: Records, count: int) -> list[Long]:
+def _columns(records: Records, count: int, spill: Spill) -> list[Long]:
     parts: list[list[Long]] = [[] for _ in range(count)]
-    spill = Spill()
     for batch in _batches(records):
         for number, own in enumerate(parts):
             own.append(spill.kept(np.array([record[number] for record in batch], str)))

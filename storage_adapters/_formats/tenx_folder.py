@@ -22,7 +22,7 @@ from .tenx import Features, as_cells
 from .tree import TEXTS_AT_ONCE
 
 
-def tenx_folder_array(folder: str, dataset: str | None, tally: Tally) -> StoredArray | None:
+def tenx_folder_array(folder: str, dataset: str | None, tally: Tally, spill: Spill) -> StoredArray | None:
     """None if it is no such folder. The three names may share a prefix, as they do in GEO."""
     names = sorted(os.listdir(folder), key=len)
     prefixes = sorted({found[1] for name in names if (found := re.fullmatch(r"([^.].*|)matrix\.mtx(\.gz)?", name))})
@@ -39,7 +39,10 @@ def tenx_folder_array(folder: str, dataset: str | None, tally: Tally) -> StoredA
                 return LocalFile(os.path.join(folder, name))
         raise FileNotFoundError(f"{folder} has no {prefixes[0]}{stems[0]}; restore it, or name the .mtx file itself")
 
-    [barcodes], lists = _columns(file("barcodes.tsv"), 1, tally), _columns(file("features.tsv", "genes.tsv"), 3, tally)
+    [barcodes], lists = (
+        _columns(file("barcodes.tsv"), 1, tally, spill),
+        _columns(file("features.tsv", "genes.tsv"), 3, tally, spill),
+    )
     stored = matrix_market_array(file("matrix.mtx"), tally)
     if stored.shape != (len(lists[0]), len(barcodes)):
         problem = f"it lists {len(lists[0])} features and {len(barcodes)} barcodes for a matrix of shape {stored.shape}"
@@ -51,9 +54,9 @@ def tenx_folder_array(folder: str, dataset: str | None, tally: Tally) -> StoredA
     return as_cells(array, known(barcodes), features, dataset != "matrix", tally)
 
 
-def _columns(file: LocalFile, count: int, tally: Tally) -> list[Long]:
+def _columns(file: LocalFile, count: int, tally: Tally, spill: Spill) -> list[Long]:
     """Cells that a line lacks are empty."""
-    parts, spill = [[np.zeros(0, str)] * count], Spill()
+    parts = [[np.zeros(0, str)] * count]
     with decompressed(file) as stream:
         lines = (line.decode("utf-8-sig", "replace").rstrip("\r\n").split("\t") for line in stream if line.strip())
         while batch := [[*cells, "", ""] for cells in itertools.islice(lines, TEXTS_AT_ONCE)]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,6 @@ import numpy as np
 
 from storage_adapters._internal import (
     FULL_TURN,
-    HUMAN_CODES,
     Array,
     Auxiliary,
     Coordinate,
@@ -22,6 +22,7 @@ from storage_adapters._internal import (
     as_dates,
     bands_along,
     by_rows,
+    chromosome_key,
     composed,
     is_longitude,
     is_time,
@@ -34,8 +35,9 @@ from storage_adapters._internal import (
 )
 
 from .._checks import shown
-from .._matrix.annotations import annotation_of, are_blank, listed
-from .._matrix.matching import bounds_of, in_range, is_between, same_text, span, with_labels
+from .._matrix.annotations import annotation_of, are_blank, is_boolean, listed
+from .._matrix.chromosomes import is_human, names_in
+from .._matrix.matching import NUMBER, bounds_of, in_range, is_between, same_text, span, with_labels
 from .._matrix.selection import Selection, lines_in
 from .._warnings import warn
 from .weights import one_for_each_line
@@ -73,18 +75,27 @@ def by_conditions(given: Mapping[Any, Any], counted: CountedSource, labels: Labe
 
 def _along_dimension(found: Coordinate, wanted: Any, title: str) -> tuple[Coordinate, Long]:
     """Its labels as the result is to have them, and the places that are wanted."""
+    meant = _as_meant(found, wanted, title)
     if not isinstance(wanted, slice):
-        labels = np.ravel(wanted)
-        is_period = found.values.dtype.kind == "U" and any(len(str(own)) < len(found.values[0]) for own in labels[:1])
-        return found, with_labels((is_period and as_dates(found)) or found, labels, title)
+        return found, with_labels(meant, np.ravel(wanted), title)
     if (turned := _turned(found, wanted, title)) is None:
-        return found, marked(in_range(_as_dates_if_text(found), wanted, title))
+        return found, marked(in_range(meant, wanted, title))
     places = np.asarray(marked(in_range(turned, wanted, title)))
     return turned, places[np.argsort(turned.values[places], kind="stable")]
 
 
-def _as_dates_if_text(found: Coordinate) -> Coordinate:
-    return (found.values.dtype.kind == "U" and as_dates(found)) or found
+def _as_meant(found: Coordinate, wanted: Any, title: str) -> Coordinate:
+    """Text, and counts of months, are taken as dates if that is how they are asked for."""
+    if is_time(found) or (dates := as_dates(found)) is None:
+        return found
+    ends = [own for own in (wanted.start, wanted.stop) if own is not None] if isinstance(wanted, slice) else None
+    if found.values.dtype.kind == "U":
+        is_by_name = ends is None and _are_there(composed(np.ravel(wanted).astype(str)), found).any()
+        return found if is_by_name else dates
+    if any(re.search(r"\d[-/]", str(own)) for own in ends or np.ravel(wanted)):
+        return dates
+    warn(f"{title} is in {found.attributes['units']!r}, and is selected by those numbers; for years, use {title}.year")
+    return found
 
 
 def _turned(found: Coordinate, wanted: slice, title: str, *, is_dimension: bool = True) -> Coordinate | None:
@@ -93,11 +104,11 @@ def _turned(found: Coordinate, wanted: slice, title: str, *, is_dimension: bool 
         return None
     west, east = (_number(found, end, title) for end in (wanted.start, wanted.stop))
     if west > east:
-        if not is_dimension or found.values[0] < found.values[-1]:
-            warn(
-                f"a range that is given backwards keeps {title} from {east:.6g} to {west:.6g}; "
-                f"for the other side, write it as {west - FULL_TURN:.6g}:{east:.6g}"
-            )
+        other = f"{west - FULL_TURN:.6g}:{east:.6g}" if west > FULL_TURN / 2 else f"{west:.6g}:{east + FULL_TURN:.6g}"
+        warn(
+            f"a range that is given backwards keeps {title} from {east:.6g} to {west:.6g}; "
+            f"for the other side, write it as {other}"
+        )
         return None
     low, high = bounds_of(found, wanted, title)
     turned = by_rows(partial(turned_into, west=low, east=high), found.values)
@@ -111,7 +122,11 @@ def _turned(found: Coordinate, wanted: slice, title: str, *, is_dimension: bool 
 
 def _marks(found: Coordinate, wanted: Any, name: str) -> Long:
     """Whether each value of an annotation is wanted."""
-    found, kind = _as_dates_if_text(found), found.values.dtype.kind
+    if not isinstance(wanted, slice) and (
+        (np.size(wanted) > 2 and np.asarray(wanted).dtype == bool) or None in np.ravel(wanted).tolist()
+    ):
+        raise ValueError(f"{name} takes a list of its values, or a range; give a mask in place of the whole dict")
+    found, kind = _as_meant(found, wanted, name), found.values.dtype.kind
     if is_time(found):
         spans = [wanted] if isinstance(wanted, slice) else [slice(own, own) for own in np.ravel(wanted)]
         return by_rows(_any, *(in_range(found, own, name) for own in spans))
@@ -146,19 +161,20 @@ def _number(found: Coordinate, label: Any, name: str) -> Any:
 
 def _as_numbers(found: Coordinate, wanted: slice, name: str) -> Coordinate:
     """Chromosomes and clusters are numbers that are kept as text. Any other text lies in no range."""
-    if not all(end is None or str(end).strip().isdecimal() for end in (wanted.start, wanted.stop)):
+    if np.isnan(_decimals(np.array([str(end) for end in (wanted.start, wanted.stop) if end is not None], str))).any():
         raise ValueError(f"{name} holds text, which has no range such as {shown(wanted)}; list the values instead")
     return Coordinate(by_rows(_decimals, found.values), {})
 
 
 def _decimals(texts: Array) -> Array:
-    return np.where(np.char.isdecimal(texts), texts, "nan").astype("f8")
+    distinct, places = np.unique(texts, return_inverse=True)
+    return np.array([float(text) if NUMBER.fullmatch(text.strip()) else np.nan for text in distinct.tolist()])[places]
 
 
 def _listed_values(found: Coordinate, wanted: Array, name: str) -> Array:
     """As the annotation has them. Each must be there."""
     kind, texts = found.values.dtype.kind, [str(own).strip() for own in wanted.tolist()]
-    if kind == "b":
+    if is_boolean(found):
         if not all(text.lower() in _TRUTHS for text in texts):
             raise ValueError(f"{name} is true or false, so it cannot be selected by {', '.join(texts)}")
         return np.array([_TRUTHS[text.lower()] for text in texts], bool)
@@ -173,7 +189,8 @@ def _listed_values(found: Coordinate, wanted: Array, name: str) -> Array:
     for lacking in values[~_are_there(values, found)][:1].tolist():
         first = np.unique(found.values[:_VALUES_LOOKED_AT])
         some = listed([str(own) for own in first[~are_blank(first)].tolist()])
-        raise ValueError(f"there is no {name} {lacking!r} to select; it has such values as: {some}")
+        hint = f". A value with a comma needs {name}=@FILE" if "," in "".join(map(str, first)) else ""
+        raise ValueError(f"there is no {name} {lacking!r} to select; it has such values as: {some}{hint}")
     return values
 
 
@@ -185,13 +202,11 @@ def _are_there(wanted: Array, found: Coordinate) -> Array:
 
 
 def _as_they_are_called(chromosomes: list[str], found: Coordinate) -> Array:
-    """A file may write 23 for X, and may have "chr" before either."""
-    names = {name for band in bands_along(found.values) for name in np.unique(found.values[band]).tolist()}
-    by_key = {_chromosome_key(name): name for name in names}
-    plain = [name if name in names else plain_chromosome(name) for name in chromosomes]
-    return np.array([name if name in names else by_key.get(_chromosome_key(name), name) for name in plain], str)
-
-
-def _chromosome_key(name: str) -> str:
-    name = plain_chromosome(name).upper()
-    return HUMAN_CODES.get(name, name)
+    """Files may write 23 for X, and may have "chr" before either. A number that is there stands for itself alone."""
+    names, meant = names_in(found), []
+    for wanted in map(plain_chromosome, chromosomes):
+        alike = [name for name in names if chromosome_key(name) == chromosome_key(wanted)]
+        if wanted in names and (wanted.isdecimal() or not is_human(found, names)):
+            alike = [wanted]
+        meant += alike or [wanted]
+    return np.array(meant, str)

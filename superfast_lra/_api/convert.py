@@ -91,7 +91,8 @@ def _origin_of(source: Source) -> Origin:
     changes = [step for step in source.preparation.steps if step.changes_values]
     if not changes:
         return origin
-    quantity = origin.quantity._replace(log_base=changes[-1].log_base)
+    name = origin.quantity.name and f"{origin.quantity.name} after {' '.join(source.preparation.asked)}"
+    quantity = origin.quantity._replace(name=name, log_base=changes[-1].log_base)
     return replace(origin, quantity=quantity, kinds=("", "") if "variants" in origin.kinds else origin.kinds)
 
 

@@ -135,6 +135,7 @@ def _foreseen(preparing: Callable[[DryRun], Source], request: Request, rows: Sel
         learning=Access(bytes=dry_run.bytes),
         learnt_from=learnt_from,
         dry_run=dry_run,
+        reserved=dry_run.kept,
     )
 
 

@@ -34,13 +34,14 @@ def _warn_of_time_across(counted: CountedSource, rows: Labels, columns: Labels) 
     if counted.origin.choices.get("row_axes") is not None or 0 not in rows.coordinates:
         return
     title, found = rows.titles(0)[0], rows.coordinates[0]
-    times = [axis for axis, own in columns.coordinates.items() if is_time(own) and columns.shape[axis] > 1]
-    if times and (is_latitude(title, found) or is_longitude(title, found)):
-        time = columns.titles(1)[times[0]]
-        warn(
-            f"the rows of {counted.origin.name} run along {title}, its first dimension, and not along {time}; "
-            f"choose with open_matrix(..., row_axes={time!r}) (--row-axes {time})"
-        )
+    if not (is_latitude(title, found) or is_longitude(title, found)):
+        return
+    times = [columns.titles(1)[k] for k, own in columns.coordinates.items() if is_time(own) and columns.shape[k] > 1]
+    place = f"the rows of {counted.origin.name} run along {title}, its first dimension, and not along time"
+    if times:
+        warn(f"{place}; choose with open_matrix(..., row_axes={times[0]!r}) (--row-axes {times[0]})")
+    elif (0, "source") in counted.origin.annotations and any(is_time(own) for _, own in rows.auxiliary.values()):
+        warn(f"{place}; to make each file a row, use open_matrix(..., row_axes=()) (--row-axes none)")
 
 
 def prepared(source: Source, view: View, columns: Long | None, learner: DryRun) -> Source:

@@ -30,7 +30,7 @@ from storage_adapters._internal import (
 from .._checks import shown
 from .._execution.budget import memory_limit
 from .._execution.shortage import ShortageError
-from .._matrix.annotations import annotation_names, annotation_of, listed
+from .._matrix.annotations import annotation_names, annotation_of, is_boolean, listed
 from .._matrix.matching import same_text
 from .._matrix.selection import Selection, lines_in
 from .conditions import by_conditions
@@ -97,8 +97,8 @@ def _by_name(given: str, counted: CountedSource, labels: Labels, side: int) -> L
     """The lines that a boolean annotation marks; None if the name is a label."""
     names = annotation_names(counted, side)
     is_annotation = any(same_text(name, given) for name in names)
-    if is_annotation and (found := annotation_of(counted, labels, side, given)).coordinate.values.dtype == bool:
-        return marked(Selection(labels).by_line(found))
+    if is_annotation and is_boolean((found := annotation_of(counted, labels, side, given)).coordinate):
+        return marked(Selection(labels).by_line(found), lambda own: own == 1)
     if any(as_dates(own) or _has_label(own, given) for own in labels.coordinates.values()):
         return None
     if is_annotation:

@@ -22,12 +22,13 @@ from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
 from .._results.factorization import Factorization
 from .._results.store import SCORES_KEY, replacing
-from .._warnings import warn_of_absent_chunks
+from .._warnings import warn, warn_of_absent_chunks
 from .aligning import Rows, aligned
 from .reuse import inherited_budget, refuse_lacking_columns, score_bands, scores_shape
 from .sources import Source
 
 _CHUNK_ENTRIES = 2**18
+_FEW_COLUMNS = 0.5
 _LEAST_STRENGTH = 1e-6  # of a direction among the components, on the columns that a source has
 Bands = Iterator[tuple[slice, Array]]  # of scores, in storage order
 
@@ -50,6 +51,8 @@ def transform(
     components, absent = result._factor("Vt"), one_of("absent", absent, ("refuse", "zero", "impute"))
     source = aligned(source, result, Rows.PROJECTED, memory=memory, may_lack=absent != "refuse")
     rotation = _rotation(result)
+    if source.present is not None:
+        _warn_of_absent_columns(source, source.present, absent)
     if absent == "impute" and source.present is not None:
         result, rotation = _on_columns(result, source.present, rotation)
     assert source.rows is not None
@@ -87,6 +90,13 @@ def transform(
                 with uninterrupted():
                     array[lines] = values
     return zarr.open_array(out, mode="r"), source.rows
+
+
+def _warn_of_absent_columns(source: Source, present: Array, absent: str) -> None:
+    if absent == "zero" and source.as_given.origin.kinds[1] == "variants":
+        warn("absent='zero' gives everybody two copies of the other allele at each absent variant; use 'impute'")
+    elif present.mean() < _FEW_COLUMNS:
+        warn(f"only {present.sum()} of the result's {len(present)} columns are there, so the scores may be far off")
 
 
 def _bands(

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from storage_adapters._internal import (
+    BY_FAMILY,
     Array,
     ComparedNames,
     Labels,
@@ -30,6 +31,7 @@ from storage_adapters._internal import (
     largest_of,
     lazily,
     own_copy,
+    with_families,
     with_rows_below,
 )
 
@@ -166,13 +168,20 @@ def _below(old: Selection, source: Source) -> tuple[Source, Selection]:
         lines = np.argsort(order)[new.lines]
         counted, lines = counted.with_layout(counted.layout.renumbered(np.argsort(lines), None)), np.sort(lines)
     lines = by_rows(partial(np.add, old.source.size), lines)
-    times = labels.coordinates.get(0)
-    if times is not None and is_time(times):
-        earlier, later = (Selection(labels, own).along(0, times.values) for own in (old.long_lines, lines))
-        if count := _count_among(later, earlier):
-            warn(f"{count} of the new rows have times that the result has already; select the new ones with rows")
+    if 0 in labels.coordinates:
+        _warn_of_repeats(Selection(labels, old.long_lines), Selection(labels, lines))
     is_whole = old.positions is None and new.positions is None
     return replace(source, counted=counted), Selection(labels, None if is_whole else chained([old.long_lines, lines]))
+
+
+def _warn_of_repeats(old: Selection, new: Selection) -> None:
+    found = old.source.coordinates[0]
+    if is_time(found) and (count := _count_among(new.along(0, found.values), old.along(0, found.values))):
+        warn(f"{count} of the new rows have times that the result has already; select the new ones with rows")
+    if found.attributes == BY_FAMILY and found.marks is not None:
+        people = with_families(found)
+        if count := int(np.isin(new.along(0, people), old.along(0, people)).sum()):
+            warn(f"{count} of the new people are in the result already, and count twice; select the others with rows")
 
 
 def _count_among(wanted: Long, known: Long) -> int:

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import open_matrix
-from storage_adapters._internal import Array, ComparedNames, Labels, alignment, counted_source_of, unmasked
+from storage_adapters._internal import (
+    Array,
+    ComparedNames,
+    Labels,
+    alignment,
+    counted_source_of,
+    unmasked,
+    warn_of_other_places,
+)
 
 from .._matrix.selection import Selection
 
@@ -43,7 +51,7 @@ def _spread(values: Array, labels: Labels, lines: Labels, place: str, what: str)
 def _read(given: Any, what: str) -> tuple[Array, Labels]:
     if isinstance(given, str | os.PathLike) or (len(getattr(given, "shape", ())) and not isinstance(given, np.ndarray)):
         matrix = open_matrix(given, row_axes=())
-        labels = counted_source_of(matrix).labels(1)
+        labels = counted_source_of(matrix).full_labels(1).in_memory()
         values = matrix[:, :].reshape(labels.shape if len(matrix) == 1 else -1)
     else:
         values = unmasked(given)
@@ -71,7 +79,9 @@ def _matched(values: Array, labels: Labels, columns: Labels, place: str, what: s
             f"the {what} have labels but no names, so it is unclear how they lie on the {columns.shape} lines of "
             f"{place}; name their dimensions, or pass a plain array"
         )
-    order = alignment(columns.along(axes), labels, 1, ComparedNames(f"the array of {what}", place))
+    order = alignment(columns.along(axes), labels, 1, compared := ComparedNames(f"the array of {what}", place))
+    if len(axes) == len(columns.shape):
+        warn_of_other_places(columns, None, labels, order, compared)
     flat = values.ravel() if order is None else values.ravel()[order]
     return flat.reshape([size if axis in axes else 1 for axis, size in enumerate(columns.shape)])
 

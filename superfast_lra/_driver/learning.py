@@ -61,17 +61,20 @@ class _Pass(NamedTuple):
 
 
 class DryRun:
-    """Notes the passes that would be made, and the memory for them. It reads nothing, and makes the answers up."""
+    """Notes the passes that would be made, and the memory for them. It reads nothing, and makes the answers up.
+
+    `kept` bytes stay in use for what the steps have learnt.
+    """
 
     made_up = True
 
     def __init__(self, memory: int | None, threads: int | None) -> None:
         self.limits = memory, threads
         self.passes: list[str] = []
-        self.bytes = self.memory = 0
+        self.bytes = self.memory = self.kept = 0
 
     def budget(self, counted: CountedSource, held: int = 0) -> Budget:
-        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self.limits), reserved=held)
+        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self.limits), reserved=self.kept + held)
 
     def has_cheap_rows(self, view: View) -> bool:
         layout = view.layout
@@ -101,6 +104,8 @@ class DryRun:
             self.passes.append(own.what)
             self.bytes += own.counted.layout.stored_bytes
         self.memory = max(self.memory, shape.memory)
+        if own.table is not None and not own.side:
+            self.kept += own.table.kept * own.table_shape[0]
         return self._found(own, budget, shape)
 
     def _shape(self, own: _Pass) -> tuple[Budget, ProductShape]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Array, Auxiliary, CountedSource, Labels, as_dates
+from storage_adapters._internal import SIDES, UNSURE, Array, Auxiliary, Coordinate, CountedSource, Labels, as_dates
 
 from .matching import DATE_PARTS, date_part, same_text
 
@@ -34,9 +34,10 @@ def annotation_of(counted: CountedSource, labels: Labels, side: int, name: str) 
     ]
     if any(same_text(own, typed) for own in others for typed in (name, whole)):
         raise ValueError(f"the {SIDES[side]}s have no {name!r}; it and its like belong in {SIDES[1 - side]}s")
+    hint = "" if side or labels.names else ". A table's column of numbers is one only if names (--names) lists it"
     raise ValueError(
         f"the {SIDES[side]}s of {counted.origin.name} have no dimension or annotation {name!r}; they run along "
-        f"{', '.join(labels.titles(side))}, and their annotations are: {listed(annotation_names(counted, side))}"
+        f"{', '.join(labels.titles(side))}, and their annotations are: {listed(annotation_names(counted, side))}{hint}"
     )
 
 
@@ -55,3 +56,7 @@ def _named(counted: CountedSource, labels: Labels, side: int, name: str) -> Auxi
 
 def are_blank(values: Array) -> Array:
     return np.asarray(values == "" if values.dtype.kind == "U" else values != values)
+
+
+def is_boolean(found: Coordinate) -> bool:
+    return found.values.dtype in (bool, UNSURE)

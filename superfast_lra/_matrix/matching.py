@@ -28,12 +28,14 @@ from storage_adapters._internal import (
     spread,
     taken,
     turned_into,
+    with_families,
 )
 
 from .._checks import shown
 from .selection import lines_in
 
 _DATE = re.compile(r"(\d{1,4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?)?)?)?")
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 _RADICES = (1, 13, 32, 24, 60, 60)  # of the fields of a date, so that one number orders them in any calendar
 _FIELDS = {"year": 0, "month": 1, "day": 2, "hour": 3, "dayofyear": 6}  # among the `calendar_fields`
 DATE_PARTS = (*_FIELDS, "season")
@@ -107,12 +109,7 @@ def _people(found: Coordinate, names: Long, wanted: Array) -> tuple[Long, Array]
     lines = lines[bool(lines) and (lines[0][0] in ("#FID", "#IID") or lines[0][:2] == ["FID", "IID"]) :]
     if not has_families:
         return names, np.array([line[0] for line in lines], str)
-    assert found.marks is not None
-    return by_rows(_with_family, found.marks, names), np.array([" ".join(line[:2]) for line in lines], str)
-
-
-def _with_family(families: Array, names: Array) -> Array:
-    return np.asarray(np.char.add(np.char.add(composed(families), " "), names))
+    return with_families(found), np.array([" ".join(line[:2]) for line in lines], str)
 
 
 def _test_for(lows: Array, highs: Array) -> Callable[[Array], Array]:
@@ -164,7 +161,7 @@ def span(found: Coordinate, label: Any, title: str) -> tuple[Any, Any]:
     if found.values.dtype.kind == "U":
         lines = with_labels(found, [label], title)
         return lines.min(), lines.max()
-    if not (isinstance(label, Real) or re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(label).strip(), re.I)):
+    if not (isinstance(label, Real) or NUMBER.fullmatch(str(label).strip())):
         raise ValueError(f"{title} holds numbers, so it cannot be selected by {shown(label)}")
     if found.values.dtype.kind in "iu" and re.fullmatch(r"[-+]?\d+", str(label).strip()):
         return (int(label),) * 2  # an id may have more digits than a float

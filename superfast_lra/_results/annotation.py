@@ -64,9 +64,19 @@ def _matches(kept: Selection, names: Array, side: int) -> Array:
             f"the AnnData has {len(names)} {what}, but the result has {len(kept.lines)} and no names for them"
         )
     assert every is not None
-    places = places_of(Coordinate(every.astype(str), {}), Coordinate(names, {}))[kept.lines]
-    if (places == AMBIGUOUS).any():
-        raise ValueError(f"the names of the {what} repeat, and are not in the result's order; make them unique")
+    places = places_of(Coordinate(every.astype(str), {}), Coordinate(names, {}), keeps_order=side == 0)[kept.lines]
+    is_doubtful = places == AMBIGUOUS
+    if side == 0:  # a barcode that stands once here may be either of two
+        is_doubtful |= np.isin(own, own[places < 0]) & (places >= 0)
+    if is_doubtful.any():
+        raise ValueError(
+            f"the result has several {what} called {str(own[is_doubtful][0])!r}; annotate an AnnData that has all of "
+            "them, in the order of the fitted files"
+        )
+    if (places < 0).all():
+        raise ValueError(
+            f"the AnnData names its {what} like {str(names[0])!r}, and the result like {str(own[0])!r}; rename them"
+        )
     lines = np.full(len(names), -1)
     lines[places[places >= 0]] = np.flatnonzero(places >= 0)
     return lines

@@ -74,14 +74,14 @@ def outline_of(result: Factorization) -> tuple[Any, dict[str, Field]]:
         recipe.quantity.name or ""
     )
     units = {"units": recipe.quantity.units} if recipe.quantity.units and keeps_units else {}
-    fields = {}
+    fields, is_weighted = {}, recipe.preparation is not None and recipe.preparation.weights is not None
     if result.U is not None:
-        fields["scores"] = Field(kept[0], (*rows, mode), result.scores, {} if recipe.scale else units)
+        fields["scores"] = Field(kept[0], (*rows, mode), result._long_scores, {} if recipe.scale else units)
     if result.Vt is not None:
         fields["components"] = Field(kept[1], (mode, *columns), result.Vt.T, {}, has_components_first=True)
     for name, known in (("column_mean", recipe.mean), ("column_scale", recipe.spread)):
         if known is not None:
-            fields[name] = Field(kept[1], columns, recipe.masked(known.values), units)
+            fields[name] = Field(kept[1], columns, recipe.masked(known.values), {} if is_weighted else units)
     if (weights := _weights(recipe)) is not None:
         fields["weights"] = Field(kept[1], columns, weights, {})
     used = {0 if own.kept is kept[0] else 1 for own in fields.values()}

@@ -43,7 +43,7 @@ def _write(file: Any, name: str, field: Field, coordinates: list[str]) -> None:
     for dimension, size in zip(field.dimensions, sizes, strict=True):
         if dimension not in file.dimensions:
             file.createDimension(dimension, size)
-    variable = file.createVariable(name, field.values.dtype, field.dimensions, fill_value=np.nan)
+    variable = file.createVariable(name, field.values.dtype.str[1:], field.dimensions, fill_value=np.nan)
     variable.setncatts(field.attributes | ({"coordinates": " ".join(coordinates)} if coordinates else {}))
     lines: Any = None if field.kept.is_grid else field.kept.long_lines
     order = None if lines is None or is_rising(lines) else np.argsort(lines)

@@ -95,7 +95,7 @@ class _Names(NamedTuple):
 
 
 def _write_eigenvectors(file: BinaryIO, rows: Selection, scores: Any, s: Array) -> None:
-    """As plink2 writes them: of length 1 over the fitted people, and with FIDs unless all are 0."""
+    """As plink2 writes them: of length 1 over the fitted people, and with FIDs if the source has them."""
     families = _families(rows)
     names = _Names(rows, families if families is not None and marked_any(by_rows(_is_named, families)) else None)
     file.write(("#" + "\t".join(["FID"] * (names.families is not None) + ["IID", *_titles(scores)]) + "\n").encode())
@@ -115,7 +115,7 @@ def _write_eigenvectors(file: BinaryIO, rows: Selection, scores: Any, s: Array) 
 
 
 def _is_named(families: Array) -> Array:
-    return np.asarray(families != "0")
+    return np.asarray(families != "")
 
 
 def _titles(scores: Any) -> list[str]:

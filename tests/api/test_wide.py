@@ -14,7 +14,7 @@ from superfast_lra import AccuracyWarning, approximate, load, pca, verify
 
 from .. import oracle
 from ..cases import cases
-from ..matrix.test_preparation_oracle import RANK, M, problems
+from ..matrix.test_preparation_oracle import RANK, M, expects_warnings, problems
 from ..support import (
     as_if_long,
     assert_orthonormal,
@@ -69,7 +69,7 @@ def test_a_streamed_result_and_all_that_is_made_from_it(case, gram):
 
 @settings(max_examples=settings().max_examples // 4)
 @given(problems())
-@pytest.mark.filterwarnings("ignore::superfast_lra.AccuracyWarning", "ignore:each step's")
+@expects_warnings
 def test_steps_and_selections_of_very_many_columns(problem):
     with pytest.MonkeyPatch.context() as patch:
         as_if_long(patch, folds=False, streams=False)
@@ -78,11 +78,11 @@ def test_steps_and_selections_of_very_many_columns(problem):
         result = pca(source, RANK, method="stream", precision=1e-5, **problem.options)
         definition = oracle.Definition.of(values, center=True)
         assert_array_equal(result.column_positions, columns)
-        assert_array_equal(result.row_positions, problem.rows)
+        assert_array_equal(result.row_positions, problem.kept_rows())
         assert_allclose(result.s, oracle.spectrum(definition.matrix(values))[:RANK], rtol=1e-4)
         assert_close(result.scores, definition.scores(values, result.Vt), 1e-2)
         result.save(path := f"{problem.folder.name}/out.zarr")
-        again = {"prepare": [step for step in problem.steps if callable(step)]}
+        again = {"prepare": [step for step in problem.steps if callable(step)] or None}
         other, (new, _) = problem.stored(1), problem.expected(1, np.arange(M))
         with warnings.catch_warnings(action="ignore"):
             patch.setattr("superfast_lra._results.store._room_for", lambda facts: 0)
@@ -134,5 +134,6 @@ def test_the_alleles_of_very_many_variants_are_still_compared(tmp_path, monkeypa
     result = pca(write_bed(tmp_path / "a.bed", calls), 2, prepare="genotype", out=tmp_path / "o.zarr")
     backwards = write_bed(tmp_path / "b.bed", calls[:, ::-1], range(89, -1, -1))
     assert_allclose(result.transform(backwards), result.scores, atol=1e-4)
-    with pytest.raises(ValueError, match="recode"):
-        result.transform(write_bed(tmp_path / "c.bed", calls, alleles=("G", "A")))
+    assert_allclose(result.transform(write_bed(tmp_path / "c.bed", 2 - calls, alleles="GA")), result.scores, atol=1e-4)
+    with pytest.raises(ValueError, match="one strand"):
+        result.transform(write_bed(tmp_path / "d.bed", calls, alleles="TC"))

@@ -159,7 +159,7 @@ def test_the_demo_shows_the_estimate_beside_the_truth(call):
 
 def test_help_imports_nothing_heavy():
     code = "import sys\nfrom superfast_lra._cli import main\n"
-    code += "try: main(['run', '--help'])\nexcept SystemExit: print('numpy' in sys.modules)"
+    code += "try: main(['--help'])\nexcept SystemExit: print('numpy' in sys.modules)"
     assert python(code).endswith("False\n")
     assert command("--version").stdout.startswith(f"superfast-lra {__version__} (")
 

@@ -1,12 +1,14 @@
 """Ways to select, what the steps cost and refuse, and where the answers go."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import scipy.sparse
 import sklearn.decomposition
 import xarray as xr
@@ -15,10 +17,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
 from superfast_lra import approximate, audit, load, pca, plan, verify
+from superfast_lra._matrix.steps import registry
+from superfast_lra._matrix.steps.protocol import ColumnTable, Step
+from superfast_lra._matrix.steps.syntax import Usage
 from superfast_lra.sklearn import PCA, TruncatedSVD
 
 from .. import oracle
-from ..support import ROOT, SHARED, needs_shared, noisy, share, standardised, write_bed, write_hdf5, write_tenx
+from ..support import ROOT, SHARED, needs_shared, noisy, share, standardised, write_hdf5, write_tenx
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(np.exp(0.5 * noisy(200, 50, dtype="f8"))).astype("f4")
@@ -120,6 +125,9 @@ def test_chunks_outside_a_selection_are_not_fetched_even_to_learn(tmp_path):
         ("normalize", 1),
         ("normalize,log1p,variable:9", 1),
         ("log1p,variable:9,normalize", 2),
+        ("filter_rows:27,filter_columns:100,tfidf", 1),
+        ("filter_rows:27,filter_columns:100,normalize,log1p,variable:9", 2),
+        ("filter_columns:130,normalize:10,log1p,variable:9:flavor=seurat_v3,standardize:10", 3),
     ],
 )
 def test_plan_counts_the_passes_that_the_steps_take(tmp_path, steps, passes):
@@ -165,8 +173,22 @@ def spoilt(values, value):
         (spoilt(COUNTS + 1, 0), {"prepare": [np.log]}, "row 17, column 23 is 0, of which log"),
         (COUNTS, {"prepare": [lambda x: x - x.mean()]}, "entry by entry"),
         (COUNTS, {"prepare": [lambda x: x - x.mean(axis=0)]}, "entry by entry"),
+        (COUNTS, {"prepare": [lambda x: scipy.signal.detrend(x, axis=0)]}, "entry by entry"),
+        (spoilt(COUNTS, 900), {"prepare": [lambda x: np.where(abs(x - x.mean()) > 20 * x.std(), 0, x)]}, "entry by"),
+        (COUNTS, {"prepare": [lambda x: np.where(x < 0, x.mean(axis=0), x)]}, "entry by entry"),
+        (cells(), {"rows": {"kept": np.arange(200) < 9}}, "a list of its values"),
+        (COUNTS, {"prepare": "variable:9:flavour=x"}, r"written as variable:COUNT\[:by="),
+        (COUNTS, {"prepare": "log1p:2"}, "written as log1p"),
+        (COUNTS, {"prepare": "genotype:missing=5"}, "a share from 0 to 1 as missing"),
+        (COUNTS, {"prepare": "filter_rows:51"}, "would keep none"),
+        (cells(), {"prepare": "log1p,variable:9:by=batch"}, "annotations are: kept, unsure"),
+        (field(), {"prepare": "coslat,standardize"}, "put it before coslat"),
+        (field(), {"prepare": "anomalies:month:base=1980..1990"}, "no row lies in the base period"),
+        (field(), {"prepare": "anomalies:month:base=2001-01..2001-06"}, "has no month 7"),
+        (field(), {"rows": {"time.month": slice(12, 2)}}, "list the values"),
+        (field(), {"rows": {"time.week": [2]}}, "only dates have parts"),
         (COUNTS, {"prepare": "anomalies:month"}, "no time axis"),
-        (COUNTS, {"prepare": "coslat"}, "needs a dimension of latitudes"),
+        (COUNTS, {"prepare": "coslat"}, "needs latitudes"),
         (COUNTS, {"prepare": "normalise"}, "no step 'normalise'"),
         (COUNTS, {"prepare": "variable"}, "whole count"),
         (COUNTS, {"rows": [1, 1]}, "more than once"),
@@ -186,7 +208,7 @@ def test_a_saved_result_asks_for_its_function_again(tmp_path):
     pca(COUNTS, 2, prepare=[np.sqrt, "unit"]).save(tmp_path / "out.zarr")
     result = load(tmp_path / "out.zarr")
     for prepare, message in (
-        ((), r"sqrt\(\).*give it again"),
+        (None, r"sqrt\(\).*give it again"),
         ([np.cbrt], "they differ"),
         ([np.sqrt, "log1p"], "they differ"),
     ):
@@ -201,16 +223,6 @@ def test_other_genes_are_refused_only_where_they_would_change_the_answer():
     assert_allclose(by_name.transform(data[:, by_name.column_positions[::-1]]), by_name.scores, atol=1e-5)
     with pytest.raises(ValueError, match="no column 'gene49'"):
         pca(data, 2, prepare="normalize,log1p,variable:10").transform(data[:, :49])
-
-
-def test_a_cohort_that_counts_the_other_allele_is_refused(tmp_path):
-    pca(write_bed(tmp_path / "a.bed", CALLS), 2, prepare="genotype").save(tmp_path / "out.zarr")
-    result = load(tmp_path / "out.zarr")
-    assert_allclose(
-        result.transform(write_bed(tmp_path / "b.bed", CALLS[:, ::-1], range(39, -1, -1))), result.scores, atol=1e-4
-    )
-    with pytest.raises(ValueError, match=r"'rs0' as G at 1:1.*as A at 1:1"):
-        result.transform(write_bed(tmp_path / "c.bed", 2 - CALLS, alleles="GA"))
 
 
 def test_verify_names_places_in_the_source():
@@ -230,7 +242,7 @@ def test_a_result_of_saved_format_3_opens():
     values = oracle.prepared(
         data.values.reshape(24, -1)[1:],
         result.provenance["prepare"],
-        np.arange(1, 24) % 12,
+        data.indexes["time"][1:],
         np.repeat(data.lat.values, 2),
     )[0]
     assert_spectrum(result, values[:, :4])
@@ -329,7 +341,7 @@ def test_convert_keeps_values_and_labels(call, flags):
     assert "already exists" in call("convert a.nc --out f.zarr")[2]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_converted_store_of_each_version_opens(version):
     result = pca(ROOT / "tests" / "fixtures" / f"converted-{version}.zarr", 2, columns={"lon": 40})
     assert_spectrum(result, field().values[:24, :3, 1])
@@ -360,7 +372,29 @@ def test_a_selection_that_was_updated_can_be_verified_on_all_its_rows():
         assert verify(data, result).error.relative == pytest.approx(result.error.relative, rel=0.01)
 
 
-def test_a_range_of_longitudes_that_would_wrap_gets_a_warning():
-    for ends, kept in (((280, 80), 6), ((-80, 80), 3)):
-        with pytest.warns(UserWarning, match="does not wrap"):
-            assert pca(field(), 1, columns={"lon": slice(*ends)}).shape[1] == 7 * kept
+def test_a_step_is_one_class_and_a_line_in_the_registry(call, monkeypatch):
+    @dataclass(frozen=True, eq=False)
+    class ToPeak(Step):
+        factors: object = None
+
+        usages, saved_as = (Usage("peak", "divides each column by its largest value"),), "peak"
+
+        def learnt(self, view, passes, later):
+            table = ColumnTable(
+                lambda block, _: (np.zeros(1, int), block.max(axis=0)[:, None, None]), 1, 1, merge=np.maximum
+            )
+            return Step.learnt(ToPeak(1 / passes.by_column("the peaks", view, table)[:, 0, 0]), view, passes, later)
+
+        def applied(self, view, passes):
+            return view.scaled("peak", view.layout.columns.arrange(self.factors), 1)
+
+    monkeypatch.setattr(registry, "STEPS", [*registry.STEPS, ToPeak])
+    write_hdf5("a.h5", COUNTS, (30, 20))
+    assert "peak" in call("pca --help")[1] and "find the peaks" in call("plan a.h5 --rank 2 --prepare peak")[1]
+    assert call("pca a.h5 --rank 2 --prepare peak --out o.zarr")[0] == 0
+    assert_spectrum(result := load("o.zarr"), COUNTS / COUNTS.max(axis=0))
+    assert_allclose(result.transform(COUNTS[:9]), result.scores[:9], atol=1e-5)
+
+
+def test_the_manual_has_the_table_of_steps():
+    assert registry.table_of_steps() in (ROOT / "docs" / "preparing.md").read_text()

@@ -173,7 +173,7 @@ def test_a_damaged_or_newer_result_is_refused(tmp_path):
     (copy / "U" / "0.0").unlink()
     with pytest.raises(OSError, match="absent"):
         load(copy)
-    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 5}))
+    (copy / ".zattrs").write_text(json.dumps(json.loads((copy / ".zattrs").read_text()) | {"format_version": 6}))
     with pytest.raises(ValueError, match="upgrade"):
         load(copy)
 

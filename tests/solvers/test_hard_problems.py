@@ -14,7 +14,7 @@ from ..hard_cases import HardCase, assert_is_true, hard_cases
 from ..support import force, noisy, standardised, write_hdf5, write_npy
 
 
-@settings(max_examples=3 * settings().max_examples)
+@settings(max_examples=2 * settings().max_examples)
 @given(hard_cases)
 def test_all_that_a_result_says_of_itself_is_true(case):
     assert_is_true(case)

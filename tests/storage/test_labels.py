@@ -141,7 +141,11 @@ DIFFERENCES = {
 def test_any_other_difference_is_refused_by_name(tmp_path, form, difference):
     (other, words), result = DIFFERENCES[difference], approximate(FIELD, 2)
     source = field_as(form, other, tmp_path / "other")
-    calls = [result.transform, result.cur, lambda s: verify(s, result), lambda s: open_matrix([FIELD, s])]
+    calls = [result.update, result.cur, lambda s: verify(s, result), lambda s: open_matrix([FIELD, s])]
+    if difference == "a larger grid":
+        assert_allclose(result.transform(source), VALUES @ result.Vt.T, atol=1e-9)
+    else:
+        calls.append(result.transform)
     for call in [*calls, lambda s: approximate(s, start=result), approximate(FIELD, 2, factors="right").complete]:
         with pytest.raises(ValueError, match=words):
             call(source)

@@ -82,7 +82,7 @@ def test_both_alleles_are_compared_whole(tmp_path, first, second, agree):
     if agree:
         assert_allclose(result.transform(other), standardised(CALLS, True) @ result.Vt.T, atol=1e-5)
     else:
-        with pytest.raises(ValueError, match="recode"):
+        with pytest.raises(ValueError, match="one strand"):
             result.transform(other)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.access import Tally
 from ..._core.array import StoredArray
-from ..._core.coordinate import Coordinate, plain_labels
+from ..._core.coordinate import Coordinate, plain_labels, with_gaps
 from ..._core.counted import CountedSource
 from ..._core.index import Array
 from ..._core.labels import Quantity
@@ -132,13 +132,17 @@ def _column_labels(frame: _Frame, k: int, tally: Tally) -> Coordinate:
 
 
 def series_labels(series: Any, tally: Tally) -> Coordinate:
-    """A missing value becomes NaN, False or empty text."""
-    kind = getattr(getattr(series.dtype, "categories", series).dtype, "kind", "O")
-    if kind == "b":
-        return Coordinate(series.to_numpy(bool, na_value=False), {})
-    if kind in "iuf" and series.hasnans:
-        return Coordinate(series.astype("Float64").to_numpy("f8", na_value=np.nan), {})
-    return _labels(np.asarray(series), tally)
+    values, is_missing = series.dropna(), series.isna().to_numpy()
+    if str(values.dtype) == "category":
+        values = values.astype(values.dtype.categories.dtype)
+    if values.dtype.kind == "M" and not is_missing.any():
+        return _index_labels(values.array, tally)
+    known_values = plain_labels(values.to_numpy(getattr(values.dtype, "numpy_dtype", None)))
+    if not is_missing.any():
+        return Coordinate(known_values, {})
+    every = np.zeros(len(series), known_values.dtype)
+    every[~is_missing] = known_values
+    return Coordinate(with_gaps(every, is_missing), {})
 
 
 def _has_own_index(frame: _Frame) -> bool:
@@ -182,9 +186,9 @@ def with_labels_of_table(counted: CountedSource, table: Any) -> CountedSource:
 
 
 def _index_labels(index: Any, tally: Tally) -> Coordinate:
-    if index.dtype.kind not in "mM" or index.hasnans:
+    if index.dtype.kind not in "mM" or index.isna().any():
         return Coordinate(plain_labels(index.to_numpy()), {})
-    return encoded(index.to_numpy(f"{index.dtype.kind}8[{index.unit}]"))
+    return encoded(index.to_numpy(f"{index.dtype.kind}8[{index.unit}]"), getattr(index, "tz", None))
 
 
 def _labels(cells: Array, tally: Tally) -> Coordinate:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.access import Tally, library_reads
 from ..._core.array import StoredArray, oriented
 from ..._core.axis import Axis, GridAxis
-from ..._core.coordinate import Coordinate, plain_labels
+from ..._core.coordinate import Coordinate, plain_labels, with_gaps
 from ..._core.errors import DamageError, EmptyPartError, require
 from ..._core.index import Array, Index, Rectangle, positions, select
 from ..._core.labels import Quantity
@@ -234,7 +234,9 @@ def _column_labels(file: LocalFile, title: str, tally: Tally) -> Coordinate:
         return Coordinate(values, {})
     if any(np.isnat(values[band]).any() for band in bands_along(values)):
         return Coordinate(collected(plain_labels(values[band]) for band in bands_along(values)), {})
-    return encoded(by_rows(_in_seconds, values) if values.dtype == "M8[D]" else values)
+    with _parquet(file, tally) as table:
+        zone = getattr(table.schema_arrow.field(title).type, "tz", None)
+    return encoded(by_rows(_in_seconds, values) if values.dtype == "M8[D]" else values, zone)
 
 
 def _in_seconds(days: Array) -> Array:
@@ -257,6 +259,8 @@ def _labels(column: Any, place: str) -> Iterator[Array]:
         column = column.cast("string")
     if not (types.is_string(column.type) or types.is_large_string(column.type)):
         values = (column.fill_null(False) if str(column.type) == "bool" else column).to_numpy(zero_copy_only=False)
+        if values.dtype == bool and column.null_count:
+            values = with_gaps(values, column.is_null().to_numpy(zero_copy_only=False))
         yield values if values.dtype.kind == "M" else plain_labels(values)
     elif compute.max(compute.binary_length(column := column.fill_null(""))).as_py() <= LONGEST_NAME // 4:
         yield plain_labels(column.to_numpy(zero_copy_only=False))

@@ -93,7 +93,13 @@ class Anomalies(Step):
             count, times = with_others, Detrend().placed_in(view).times(view)
         gather, dtype = partial(_group_trends, groups, count, times), np.result_type(view.float_type, "f8")
         table = ColumnTable(
-            gather, count, 2 if times is None else TREND_WIDTH, digest(groups, times), merged_trends, dtype
+            gather,
+            count,
+            2 if times is None else TREND_WIDTH,
+            digest(groups, times),
+            merged_trends,
+            dtype,
+            kept=16 * len(parts) + 32,
         )
         found = passes.by_column(f"the mean of each {self.period}", view.finite("which has no mean; replace it"), table)
         step = Anomalies(self.period, parts, by_rows(partial(_means, len(parts)), found).T)

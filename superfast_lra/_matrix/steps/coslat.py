@@ -52,8 +52,8 @@ class CosLat(Step):
             return view.scaled(f"coslat {self.name}", weights, side)
         called = f"called {self.name}" if self.name else "called lat or latitude, or is in degrees_north"
         raise ValueError(
-            f"coslat needs latitudes, but {view.place} has no coordinate that is {called}; "
-            "name one as in coslat:TLAT, or pass weights instead"
+            f"coslat needs latitudes, but {view.place} has no coordinate along one side that is {called}; "
+            "name another as in coslat:NAME, or pass weights instead"
         )
 
     def weights(self, columns: Selection) -> Long | None:
@@ -62,6 +62,8 @@ class CosLat(Step):
     def _weights(self, lines: Selection, side: int) -> Long | None:
         every = lines.source.all_coordinates(side)
         names = [name for name, own in every.items() if is_latitude(name, own.coordinate)]
+        # A curved grid may call a dimension lat that only counts its rows.
+        names = [name for name in names if every[name].coordinate.attributes.get("units")] or names
         if self.name is not None:
             names = [
                 name for name, own in every.items() if name == self.name and own.coordinate.values.dtype.kind != "U"

@@ -25,7 +25,7 @@ class FilterRows(Step):
 
     usages = (Usage("filter_rows:COUNT", "drops rows with fewer non-zero entries", "scanpy's `filter_cells`"),)
     saved_as = "filter rows"
-    looks_across_columns = needs_whole_rows = drops_rows = True
+    looks_across_columns = needs_whole_rows = treats_columns_alike = drops_rows = True
     changes_values = False
 
     @classmethod

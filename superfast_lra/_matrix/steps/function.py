@@ -43,6 +43,7 @@ class Function(Step):
         for places, own in zip(trials, found, strict=True):
             if own.shape != places.shape or own.dtype.kind not in "biufc" or not _agree(found[0][0][places], own):
                 raise _not_entrywise(title)
+        _try_on_any_numbers(function, title, rng)
         return cls(title, found[0][0].astype(np.result_type(found[0], "f8")), function)
 
     def agrees_with(self, other: Function) -> bool:
@@ -65,8 +66,9 @@ class Function(Step):
             if found.shape != np.atleast_2d(values).shape or not np.can_cast(found.dtype, dtype, "same_kind"):
                 raise ValueError(f"{self.title} must return one number for each that it is given, always of one kind")
             found = found.astype(dtype, copy=False).reshape(values.shape)
-            if values.size:  # an extreme value is what a function that looks at its neighbours most often changes
-                place = np.unravel_index(values.real.argmax(), values.shape)
+            # An extreme value is what a function that looks at its neighbours most often changes.
+            for extreme in (np.argmin, np.argmax) if values.size else ():
+                place = np.unravel_index(extreme(values.real), values.shape)
                 if not _agree(found[place], np.asarray(self.function(np.full((1, 1), values[place], given)))):
                     raise _not_entrywise(self.title)
         if not np.isfinite(found).all():
@@ -76,6 +78,19 @@ class Function(Step):
 
     def is_sound(self, width: int) -> bool:
         return self.function is None and self.probed.shape == _PROBE.shape
+
+
+def _try_on_any_numbers(function: Any, title: str, rng: np.random.Generator) -> None:
+    """Of either sign and many sizes, together and each alone. A function may refuse some of those."""
+    values = rng.standard_normal((12, 3)) ** 3 * [1, 30, 1000]
+    try:
+        with np.errstate(all="ignore"):
+            together = np.asarray(function(values.copy()))
+            alone = np.reshape([function(np.full((1, 1), value)) for value in values.flat], values.shape)
+    except (ValueError, IndexError, AssertionError, ArithmeticError):
+        return
+    if not _agree(together, alone):
+        raise _not_entrywise(title)
 
 
 def _agree(first: Array, second: Array) -> bool:

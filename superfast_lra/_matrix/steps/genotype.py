@@ -10,14 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from storage_adapters._internal import (
-    HUMAN_CODES,
     Array,
     Layout,
     Long,
     PackedBlock,
     Rectangle,
     as_type,
-    bands_along,
     by_rows,
     dense,
     digest,
@@ -31,13 +29,13 @@ from storage_adapters._internal import (
 from ..._linalg.dense import call_counts, not_calls, standardised_calls
 from ..._linalg.packed import code_counts
 from ..._warnings import warn
+from ..chromosomes import is_unknown_species, other_than_autosomes
 from ..mapped import MappedCalls, refuse_first
 from .keep import Keep
 from .protocol import ColumnTable, Lesson, Passes, Step, fits
 from .syntax import Usage, Written
 from .view import View
 
-_NOT_DIPLOID, _LAST_HUMAN_CODE = ("X", "Y", "MT"), 26
 _VARIANTS_LOOKED_AT, _MANY_GAPS = 256, 0.2
 
 
@@ -81,15 +79,10 @@ class Genotype(Step):
             )
         if "ploidy" in view.columns.source.titles(1):
             raise ValueError(f"genotype needs counts of an allele, but {view.place} lists single ones; sum over ploidy")
-        autosomes, count = _autosomes(view), view.columns.labels.size
-        if self.chromosomes is None and autosomes is not None and len(autosomes):
-            warn(
-                f"genotype leaves out {count - len(autosomes)} variants on the chromosomes X, Y and MT, as plink2 "
-                "does; write genotype:chromosomes=autosomes to say so, or chromosomes=all to keep them"
-            )
-        elif self.chromosomes is None and autosomes is not None:
-            warn("no variant is on an autosome, so all count as diploid; write genotype:chromosomes=all to say so")
-        elif self.chromosomes == "autosomes" and (1, "chromosome") not in view.counted.origin.annotations:
+        if (1, "chromosome") in view.counted.origin.annotations:
+            if self.chromosomes != "all":
+                _warn_of_chromosomes(view, is_asked=self.chromosomes == "autosomes")
+        elif self.chromosomes == "autosomes":
             raise ValueError(f"{view.place} does not say which chromosome a variant is on; select them with columns")
 
     def learnt(self, view: View, passes: Passes, later: Sequence[Step]) -> Lesson:
@@ -161,15 +154,30 @@ def _autosomes(view: View) -> Long | None:
     if (1, "chromosome") not in view.counted.origin.annotations:
         return None
     found = view.counted.annotation(1, "chromosome")
-    every = found.coordinate.values
-    names = {name: str(name).upper() for band in bands_along(every) for name in np.unique(every[band]).tolist()}
-    is_human = all(int(name) <= _LAST_HUMAN_CODE for name in names.values() if name.isdecimal())
-    codes = HUMAN_CODES if is_human else {"M": "MT"}
-    others = [own for own, name in names.items() if codes.get(name, name) in _NOT_DIPLOID]
-    if not others:
+    if not (others := other_than_autosomes(found.coordinate)):
         return None
     kept = marked(view.columns.by_line(found), lambda own: ~np.isin(own, others))
     return None if len(kept) == view.columns.labels.size else kept
+
+
+def _warn_of_chromosomes(view: View, is_asked: bool) -> None:
+    autosomes, found = _autosomes(view), view.counted.annotation(1, "chromosome").coordinate
+    own_choice = "select them with columns, and write genotype:chromosomes=all"
+    if autosomes is None:
+        if is_unknown_species(found):
+            warn(
+                f"these are not human chromosomes, so genotype takes all for autosomes; to say which are, {own_choice}"
+            )
+    elif is_asked:
+        return
+    elif len(autosomes):
+        warn(
+            f"genotype leaves out {view.columns.labels.size - len(autosomes)} variants, since in humans "
+            f"{', '.join(map(str, other_than_autosomes(found)))} are no autosomes. Write "
+            f"genotype:chromosomes=autosomes to say so; or for other chromosomes, {own_choice}"
+        )
+    else:
+        warn("no variant is on a human autosome, so all count as diploid; write genotype:chromosomes=all to say so")
 
 
 def _some(kept: Long) -> Long:

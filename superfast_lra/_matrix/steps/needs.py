@@ -18,9 +18,13 @@ def needs_cells_as_rows(name: str, view: View) -> None:
 
 
 def needs_counts(name: str, view: View, earlier: Sequence[Step]) -> None:
-    """scanpy leaves the same record when it takes the logarithms of a layer, so only X is suspected."""
+    """scanpy leaves the same record when it takes the logarithms of a layer, but layers are not suspected."""
     quantity = view.counted.origin.quantity
-    if quantity.log_base and quantity.name == "X" and not any(step.changes_values for step in earlier):
+    if (
+        quantity.log_base
+        and not (quantity.name or "").startswith("layers/")
+        and not any(step.changes_values for step in earlier)
+    ):
         warn(
             f"{name} is for counts, but uns['log1p'] says that {view.place} holds logarithms already; leave the step "
             "out, or name the counts with dataset, such as layers/counts"

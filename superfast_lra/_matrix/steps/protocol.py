@@ -22,7 +22,8 @@ class ColumnTable(NamedTuple):
     """What a pass gathers: `width` numbers for each column, in each of some `groups` of rows.
 
     `gather` returns the groups that a block has, and its table for those. `merge` makes one of two tables. `key` tells
-    it from others of the same name, and `held` bytes go to what is then made of it.
+    it from others of the same name, and `held` bytes go to what is then made of it. The step keeps `kept` bytes for
+    each column from then on.
     """
 
     gather: Gather
@@ -33,6 +34,7 @@ class ColumnTable(NamedTuple):
     dtype: Any = "f8"
     takes_packed: bool = False
     held: int = 0
+    kept: int = 0
 
 
 class Passes(Protocol):

@@ -47,7 +47,7 @@ class Standardize(Step):
     def learnt(self, view: View, passes: Passes, later: Sequence[Step]) -> Lesson:
         finite = view.finite("which has no mean; replace it")
         table = passes.by_column(
-            "the columns' means and deviations", finite, ColumnTable(_moments, 1, 3, merge=_merged)
+            "the columns' means and deviations", finite, ColumnTable(_moments, 1, 3, merge=_merged, kept=32)
         )
         means, deviations = by_rows(_means, table), by_rows(partial(_deviations, view.float_type), table)
         return Step.learnt(replace(self, means=means, deviations=deviations), view, passes, later)
