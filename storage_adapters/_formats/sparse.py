@@ -17,9 +17,10 @@ from .._core.index import Array, Index, Rectangle, compact, positions, runs, siz
 from .._core.long import Long, bands_along, rows_at
 from .._core.reader import Layout, Reader, compressed, digest, one_below_another
 from .._core.scratch import collected
-from .unpacking import are_canonical
+from .unpacking import are_canonical, with_columns
 
 _STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**18
+_BRIDGED_NONZEROS = _STRIP_NONZEROS  # so no strip is ever fetched for the sake of a gap
 
 
 class SparseRows(Reader):
@@ -121,7 +122,21 @@ class StoredRows(SparseRows):
         index = slice(int(starts[0]), int(stops[0])) if len(starts) == 1 else compact(spread(starts, stops))
         return [(index, slice(0, 1))] if size_of(index) else []
 
+    def _covering(self, rows: Index) -> Index:
+        """With the rows between them too, if those are few and short, since one run is read far faster than many."""
+        if isinstance(rows, slice):
+            return rows
+        starts, stops = (self._pointers[edge] for edge in runs(rows))
+        gaps = starts[1:] - stops[:-1]
+        is_worth_it = gaps.max(initial=0) < _BRIDGED_NONZEROS and 3 * gaps.sum() <= stops[-1] - starts[0]
+        return slice(int(rows[0]), int(rows[-1]) + 1) if is_worth_it else rows
+
     def whole_rows(self, rows: Index, tally: Tally) -> Any:
+        if isinstance(rows, slice) or not isinstance(run := self._covering(rows), slice):
+            return self._just(rows, tally)
+        return self._just(run, tally)[rows - run.start]
+
+    def _just(self, rows: Index, tally: Tally) -> Any:
         from scipy.sparse import csr_array
 
         wanted, lines, n = self._entries(rows), positions(rows), self.layout.columns.length
@@ -143,7 +158,7 @@ class StoredRows(SparseRows):
         return csr_array((data.ravel(), indices, pointers), (len(lines), n), copy=True)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
-        wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(rows)]
+        wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(self._covering(rows))]
         return sum(vector.cost(wanted, tally, exact) for vector in self._vectors)
 
     def fingerprint(self, tally: Tally) -> str:
@@ -152,7 +167,7 @@ class StoredRows(SparseRows):
 
 def _finish(block: Any, columns: Index) -> Any:
     block.sum_duplicates()
-    return block if size_of(columns) == block.shape[1] else block[:, columns]
+    return block if size_of(columns) == block.shape[1] else with_columns(block, columns)
 
 
 def _check_pointers(pointers: Long, lines: int, entries: int, place: str) -> None:

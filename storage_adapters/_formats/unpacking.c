@@ -26,3 +26,19 @@ LOOP index_faults(const int32_t *pointers, const int32_t *indices, count rows, c
     }
     return size && largest >= width ? 2 : falls != 0;
 }
+
+/* Keeps the entries, of four bytes each, whose column has a new number that is not negative. The output has room for
+   one more entry than the input, so that the loop need not branch. Returns the count of entries kept. */
+LOOP keep_columns(const int32_t *pointers, const int32_t *indices, const uint32_t *data, count rows,
+                  const int32_t *numbers, int32_t *new_pointers, int32_t *new_indices, uint32_t *new_data) {
+    count kept = new_pointers[0] = 0;
+    for (count i = 0; i < rows; i++) {
+        for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {
+            const int32_t number = new_indices[kept] = numbers[indices[k]];
+            new_data[kept] = data[k];
+            kept += number >= 0;
+        }
+        new_pointers[i + 1] = kept;
+    }
+    return kept;
+}

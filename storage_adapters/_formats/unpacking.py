@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from .._core.index import Array
-from .._core.native import Loops, pitch_of
+from .._core.index import Array, Index, size_of
+from .._core.native import Loops, has_plain_rows, pitch_of
+from .._core.reader import compressed
 
 LOOPS = Loops("storage_adapters._formats._loops")
 COPIES = np.array([2, np.nan, 1, 0], "f4")  # by the two bits of a call
@@ -28,3 +31,21 @@ def are_canonical(pointers: Array, indices: Array, width: int) -> bool:
     rises = np.r_[True, indices[1:] > indices[:-1], True]
     rises[pointers] = True
     return not len(indices) or bool(rises.all() and indices.min() >= 0 and indices.max() < width)
+
+
+def with_columns(block: Any, columns: Index) -> Any:
+    """Of a canonical CSR block."""
+    if not (LOOPS and block.dtype.itemsize == 4 and has_plain_rows(block)):
+        return block[:, columns]
+    numbers = np.full(block.shape[1], -1, np.int32)
+    numbers[columns] = np.arange(width := size_of(columns))
+    pointers, indices, data = (
+        np.empty_like(block.indptr),
+        *(np.empty(block.nnz + 1, own) for own in ("i4", block.dtype)),
+    )
+    kept = int(
+        LOOPS("keep_columns", block.indptr, block.indices, block.data, block.shape[0], numbers, pointers, indices, data)
+    )
+    if 2 * kept < block.nnz:  # or the room to spare would be held too
+        indices, data = indices[:kept].copy(), data[:kept].copy()
+    return compressed(type(block), data[:kept], indices[:kept], pointers, (block.shape[0], width))

@@ -36,7 +36,7 @@ def grouped_sums(block: Any, groups: Array, *, of_shares: bool = False) -> tuple
 
 def row_nonzeros(block: Any) -> Array:
     """A gap does not count."""
-    marks = abs(values_of(block)) > 0 if block.dtype.kind in "fc" else values_of(block) != 0
-    if not isinstance(block, np.ndarray) and block.format == "csr" and marks.all():
+    values = values_of(block)
+    if not isinstance(block, np.ndarray) and block.format == "csr" and values.real.min(initial=1) > 0:
         return np.asarray(np.diff(block.indptr))
-    return line_sums(block, marks, 0)
+    return line_sums(block, (values != 0) & (values == values), 0)

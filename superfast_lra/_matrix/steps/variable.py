@@ -112,7 +112,10 @@ def _exponential(factor: float, block: Any, rectangle: Rectangle) -> Any:
 
 def _clipped_sums(groups: RowGroups, limits: Array, block: Any, rectangle: Rectangle) -> tuple[Array, Array]:
     of_rows, own = groups.at(rectangle), rows_at(limits, rectangle[1])
-    by_entry = own[spread_over(block, np.arange(len(own)), 1), spread_over(block, of_rows, 0) if groups.by else 0]
+    if groups.by is None:
+        by_entry = spread_over(block, own[:, 0], 1)
+    else:
+        by_entry = own[spread_over(block, np.arange(len(own)), 1), spread_over(block, of_rows, 0)]
     return grouped_sums(with_values(block, np.minimum(values_of(block), by_entry)), of_rows)[1:]
 
 
