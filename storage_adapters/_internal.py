@@ -73,8 +73,11 @@ from ._formats.objects import library_of
 from ._formats.tables.frames import with_labels_of_table
 from ._formats.unpacking import LOOPS as READING_LOOPS
 from ._open import Precedent, open_like
+from ._transport.connection import Connection, version_of
 from ._transport.files import evict
-from ._transport.urls import without_secrets
+from ._transport.remote import RemoteStore
+from ._transport.remote_file import RemoteFile
+from ._transport.urls import is_url, public_url, root_and_key, without_secrets
 
 __all__ = [
     "ABSENT",
@@ -92,6 +95,7 @@ __all__ = [
     "CancellationScope",
     "ComparedNames",
     "Computed",
+    "Connection",
     "Coordinate",
     "CountedSource",
     "DamageError",
@@ -113,6 +117,8 @@ __all__ = [
     "Reader",
     "Recoded",
     "Rectangle",
+    "RemoteFile",
+    "RemoteStore",
     "ScratchFile",
     "Selected",
     "Sideways",
@@ -158,6 +164,7 @@ __all__ = [
     "is_rising",
     "is_time",
     "is_too_long",
+    "is_url",
     "largest_of",
     "layout_of_copy",
     "lazily",
@@ -175,8 +182,10 @@ __all__ = [
     "plain_chromosome",
     "positions",
     "positions_within",
+    "public_url",
     "read_block",
     "require",
+    "root_and_key",
     "rows_at",
     "runs",
     "select",
@@ -190,6 +199,7 @@ __all__ = [
     "turned_into",
     "unmasked",
     "usable_cores",
+    "version_of",
     "warn_of_other_places",
     "with_families",
     "with_labels_of_table",

@@ -21,13 +21,14 @@ from ._core.matrix import Matrix, counted_source_of
 from ._core.origin import Origin
 from ._core.reader import Reader
 from ._core.stacking import stacked
-from ._formats.finding import Opening, found_array
+from ._formats.finding import Login, Opening, found_array
 from ._formats.listing import expanded
 from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
 from ._formats.tables.options import TableOptions
 from ._formats.tree import Wanted
 from ._formats.twins import Twins
+from ._transport.urls import without_secrets
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def open_like(
     meter, parts = Meter(), []
     with meter.tally() as tally:
         twins, titles = Twins(tally), [str(one.dataset or one.recorded) for one in wanted]
-        items, empty = expanded(source), []
+        items, empty = expanded(source, opening.login), []
         for item in items:
             in_full = partial(_open_wanted, item, opening, wanted, row_axes, precedent, tally)
             try:
@@ -119,7 +120,10 @@ def open_like(
             precedent = precedent or Precedent(found[0][1].rows, found[0][1].columns)
         reader, origin = _as_one(parts, tally)
     if empty:
-        origin = replace(origin, notes=(*origin.notes, f"parts without rows: {len(empty)}, the first {empty[0]}"))
+        origin = replace(
+            origin,
+            notes=(*origin.notes, f"parts without rows: {len(empty)}, the first {without_secrets(str(empty[0]))}"),
+        )
     counted = CountedSource(reader, origin, meter)
     return Matrix(with_markers(counted, markers) if markers else counted)
 
@@ -152,7 +156,9 @@ def _opening(
     if not isinstance(storage_options, Mapping | None):
         raise ValueError(f"storage_options must be a dictionary, got a {type(storage_options).__name__}")
     raw = None if shape is None and dtype is None else (shape, dtype, order, offset)
-    return Opening(Wanted(), strict, anonymous, dict(storage_options or {}), raw, TableOptions(**table).checked())
+    return Opening(
+        Wanted(), strict, Login(anonymous, dict(storage_options or {})), raw, TableOptions(**table).checked()
+    )
 
 
 def from_function(

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 from superfast_lra._cli import main
 
+from .servers import dummy_aws
 from .support import noisy, write_zarr
 
 # Seeded, so that a failure repeats. HYPOTHESIS_PROFILE=explore searches further.
@@ -18,6 +19,8 @@ settings.register_profile("explore", settings.get_profile("seeded"), derandomize
 settings.register_profile("quick", settings.get_profile("seeded"), phases=[Phase.generate])  # does not shrink
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 os.environ["MPLBACKEND"] = "Agg"
+# Without these, an S3 client would look for a metadata service, or use the developer's own account.
+os.environ |= dummy_aws("http://127.0.0.1:9")
 
 
 @pytest.fixture(scope="session")

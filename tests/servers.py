@@ -1,11 +1,14 @@
 """An HTTP server on loopback that logs what it sends, and misbehaves on request."""
 
+import logging
+import os
 import re
 import threading
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from unittest import mock
 from urllib.parse import unquote, urlsplit
 
 
@@ -25,6 +28,9 @@ class Handler(BaseHTTPRequestHandler):
         time.sleep(server.delay)
         with server.lock:
             server.active -= 1
+        if fault == "drop":
+            self.close_connection = True
+            return
         file = server.root / key
         status = fault if isinstance(fault, int) else 200 if file.is_file() else server.absent_status
         status = server.head_status or status if self.command == "HEAD" else status
@@ -39,7 +45,7 @@ class Handler(BaseHTTPRequestHandler):
             and (wanted := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "")))
         ):
             start, stop = (
-                (int(wanted[1]), int(wanted[2] or len(body) - 1) + 1)
+                (int(wanted[1]), min(len(body), int(wanted[2] or len(body)) + 1))
                 if wanted[1]
                 else (len(body) - int(wanted[2]), len(body))
             )
@@ -57,7 +63,7 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Server(ThreadingHTTPServer):
-    """`faults[key]` lists what the next requests for it get: a status, "cut", or "whole" to ignore a range."""
+    """`faults[key]` lists what the next requests for it get: a status, "cut", "drop", or "whole" (no range)."""
 
     request_queue_size = 256
 
@@ -77,3 +83,36 @@ def serving(root, delay=0.0):
             yield server
         finally:
             server.shutdown()
+
+
+def dummy_aws(endpoint):
+    return {
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+
+
+@contextmanager
+def s3_server():
+    """moto on loopback, with the environment that leads every client there. Gives a client of boto3."""
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    try:
+        with mock.patch.dict(os.environ, dummy_aws(endpoint)):
+            yield boto3.client("s3", endpoint_url=endpoint)
+    finally:
+        server.stop()
+
+
+def upload(client, folder, bucket, access="private"):
+    client.create_bucket(Bucket=bucket)
+    for file in filter(Path.is_file, folder.rglob("*")):
+        client.put_object(Bucket=bucket, Key=file.relative_to(folder).as_posix(), Body=file.read_bytes(), ACL=access)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from .errors import changed
 from .index import Rectangle
 
 
@@ -31,6 +32,14 @@ class Access:
         return Access(*(a - b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
+class Versions(dict[str, object]):
+    """Of the objects that have been fetched from servers, by their places. That of an absent one is None."""
+
+    def note(self, place: str, version: object) -> None:
+        if self.setdefault(place, version) != version:
+            raise changed(place)
+
+
 @dataclass
 class Tally:
     """The counts of one read, kept by one thread. A detailed tally also lists what they were made of."""
@@ -45,6 +54,7 @@ class Tally:
     ranges: list[tuple[str, int, int]] = field(default_factory=list)
     chunk_ids: list[tuple[str, int]] = field(default_factory=list)
     rectangles: list[Rectangle] = field(default_factory=list)
+    versions: Versions = field(default_factory=Versions)  # shared by all tallies of a meter
 
     def fetched(self, place: str, offset: int, size: int, requests: int = 1) -> None:
         """An offset of -1 means that the place of the bytes is not known."""
@@ -67,7 +77,7 @@ class Meter:
     """The running total of a matrix. While `trace` is a list, it gets every tally and the name of each phase."""
 
     def __init__(self, tracing: bool = False) -> None:
-        self.access = Access()
+        self.access, self.versions = Access(), Versions()
         self.trace: list[Tally | str] | None = [] if tracing else None
         self._lock = threading.Lock()
 
@@ -76,7 +86,7 @@ class Meter:
 
     @contextmanager
     def tally(self) -> Iterator[Tally]:
-        tally = Tally(detailed=self.trace is not None)
+        tally = Tally(detailed=self.trace is not None, versions=self.versions)
         try:
             yield tally
         finally:
@@ -105,7 +115,13 @@ def system_counts(scope: str = "self") -> dict[str, int] | None:
 
 @contextmanager
 def library_reads(tally: Tally, place: str, expected: int = 0) -> Iterator[None]:
-    """Count what a library reads on this thread by the system's counters, or as `expected` where there are none."""
+    """Count what a library reads on this thread by the system's counters, or as `expected` where there are none.
+
+    A file at a URL counts for itself.
+    """
+    if "://" in place.partition(" [")[0]:
+        yield
+        return
     before = system_counts("thread-self")
     try:
         yield

@@ -13,7 +13,7 @@ from typing import Any
 
 from .._core.access import Tally
 from .._core.errors import DamageError
-from .._transport.files import LocalFile
+from .._transport.files import File, LocalFile
 
 HEAD_BYTES = 520
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -102,10 +102,12 @@ def decompressed(file: LocalFile) -> Iterator[Any]:
             raise DamageError(file.path, f"it is cut short or corrupt ({error})") from error
 
 
-def sniff(file: LocalFile, tally: Tally) -> tuple[str, bytes]:
+def sniff(file: File, tally: Tally) -> tuple[str, bytes]:
     """The format, which is "hdf5", "text", "matrix market" or a key of `_SIGNATURES`; and the first bytes."""
     head = file.read(0, min(file.size, HEAD_BYTES), tally).tobytes()
     if compression := _compression(head):
+        if not isinstance(file, LocalFile):
+            raise ValueError(f"{file.path} is compressed, and cannot be read in parts; download it")
         with decompressed(file) as stream:
             head = stream.read(HEAD_BYTES)
         if _binary_format(head) or head[257:262] == b"ustar":

@@ -6,15 +6,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
-from urllib.parse import quote, unquote
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.scratch import Spill
-from .._transport.files import LocalFile
+from .._transport.files import File, LocalFile
 from .._transport.stores import FolderStore
-from .._transport.urls import is_url, login_of, public_url, query_of
+from .._transport.urls import at_another_path, is_url, public_url
 from .._transport.zip_store import ZipStore
 from .anndata_objects import is_anndata, matrix_of, with_annotations
 from .conventions import find_matrix
@@ -31,6 +32,24 @@ from .tenx_folder import tenx_folder_array
 from .tree import Wanted
 from .zarr import METADATA_KEYS, ZarrNode, find_node, zip_root
 
+if TYPE_CHECKING:
+    from .._transport.servers import Servers
+
+_BY_RANGES = ("hdf5", "netcdf3", "parquet", "npy", "raw", "plink")
+_FILE_SUFFIXES = (".h5", ".hdf5", ".h5ad", ".h5mu", ".loom", ".mat", ".nc", ".nc4", ".parquet", ".npy", ".bed")
+
+
+@dataclass(frozen=True)
+class Login:
+    anonymous: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def servers(self) -> Servers:
+        from .._transport.servers import Servers
+
+        return Servers(self.anonymous, self.options)
+
 
 @dataclass(frozen=True)
 class Opening:
@@ -38,8 +57,7 @@ class Opening:
 
     wanted: Wanted = field(default_factory=Wanted)
     strict: bool = False
-    anonymous: bool = False
-    storage_options: dict[str, Any] = field(default_factory=dict)
+    login: Login = field(default_factory=Login)
     raw: tuple[Any, Any, str, int] | None = None
     table: TableOptions = field(default_factory=TableOptions)
     spill: Spill = field(default_factory=Spill, compare=False)
@@ -48,12 +66,16 @@ class Opening:
 @contextmanager
 def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredArray]:
     """The array, valid while its file is open."""
-    format, file, head, dataset = "", None, b"", opening.wanted.dataset
+    format, head, dataset = "", b"", opening.wanted.dataset
+    file, group = _at_url(source, opening, tally) if is_url(source) else (None, None)
     if isinstance(source, str) and not is_url(source) and not os.path.isdir(source):
         if not os.path.isfile(source):
             raise ValueError(f"{source} is a pipe or device, which cannot be read in parts; save it to a file")
         file = LocalFile(source)
+    if file:
         format, head = ("raw", b"") if opening.raw else sniff(file, tally)
+        if file.medium == "remote" and format not in _BY_RANGES:
+            raise ValueError(f"{file.path} is a {format} file, which is not read by URL; download it")
     elif opening.raw:
         raise ValueError("shape and dtype describe a raw binary file; leave them out for this source")
     if opening.table.names is not None and format not in ("text", "parquet") and not is_frame(source):
@@ -63,7 +85,7 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
     elif format == "hdf5" or library_of(source) == "h5py":
         from .hdf5 import hdf5_root
 
-        with hdf5_root(file.path if file else source, tally, opening.strict) as root:
+        with hdf5_root(file or source, tally, opening.strict) as root:
             yield find_matrix(root, opening.wanted, tally)
     elif file and format == "parquet":
         from .tables.parquet import parquet_array
@@ -71,7 +93,7 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
         yield parquet_array(file, opening.table.named, opening.wanted, tally)
     elif file and format in ("npy", "raw", "plink", "pgen", "text", "matrix market"):
         if dataset is not None:
-            raise ValueError(f"{source} is a single array, with no {dataset!r} inside; leave out dataset")
+            raise ValueError(f"{file.path} is a single array, with no {dataset!r} inside; leave out dataset")
         yield _single_array(file, format, head, opening, tally)
     elif is_anndata(source):
         path, matrix = matrix_of(source, opening.wanted)
@@ -82,7 +104,7 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
     ):
         yield cells
     elif isinstance(source, str):
-        yield find_matrix(_root(source, format, file, opening, tally), opening.wanted, tally)
+        yield find_matrix(group or _root(source, format, file, opening, tally), opening.wanted, tally)
     else:
         yield object_array(source, opening.wanted, tally, opening.strict)
 
@@ -93,25 +115,28 @@ def _is_plain_folder(source: Any) -> bool:
     return not any(os.path.exists(os.path.join(source, key)) for key in METADATA_KEYS)
 
 
-def _single_array(file: LocalFile, format: str, head: bytes, opening: Opening, tally: Tally) -> StoredArray:
+def _single_array(file: File, format: str, head: bytes, opening: Opening, tally: Tally) -> StoredArray:
     if opening.raw:
         return open_raw(file, *opening.raw)
+    if format == "npy":
+        return open_npy(file, head, tally)
+    if format == "plink":
+        return plink_array(file, head, tally, opening.spill)
+    assert isinstance(file, LocalFile)
     if format == "text":
         return text_array(file, opening.table, tally)
     if format == "pgen":
         return pgen_array(file, tally, opening.spill)
-    if format == "matrix market":
-        return matrix_market_array(file, tally)
-    return open_npy(file, head, tally) if format == "npy" else plink_array(file, head, tally, opening.spill)
+    return matrix_market_array(file, tally)
 
 
-def _root(source: str, format: str, file: LocalFile | None, opening: Opening, tally: Tally) -> Any:
+def _root(source: str, format: str, file: File | None, opening: Opening, tally: Tally) -> Any:
     named = opening.wanted.dataset or opening.wanted.recorded
     if file and format == "netcdf3":
         from .netcdf3 import ClassicFile
 
         return ClassicFile(file, tally)
-    if file:
+    if isinstance(file, LocalFile):
         archive = ZipStore(file, tally)
         if root := zip_root(archive, named, tally, opening.strict):
             return root
@@ -120,17 +145,6 @@ def _root(source: str, format: str, file: LocalFile | None, opening: Opening, ta
 
             return Archive(file, archive, tally)
         raise ValueError(describe_zip(source, list(archive.members)))
-    if is_url(source):
-        from .._transport.remote import SCHEMES, RemoteStore
-
-        if source.partition(":")[0].lower() not in SCHEMES:
-            raise ValueError(f"URLs may start with {', '.join(SCHEMES)}, not {source.partition(':')[0]}; use a path")
-        remote = RemoteStore(source, opening.anonymous, opening.storage_options)
-        if root := find_node(remote, "", tally, opening.strict):
-            return (_within_remote_group(source, opening, tally) if root.dimension_names() else None) or root
-        raise FileNotFoundError(
-            f"{remote.name} is not a Zarr store, the one format read by URL; check it, or download it"
-        )
     top, prefix = _top_of_hierarchy(source)
     if root := find_node(FolderStore(top), prefix, tally, opening.strict):
         return root
@@ -151,16 +165,29 @@ def _top_of_hierarchy(folder: str) -> tuple[str, str]:
         top, prefix = parent or ".", f"{name}/{prefix}"
 
 
+def _at_url(url: str, opening: Opening, tally: Tally) -> tuple[File | None, ZarrNode | None]:
+    """A file or a Zarr store. Its name says which to look for first."""
+    servers, name, denied = opening.login.servers, public_url(url), None
+    is_likely_file = bool(opening.raw) or name.lower().endswith(_FILE_SUFFIXES)
+    for as_file in (is_likely_file, not is_likely_file):
+        try:
+            if as_file and (file := servers.file(url, tally)):
+                return file, None
+            if not as_file and (root := find_node(servers.store(url), "", tally, opening.strict)):
+                return None, (_within_remote_group(url, opening, tally) if root.dimension_names() else None) or root
+        except PermissionError as error:  # some servers deny what is absent
+            denied = denied or error
+    raise denied or FileNotFoundError(
+        f"{name} is neither a file nor a Zarr store; check it, or give a glob such as 'folder/*' for parts in a bucket"
+    )
+
+
 def _within_remote_group(url: str, opening: Opening, tally: Tally) -> ZarrNode | None:
     """The same array, reached through the group above it, if there is one that may be read."""
-    from .._transport.remote import RemoteStore
-
     above, _, name = public_url(url).rpartition("/")
     if above.endswith("/"):
         return None
-    if login := login_of(url):
-        above = above.replace("://", f"://{quote(login[0], safe='')}:{quote(login[1], safe='')}@", 1)
-    group = RemoteStore(f"{above}?{query_of(url)}", opening.anonymous, opening.storage_options)
+    group = opening.login.servers.store(at_another_path(url, above))
     with suppress(PermissionError):
         if name and find_node(group, "", tally, opening.strict):
             return find_node(group, f"{unquote(name)}/", tally, opening.strict)

@@ -18,7 +18,7 @@ from .._core.chunked import ChunkedReader, Chunks, ChunkSource
 from .._core.errors import DamageError
 from .._core.index import Array, Index, Rectangle, compact, positions, runs, size_of
 from .._core.reader import Container, Layout, Reader, Transposed, digest
-from .._transport.files import PAGE, LocalFile
+from .._transport.files import PAGE, Ranged
 
 _ROW_STRIP_BYTES = 8 * PAGE
 # A run this long usually lies within one page, the least that a disk delivers.
@@ -31,7 +31,7 @@ class FlatArray:
     """A C-ordered array in a file. `pitch` is the distance between indices of axis 0 where there are gaps."""
 
     format: str
-    file: LocalFile
+    file: Ranged
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -52,7 +52,8 @@ class FlatArray:
         if end > self.file.size:
             raise DamageError(self.file.path, f"the file is cut short: it has {self.file.size} bytes of {end}")
         side = folding.leading_side
-        if side is None or (self.pitch and folding.stored(side) != [0]):
+        # Parts of rows would cost a server one request each.
+        if side is None or self.file.medium == "remote" or (self.pitch and folding.stored(side) != [0]):
             return ChunkedReader(_Slabs(self), folding, tally=Tally())
         reader = _FlatReader(self, folding, side)
         return Transposed(reader) if side else reader
@@ -146,21 +147,29 @@ class _FlatReader(Reader):
 
 
 class _Slabs(ChunkSource):
-    """Runs of the file as chunks, for row axes that interleave with the column axes."""
+    """Runs of the file as chunks, on a server, or for row axes that interleave with the column axes."""
 
     def __init__(self, array: FlatArray) -> None:
         chunks = slab_chunks(array.shape, array.dtype.itemsize, 2**18)
-        chunks = (1, *chunks[1:]) if array.pitch else chunks
+        # A small gap between records costs a server less than a request for each.
+        if array.pitch and (array.file.medium != "remote" or array.pitch * array.shape[0] > 1.25 * array.nbytes):
+            chunks = (1, *chunks[1:])
         super().__init__(array.file.path, array.shape, chunks, numeric(array.dtype, array.file.path))
         self.format, self.container, self._array = array.format, array.container, array
+        self.medium, self.ahead_bytes = array.file.medium, array.file.ahead_bytes
 
     def load(self, numbers: list[int], tally: Tally) -> Chunks:
         array, boxes = self._array, [self.box(number) for number in numbers]
-        shapes = [[s.stop - s.start for s in box] for box in boxes]
         offsets = [array.offset + int(np.dot([s.start for s in box], array.strides)) for box in boxes]
-        with array.file.reading(offsets, [math.prod(s) * array.dtype.itemsize for s in shapes], tally) as ranges:
-            for shape in shapes:
-                yield ranges.take(1).view(array.dtype).reshape(shape)
+        with array.file.reading(offsets, list(map(self._size, boxes)), tally) as ranges:
+            for box in boxes:
+                yield np.ndarray([s.stop - s.start for s in box], array.dtype, ranges.take(1), strides=array.strides)
+
+    def _size(self, box: tuple[slice, ...]) -> int:
+        return int(np.dot([s.stop - s.start - 1 for s in box], self._array.strides)) + self._array.dtype.itemsize
+
+    def cost(self, numbers: list[int], tally: Tally, exact: bool) -> int:
+        return sum(self._size(self.box(number)) for number in numbers)
 
     def fingerprint(self) -> str:
         return digest(self._array.file.identity)

@@ -20,11 +20,12 @@ from .._core.errors import DamageError
 from .._core.index import Array
 from .._core.origin import CoordinateReader
 from .._core.reader import Reader
+from .._transport.files import File
 from .cf import DEFAULT_FILL
 from .flat import FlatArray
 from .hdf5_chunks import LibraryChunks, StoredChunks, filters_of, is_plain, load_filters, number_type
 from .hdf5_external import ExternalChunks, segments_of
-from .hdf5_file import Hdf5File, open_hdf5
+from .hdf5_file import Hdf5File, handle_on
 from .hdf5_virtual import VirtualChunks
 from .tree import TEXTS_AT_ONCE, Node, ReaderMaker, TextReader, as_texts, checked_reader
 
@@ -37,39 +38,39 @@ class _Visit:
 
     strict: bool
     callers: Any
+    remote: File | None
     files: dict[Any, Hdf5File] = field(default_factory=dict)
     sources: list[LibraryChunks] = field(default_factory=list)
 
     def file_of(self, item: Any) -> Hdf5File:
         if (number := item.id.fileno) not in self.files:
             is_callers = self.callers is not None and self.callers.id.fileno == number
-            self.files[number] = Hdf5File(item.file, is_callers)
+            self.files[number] = Hdf5File(item.file, is_callers, self.remote)
         return self.files[number]
 
 
 @contextmanager
-def hdf5_root(source: Any, tally: Tally, strict: bool) -> Iterator[Node]:
-    """A path or an h5py object. A path's file is closed on leaving: readers reopen it when they need to."""
-    is_path = isinstance(source, str)
-    if not is_path and not source.id.valid:
+def hdf5_root(source: Any, tally: Tally, strict: bool, within: File | None = None) -> Iterator[Node]:
+    """A file, which is closed on leaving, since readers reopen it when they need to; or an h5py object `within` one."""
+    is_file = isinstance(source, File)
+    if not is_file and not source.id.valid:
         raise ValueError("the HDF5 file of this object has been closed; open it again, or pass its path")
-    place, visit = source if is_path else source.file.filename, _Visit(strict, None if is_path else source)
-    if not is_path and source.file.mode != "r":
+    if not is_file and source.file.mode != "r":
         source.file.flush()
-    with library_reads(tally, place):
-        handle = open_hdf5(source) if is_path else source
-    try:
+    place, file = (source.path, source) if is_file else (source.file.filename, within)
+    visit = _Visit(strict, None if is_file else source, file if file and file.medium == "remote" else None)
+    with ExitStack() as stack:
         with library_reads(tally, place):
-            yield Hdf5Node(handle, visit)
-        for chunks in visit.sources:  # outside the count, since this imports libraries
-            chunks.prepare(tally)
-    except (KeyError, RuntimeError, TypeError) as error:
-        raise DamageError(
-            place, f"HDF5 cannot read its structure ({error})", "it may be corrupt, or need a newer h5py"
-        ) from error
-    finally:
-        if is_path:
-            handle.close()
+            handle = stack.enter_context(handle_on(source, tally)) if is_file else source
+        try:
+            with library_reads(tally, place):
+                yield Hdf5Node(handle, visit)
+            for chunks in visit.sources:  # outside the count, since this imports libraries
+                chunks.prepare(tally)
+        except (KeyError, RuntimeError, TypeError) as error:
+            raise DamageError(
+                place, f"HDF5 cannot read its structure ({error})", "it may be corrupt, or need a newer h5py"
+            ) from error
 
 
 class _Attributes(Mapping[str, Any]):
@@ -154,12 +155,16 @@ class Hdf5Node(Node):
             name = _NOT_A_COORDINATE + name
         if name not in self._links:
             return None
+        if self._visit.remote and isinstance(self._item.get(name, getlink=True), h5py.ExternalLink):
+            raise _elsewhere(f"{self.place} [{name}]")
         try:
             item = self._member(name)
         except (KeyError, RuntimeError) as error:  # the second, for links that go round in a circle
             link = self._item.get(name, getlink=True)
             target = f"{getattr(link, 'filename', '')} {getattr(link, 'path', name)}".strip()
             raise DamageError(f"{self.place} [{name}]", f"its target {target} is missing or corrupt") from error
+        if self._visit.remote and item.id.fileno != self._item.id.fileno:  # by a soft link to an external one
+            raise _elsewhere(f"{self.place} [{name}]")
         return None if isinstance(item, h5py.Datatype) else Hdf5Node(item, self._visit)
 
     def is_same_as(self, other: Node) -> bool:
@@ -225,7 +230,9 @@ class Hdf5Node(Node):
         )[0]
 
     def _open(self, folding: Folding) -> Reader:
-        dataset, dtype, local = self._item, self._dtype, self._file.local
+        dataset, dtype, file = self._item, self._dtype, self._file.stored
+        if self._visit.remote and (dataset.is_virtual or dataset.external):
+            raise _elsewhere(self.place)
         if dataset.chunks:
             chunked = StoredChunks(dataset, self._file, self.place, folding.shape, self._netcdf_fill())
             if folding.leading_side is not None and (pieced := chunked.as_one_file()):
@@ -236,14 +243,14 @@ class Hdf5Node(Node):
         elif dataset.is_virtual:
             source = VirtualChunks(dataset, self._file, self.place, self._visit.strict)
         elif dataset.external:
-            segments = segments_of(dataset, os.path.dirname(local.path) if local else os.getcwd(), self.place)
+            segments = segments_of(dataset, os.path.dirname(file.path) if file else os.getcwd(), self.place)
             if len(segments) == 1 and is_plain(dataset):
                 return FlatArray("HDF5", *segments[0][:2], dataset.shape, dtype, container="hdf5").open(folding)
             return ChunkedReader(ExternalChunks(dataset, segments, self.place), folding, tally=Tally())
         elif not dataset.id.get_storage_size():
             raise DamageError(self.place, "the dataset was created but never written", "write it first")
-        elif local and is_plain(dataset) and dataset.id.get_offset() is not None:
-            return FlatArray("HDF5", local, dataset.id.get_offset(), dataset.shape, dtype, container="hdf5").open(
+        elif file and is_plain(dataset) and dataset.id.get_offset() is not None:
+            return FlatArray("HDF5", file, dataset.id.get_offset(), dataset.shape, dtype, container="hdf5").open(
                 folding
             )
         else:
@@ -253,17 +260,23 @@ class Hdf5Node(Node):
         return ChunkedReader(source, folding, tally=Tally(), strict=self._visit.strict)
 
 
+def _elsewhere(place: str) -> DamageError:
+    return DamageError(
+        place, "it lies in other files, which are not followed from a URL", "name those, or download all"
+    )
+
+
 def _read_later(file: Hdf5File, path: str, place: str, make: ReaderMaker, name: str, tally: Tally) -> Coordinate:
     with ExitStack() as stack:
         with library_reads(tally, place):
-            item = stack.enter_context(file.opened())[path]
-        with hdf5_root(item, tally, strict=False) as node:
+            item = stack.enter_context(file.opened(tally))[path]
+        with hdf5_root(item, tally, strict=False, within=file.stored) as node:
             read = checked_reader(make(node), name, place)
         return read(tally)
 
 
 def _read_text(file: Hdf5File, name: str, place: str, tally: Tally) -> Iterator[Array]:
-    with library_reads(tally, place), file.opened() as handle:
+    with library_reads(tally, place), file.opened(tally) as handle:
         load_filters(filters_of(texts := handle[name]), place)
         height = texts.chunks[0] if texts.chunks else 1
         step = max(1, TEXTS_AT_ONCE // height) * height

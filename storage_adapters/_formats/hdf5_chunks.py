@@ -101,6 +101,8 @@ class LibraryChunks(ChunkSource):
         super().__init__(place, shape, chunks, number_type(dataset).newbyteorder("="))
         self._file, self._name, self._extent = file, dataset.name, dataset.shape
         self._filters, self._stored_type = filters_of(dataset), number_type(dataset)
+        if file.stored:
+            self.medium, self.ahead_bytes = file.stored.medium, file.stored.ahead_bytes
         self._anonymous = dataset if dataset.name is None else None
         self.stored, self.fill = self._stored_size(dataset), netcdf_fill
         if netcdf_fill is None:
@@ -123,7 +125,7 @@ class LibraryChunks(ChunkSource):
         load_filters(self._filters, self.place)
         with ExitStack() as stack:
             with library_reads(tally, self.place):
-                handle = stack.enter_context(self._file.opened())
+                handle = stack.enter_context(self._file.opened(tally))
                 dataset = self._anonymous or handle[self._name]
             yield dataset
 
@@ -151,7 +153,7 @@ class LibraryChunks(ChunkSource):
         return len(numbers) * self.stored // math.prod(self.grid)
 
     def fingerprint(self) -> str | None:
-        return digest(self._file.local.stamp) if self._file.local else None
+        return digest(self._file.stored.stamp) if self._file.stored else None
 
 
 class StoredChunks(LibraryChunks):
@@ -172,10 +174,10 @@ class StoredChunks(LibraryChunks):
             for position, (code, _) in enumerate(self._filters)
         )
         self._direct = (
-            known and offsets_hold and is_plain(dataset) and file.local is not None and self._index is not None
+            known and offsets_hold and is_plain(dataset) and file.stored is not None and self._index is not None
         )
         self._steps: list[Decoder] = []
-        self.ahead_bytes = _JOINED_BYTES
+        self.ahead_bytes += _JOINED_BYTES
 
     def _stored_size(self, dataset: Any) -> int:
         return int(self._table[:, 1].sum())
@@ -202,14 +204,14 @@ class StoredChunks(LibraryChunks):
         suits = len(self.shape) == 1 or (line_bytes >= _LONG_LINE_BYTES and self.chunks[1:] == self.shape[1:])
         if not (suits and self._direct and not self._filters and self._is_whole and self._extent == self.shape):
             return None
-        assert self._index is not None and self._file.local is not None
+        assert self._index is not None and self._file.stored is not None
         starts, sizes = self._index[:-1, 1:3].T
         is_sound = (
             (sizes == self.chunk_bytes).all()
             and (starts > 0).all()
-            and starts.max() + self.chunk_bytes <= self._file.local.size
+            and starts.max() + self.chunk_bytes <= self._file.stored.size
         )
-        return PiecedFile(self._file.local, starts.copy(), self.chunk_bytes) if is_sound else None
+        return PiecedFile(self._file.stored, starts.copy(), self.chunk_bytes) if is_sound else None
 
     def prepare(self, tally: Tally) -> None:
         if not self._direct:
@@ -269,7 +271,7 @@ class StoredChunks(LibraryChunks):
             return has_chunk(dataset, corner)
 
     def _load_directly(self, numbers: list[int], tally: Tally) -> Chunks:
-        entries, file = self._entries(numbers).tolist(), self._file.local
+        entries, file = self._entries(numbers).tolist(), self._file.stored
         assert file is not None
         offsets, sizes = _join(entries)
         if max(sizes, default=0) > file.size or not all(0 <= offset < file.size for offset in offsets):

@@ -10,8 +10,9 @@ from typing import Any
 
 import h5py
 
+from .._core.access import Tally
 from .._core.errors import DamageError
-from .._transport.files import LocalFile, path_of_open_file
+from .._transport.files import File, LocalFile, path_of_open_file
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
@@ -40,6 +41,19 @@ def open_hdf5(path: str, **flags: Any) -> Any:
         raise DamageError(path, f"HDF5 cannot open it ({said})", "it may be damaged, or need a newer h5py") from error
 
 
+@contextmanager
+def handle_on(file: File, tally: Tally, **flags: Any) -> Iterator[Any]:
+    with file.for_library(tally) as source:
+        try:
+            handle = open_hdf5(source, **flags) if isinstance(source, str) else h5py.File(source, "r")
+        except OSError as error:
+            if isinstance(source, str):
+                raise
+            raise DamageError(file.path, f"HDF5 cannot open it ({error})") from error
+        with handle:
+            yield handle
+
+
 def flags_of(handle: Any) -> dict[str, Any]:
     uses_locks, is_lenient = handle.id.get_access_plist().get_file_locking()
     flags = {"swmr": True} if handle.swmr_mode and handle.mode == "r" else {}
@@ -47,33 +61,33 @@ def flags_of(handle: Any) -> dict[str, Any]:
 
 
 class Hdf5File:
-    """`local` is the very file that the handle has open, or None if that has no path.
+    """`stored` is the very file that the handle has open, or None if that has no path.
 
     A caller's own handle is used for as long as it stays open. Otherwise the file is opened for each read.
     """
 
-    def __init__(self, handle: Any, is_callers: bool) -> None:
+    def __init__(self, handle: Any, is_callers: bool, remote: File | None = None) -> None:
         on_disk = handle.driver in ("sec2", "windows")
         path = path_of_open_file(handle.id.get_vfd_handle(), handle.filename) if on_disk else None
-        self.local, self.flags = None if path is None else LocalFile(path), flags_of(handle)
+        self.stored, self.flags = remote if path is None else LocalFile(path), flags_of(handle)
         self.has_user_block = handle.userblock_size > 0
-        self._live = handle if is_callers or path is None else None
+        self._live = handle if (is_callers or path is None) and remote is None else None
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.local is None:
+        if self.stored is None:
             raise ValueError("this HDF5 object has no file that a worker could open; pass a path, or leave out client")
         return vars(self) | {"_live": None}
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
-        if self.local:
-            self.local.check()
+    def opened(self, tally: Tally) -> Iterator[Any]:
+        if self.stored:
+            self.stored.check()
         if self._live is not None and self._live.id.valid:
             yield self._live
-        elif self.local is None:
+        elif self.stored is None:
             raise ValueError("the HDF5 file of this object has been closed; keep it open while it is read")
         else:
-            with open_hdf5(self.local.path, **self.flags) as handle:
+            with handle_on(self.stored, tally, **self.flags) as handle:
                 yield handle
-        if self.local:
-            self.local.check()
+        if self.stored:
+            self.stored.check()

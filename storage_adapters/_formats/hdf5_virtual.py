@@ -134,7 +134,7 @@ class VirtualChunks(LibraryChunks):
     def __init__(self, dataset: Any, file: Hdf5File, place: str, strict: bool) -> None:
         self._flags, self._source_chunks, self._source_bytes = file.flags, (), 0
         self._source_filters: list[tuple[int, str]] = []
-        self._sources, self._unmapped = self._surveyed(dataset, file.local.path if file.local else "", place, 0)
+        self._sources, self._unmapped = self._surveyed(dataset, file.stored.path if file.stored else "", place, 0)
         chunks = (1,) * (dataset.ndim - len(self._source_chunks)) + self._source_chunks
         if not 0 < len(self._source_chunks) <= dataset.ndim:
             chunks = slab_chunks(dataset.shape, dataset.dtype.itemsize, 2**22)

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from .._transport.urls import is_url, without_secrets
+from .._transport.urls import is_url, public_url, without_secrets
+from .finding import Login
 from .zarr import METADATA_KEYS
 
 _MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|.*\.crc")
@@ -21,14 +22,16 @@ _DECIMAL = re.compile(
 )
 
 
-def expanded(source: Any) -> list[Any]:
+def expanded(source: Any, login: Login) -> list[Any]:
     """A list keeps its order."""
     if isinstance(source, list | tuple):
         if not source:
             raise ValueError("the list of sources is empty; name at least one")
         if all(isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) >= 2 for item in source):
-            return _without_markers([part for item in source for part in expanded(item)])
-    if not isinstance(source, str | bytes | os.PathLike) or is_url(source):
+            return _without_markers([part for item in source for part in expanded(item, login)])
+    if is_url(source):
+        return _in_bucket(source, login)
+    if not isinstance(source, str | bytes | os.PathLike):
         return [source]
     path = os.path.expanduser(os.fsdecode(source))
     matches = [path] if os.path.exists(path) else _without_markers(in_natural_order(glob.glob(path)))
@@ -37,6 +40,17 @@ def expanded(source: Any) -> list[Any]:
             f"{without_secrets(path)} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
         )
     return [part for match in matches for part in _parquet_parts(match) or [match]]
+
+
+def _in_bucket(url: str, login: Login) -> list[str]:
+    """A web server cannot be asked what it has."""
+    from .._transport.servers import has_pattern, url_of
+
+    if (name := public_url(url)).startswith("http") or not has_pattern(name):
+        return [url]
+    if not (keys := login.servers.matches(url)):
+        raise FileNotFoundError(f"{name} matches no object; check the pattern")
+    return [url_of(key, url) for key in _without_markers(in_natural_order(keys))]
 
 
 def _without_markers(sources: list[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.access import Tally
 from .._core.array import StoredArray, numeric
 from .._core.index import Array
-from .._transport.files import LocalFile
+from .._transport.files import File
 from .flat import FlatArray
 from .netcdf3_header import ClassicVariable, variables_in
 from .tree import Node, TextReader, as_texts
@@ -21,7 +21,7 @@ from .tree import Node, TextReader, as_texts
 class _Variable(Node):
     is_netcdf = True
 
-    def __init__(self, file: LocalFile, name: str, variable: ClassicVariable) -> None:
+    def __init__(self, file: File, name: str, variable: ClassicVariable) -> None:
         self._names, self.shape, self.attributes, dtype, offset, pitch = variable
         self.place, self.is_numeric = f"{file.path} [{name}]", dtype.kind in "iuf"
         has_gaps = pitch is not None and pitch != math.prod(variable.shape[1:]) * dtype.itemsize
@@ -50,7 +50,7 @@ def _read_characters(flat: FlatArray, tally: Tally) -> list[Array]:
 
 
 class ClassicFile(Node):
-    def __init__(self, file: LocalFile, tally: Tally) -> None:
+    def __init__(self, file: File, tally: Tally) -> None:
         self.place, self.attributes = file.path, {}
         self._variables = {name: _Variable(file, name, found) for name, found in variables_in(file, tally).items()}
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.errors import DamageError
-from .._transport.files import LocalFile
+from .._transport.files import File
 
 _TYPES = dict(enumerate(map(np.dtype, ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")), 1))
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
@@ -29,7 +29,7 @@ class ClassicVariable(NamedTuple):
 
 
 class _Cursor:
-    def __init__(self, file: LocalFile, tally: Tally) -> None:
+    def __init__(self, file: File, tally: Tally) -> None:
         self._file, self._tally, self._data, self._at = file, tally, b"", 0
         version = self.take(4)[3]
         self.count_bytes, self.offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
@@ -77,7 +77,7 @@ class _Cursor:
         return found
 
 
-def variables_in(file: LocalFile, tally: Tally) -> dict[str, ClassicVariable]:
+def variables_in(file: File, tally: Tally) -> dict[str, ClassicVariable]:
     cursor = _Cursor(file, tally)
     records = cursor.number()
     dimensions = [(cursor.name(), cursor.number()) for _ in cursor.items(_DIMENSIONS)]

@@ -15,7 +15,7 @@ from .._core.access import Tally
 from .._core.array import StoredArray, numeric
 from .._core.errors import DamageError
 from .._core.reader import Container
-from .._transport.files import LocalFile
+from .._transport.files import File
 from .flat import FlatArray
 
 MAX_HEADER_BYTES = 10_000
@@ -55,13 +55,13 @@ def npy_header(head: bytes, place: str) -> Header:
     return Header(offset, shape, dtype, fortran)
 
 
-def open_npy(file: LocalFile, head: bytes, tally: Tally) -> StoredArray:
+def open_npy(file: File, head: bytes, tally: Tally) -> StoredArray:
     if len(head) < (size := min(_header_span(head)[1], MAX_HEADER_BYTES, file.size)):
         head = file.read(0, size, tally).tobytes()
     return flat_array(".npy", file, *npy_header(head, file.path))
 
 
-def open_raw(file: LocalFile, shape: Any, dtype: Any, order: str, offset: int) -> StoredArray:
+def open_raw(file: File, shape: Any, dtype: Any, order: str, offset: int) -> StoredArray:
     if shape is None or dtype is None:
         raise ValueError("a raw file needs both shape and dtype")
     if order not in ("C", "F") or not isinstance(offset, Integral) or int(offset) < 0:
@@ -81,7 +81,7 @@ def open_raw(file: LocalFile, shape: Any, dtype: Any, order: str, offset: int) -
 
 def flat_array(
     format: str,
-    file: LocalFile,
+    file: File,
     offset: int,
     shape: tuple[int, ...],
     dtype: np.dtype[Any],

@@ -84,12 +84,14 @@ class _AsBed(Reader):
 def pgen_array(file: LocalFile, tally: Tally, spill: Spill) -> StoredArray:
     _pgenlib()
     people, listed = (
-        people_in(beside(file.path, ".psam", ".fam"), tally, spill),
-        beside(file.path, ".pvar", ".pvar.zst", ".bim"),
+        people_in(beside(file, tally, ".psam", ".fam"), tally, spill),
+        beside(file, tally, ".pvar", ".pvar.zst", ".bim"),
     )
-    records = _compressed_records(listed, tally) if listed.endswith(".zst") else variant_records(listed, tally)
+    records = (
+        _compressed_records(listed.path, tally) if listed.path.endswith(".zst") else variant_records(listed, tally)
+    )
     further: list[tuple[int, int]] = []
-    variants = variants_of(_noting_further_alleles(records, further), listed, spill)
+    variants = variants_of(_noting_further_alleles(records, further), listed, tally, spill)
     count, offsets = len(variants.is_kept), None
     if not len(people.names.values) * count:
         raise DamageError(file.path, f"its fileset lists {len(people.names.values)} people and {count} variants")

@@ -20,7 +20,7 @@ from .._core.packed import PackedBlock
 from .._core.reader import Reader
 from .._core.scratch import Spill, marked
 from .._core.selected import Selected
-from .._transport.files import LocalFile
+from .._transport.files import File
 from .npy import flat_array
 from .plink_tables import People, Variants, annotations_of, beside, people_in, variant_records, variants_of
 from .unpacking import COPIES, unpacked_calls
@@ -71,9 +71,10 @@ class _Calls(Reader):
         return self._packed.fingerprint(tally)
 
 
-def plink_array(file: LocalFile, head: bytes, tally: Tally, spill: Spill) -> StoredArray:
-    people = people_in(beside(file.path, ".fam", ".psam"), tally, spill)
-    variants = variants_of(variant_records(listed := beside(file.path, ".bim", ".pvar"), tally), listed, spill)
+def plink_array(file: File, head: bytes, tally: Tally, spill: Spill) -> StoredArray:
+    people = people_in(beside(file, tally, ".fam", ".psam"), tally, spill)
+    listed = beside(file, tally, ".bim", ".pvar")
+    variants = variants_of(variant_records(listed, tally), listed, tally, spill)
     shape, by_variant = (len(people.names.values), len(variants.is_kept)), head[2:3] != b"\0"
     lines, length = shape[::-1] if by_variant else shape
     if file.size != (expected := 3 + lines * -(-length // 4)) or not lines * length:

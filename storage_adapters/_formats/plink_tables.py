@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -20,6 +22,7 @@ from .._core.long import Long, bands_along, by_rows, chained
 from .._core.origin import Annotation, known
 from .._core.scratch import Spill, collected
 from .._core.variants import BY_FAMILY, plain_chromosome, position_in, variant_mark
+from .._transport.files import File
 
 _LINES_AT_ONCE = 2**13
 
@@ -41,20 +44,21 @@ class Variants(NamedTuple):
     is_kept: Long
 
 
-def beside(path: str, *suffixes: str) -> str:
+def beside(file: File, tally: Tally, *suffixes: str) -> File:
     """The first of these that the fileset has."""
-    paths = [os.path.splitext(path)[0] + suffix for suffix in suffixes]
-    if found := next(filter(os.path.isfile, paths), None):
-        return found
-    raise FileNotFoundError(f"{path} needs {paths[0]}, which does not exist; keep the three files together")
+    for suffix in suffixes:
+        if found := file.with_suffix(suffix, tally):
+            return found
+    needed = os.path.splitext(file.path)[0] + suffixes[0]
+    raise FileNotFoundError(f"{file.path} needs {needed}, which does not exist; keep the three files together")
 
 
-def people_in(path: str, tally: Tally, spill: Spill) -> People:
-    titles, lines = _titled(path, tally, ("FID", "IID"))
+def people_in(file: File, tally: Tally, spill: Spill) -> People:
+    titles, lines = _titled(file, tally, ("FID", "IID"))
     titles = titles or ["FID", "IID", "PAT", "MAT"]
     places = [titles.index(title) if title in titles else None for title in ("FID", "IID", "PAT", "MAT")]
     if places[1] is None:
-        raise DamageError(path, "it has no column IID")
+        raise DamageError(file.path, "it has no column IID")
     families, names, *parents = _columns((["" if k is None else own[k] for k in places] for own in lines), 4, spill)
     return People(Coordinate(names, dict(BY_FAMILY), families), by_rows(_are_founders, *parents))
 
@@ -63,26 +67,28 @@ def _are_founders(fathers: Array, mothers: Array) -> Array:
     return np.asarray(np.isin(fathers, ("", "0")) & np.isin(mothers, ("", "0")))
 
 
-def autosomes_in(path: str) -> dict[str, int]:
+def autosomes_in(file: File, tally: Tally) -> dict[str, int]:
     """Their count, if a .pvar file states it."""
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
-        head = "".join(itertools.takewhile(lambda line: line.startswith("##"), file))
+    if not file.path.endswith(".pvar"):
+        return {}
+    with _text(file, tally) as lines:
+        head = "".join(itertools.takewhile(lambda line: line.startswith("##"), lines))
     found = re.search(r"##chrSet=.*autosomePairCt=(\d+)", head)
     return {"autosomes": int(found[1])} if found else {}
 
 
-def variant_records(path: str, tally: Tally) -> Records:
+def variant_records(file: File, tally: Tally) -> Records:
     """The chromosome, name, position, counted allele and other allele of each."""
-    titles, lines = _titled(path, tally, ("CHROM",))
+    titles, lines = _titled(file, tally, ("CHROM",))
     if not titles:  # the distance in morgans may be left out
         return ((*fields[:2], *(fields[2:] if len(fields) == 5 else fields[3:6])) for fields in lines)
     wanted = ("CHROM", "ID", "POS", "ALT", "REF")
     for title in [title for title in wanted if title not in titles][:1]:
-        raise DamageError(path, f"it has no column {title}")
+        raise DamageError(file.path, f"it has no column {title}")
     return map(itemgetter(*map(titles.index, wanted)), lines)
 
 
-def variants_of(records: Records, path: str, spill: Spill) -> Variants:
+def variants_of(records: Records, file: File, tally: Tally, spill: Spill) -> Variants:
     """Those at negative positions are left out, and so are those with more than two alleles."""
     is_kept = []
 
@@ -94,7 +100,7 @@ def variants_of(records: Records, path: str, spill: Spill) -> Variants:
                 yield name, variant_mark(chromosome := plain_chromosome(chromosome), *rest), chromosome
 
     names, marks, chromosomes = _columns(kept(), 3, spill)
-    return Variants(Coordinate(names, {}, marks), Coordinate(chromosomes, autosomes_in(path)), chained(is_kept))
+    return Variants(Coordinate(names, {}, marks), Coordinate(chromosomes, autosomes_in(file, tally)), chained(is_kept))
 
 
 def annotations_of(people: People, variants: Variants) -> tuple[Annotation, ...]:
@@ -127,22 +133,29 @@ def _batches(records: Records) -> Iterator[list[Sequence[str]]]:
         yield batch
 
 
-def _titled(path: str, tally: Tally, first_titles: tuple[str, ...]) -> tuple[list[str], Iterator[list[str]]]:
+def _titled(file: File, tally: Tally, first_titles: tuple[str, ...]) -> tuple[list[str], Iterator[list[str]]]:
     """The titles, if it has any, and the fields of the lines below them."""
-    lines, titles = _numbered_lines(path, tally), []
+    lines, titles = _numbered_lines(file, tally), []
     for number, fields in lines:
         if fields[0].startswith("#") and fields[0][1:] in first_titles:
             titles = [fields[0][1:], *fields[1:]]
-        elif titles or not fields[0].startswith("#") or path.endswith((".bim", ".fam")):
+        elif titles or not fields[0].startswith("#") or file.path.endswith((".bim", ".fam")):
             least = len(titles) or (5 if first_titles == ("CHROM",) and len(fields) == 5 else 6)
-            return titles, _checked(itertools.chain([(number, fields)], lines), least, path)
+            return titles, _checked(itertools.chain([(number, fields)], lines), least, file.path)
     return titles, iter(())
 
 
-def _numbered_lines(path: str, tally: Tally) -> Iterator[tuple[int, list[str]]]:
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
-        yield from filter(itemgetter(1), enumerate(map(str.split, file), 1))
-    tally.fetched(path, 0, os.path.getsize(path))
+@contextmanager
+def _text(file: File, tally: Tally) -> Iterator[Iterable[str]]:
+    with file.streamed(tally) as stream:
+        text = io.TextIOWrapper(stream, "utf-8-sig", "replace")
+        yield text
+        text.detach()
+
+
+def _numbered_lines(file: File, tally: Tally) -> Iterator[tuple[int, list[str]]]:
+    with _text(file, tally) as lines:
+        yield from filter(itemgetter(1), enumerate(map(str.split, lines), 1))
 
 
 def _checked(lines: Iterable[tuple[int, list[str]]], least: int, path: str) -> Iterator[list[str]]:

@@ -110,7 +110,7 @@ class ShardedChunks(ZarrChunks):
         self._sharding: Sharding = metadata.sharding
         self._objects = grid_of(self.grid, self._sharding.cells)
         self._indexes: dict[int, Array | None] = {}
-        self.format = "sharded Zarr v3"
+        self.format, self.ahead_bytes = "sharded Zarr v3", store.ahead_bytes(max(self.chunk_bytes, store.joined_bytes))
 
     def _requests(self, numbers: list[int], tally: Tally) -> list[ByteRange | None]:
         cells = np.array([unravel(number, self.grid) for number in numbers]).reshape(len(numbers), len(self.grid))

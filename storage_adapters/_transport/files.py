@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import os
 import sys
+from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import accumulate, repeat
+from typing import Any, Literal
 
 import numpy as np
 
@@ -112,14 +114,54 @@ def path_of_mapping(address: int) -> str | None:
     return None
 
 
-class LocalFile:
-    """A file as it was when it was first seen."""
+class Ranged(ABC):
+    """Bytes that can be read by ranges. `stamp` changes with them, and `identity` also from one run to the next."""
 
+    path: str
+    size: int
+    stamp: Any
+    identity: Any
+    medium: Literal["disk", "remote"] = "disk"
+    ahead_bytes = 0  # the memory that fetching ahead holds
+
+    @abstractmethod
+    def reading(self, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> AbstractContextManager[Any]:
+        """Read these ranges, in order, through `take`."""
+
+    def expect(self, offsets: Array, sizes: Array) -> None:  # noqa: B027
+        """These ranges will be wanted soon."""
+
+    def read(self, offset: int, size: int, tally: Tally) -> Array:
+        with self.reading([offset], [size], tally) as ranges:
+            data: Array = ranges.take(1)
+            return data
+
+
+class File(Ranged):
+    """A file or an object, as it was when it was first seen."""
+
+    def check(self) -> None:
+        """That it has not changed, where a read would not show that by itself."""
+
+    @abstractmethod
+    def with_suffix(self, suffix: str, tally: Tally) -> File | None:
+        """The one beside it, if that exists."""
+
+    @abstractmethod
+    def for_library(self, tally: Tally, expected: Iterable[tuple[int, int]] = ()) -> AbstractContextManager[Any]:
+        """A path or a file object, for use within `library_reads`. `expected` are offsets and sizes that it reads."""
+
+    @abstractmethod
+    def streamed(self, tally: Tally) -> AbstractContextManager[Any]:
+        """A binary stream, whose bytes are counted."""
+
+
+class LocalFile(File):
     def __init__(self, path: str) -> None:
         self.path = os.path.abspath(path)
         status = os.stat(self.path)
         self.size, self.stamp = status.st_size, (status.st_size, status.st_mtime_ns)
-        self.identity = self.stamp  # of its content, from one run to the next
+        self.identity = self.stamp
 
     def check(self) -> None:
         try:
@@ -131,7 +173,6 @@ class LocalFile:
 
     @contextmanager
     def reading(self, offsets: Sequence[int], sizes: Sequence[int], tally: Tally) -> Iterator[Ranges]:
-        """Read these ranges, in order."""
         self.check()
         descriptor = open_readonly(self.path)
         try:
@@ -141,16 +182,24 @@ class LocalFile:
             self.check()
 
     def expect(self, offsets: Array, sizes: Array) -> None:
-        """These ranges will be wanted soon."""
         descriptor = open_readonly(self.path)
         try:
             deque(map(hint, repeat(descriptor), offsets.tolist(), sizes.tolist()), 0)
         finally:
             os.close(descriptor)
 
-    def read(self, offset: int, size: int, tally: Tally) -> Array:
-        with self.reading([offset], [size], tally) as ranges:
-            return ranges.take(1)
+    def with_suffix(self, suffix: str, tally: Tally) -> File | None:
+        path = os.path.splitext(self.path)[0] + suffix
+        return LocalFile(path) if os.path.isfile(path) else None
+
+    def for_library(self, tally: Tally, expected: Iterable[tuple[int, int]] = ()) -> AbstractContextManager[Any]:
+        return nullcontext(self.path)
+
+    @contextmanager
+    def streamed(self, tally: Tally) -> Iterator[Any]:
+        with open(self.path, "rb") as stream:
+            yield stream
+            tally.fetched(self.path, 0, stream.tell())
 
 
 class Ranges:

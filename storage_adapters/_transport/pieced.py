@@ -10,13 +10,14 @@ import numpy as np
 
 from .._core.access import Tally
 from .._core.index import Array, spread
-from .files import LocalFile, Ranges
+from .files import Ranged, Ranges
 
 
-class PiecedFile(LocalFile):
-    def __init__(self, file: LocalFile, starts: Array, piece_bytes: int) -> None:
+class PiecedFile(Ranged):
+    def __init__(self, file: Ranged, starts: Array, piece_bytes: int) -> None:
         self._file, self._starts, self._piece_bytes = file, starts, piece_bytes
         self.path, self.stamp, self.identity = file.path, file.stamp, file.identity
+        self.medium, self.ahead_bytes = file.medium, file.ahead_bytes
         self.size = len(starts) * piece_bytes
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -10,13 +10,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from .files import LocalFile
+from .files import File, LocalFile
 
 
 class Spool(LocalFile):
     """It lasts as long as this object does, in the process that wrote it. `source` is what it was made from."""
 
-    def __init__(self, source: LocalFile, parts: Iterable[Any]) -> None:
+    def __init__(self, source: File, parts: Iterable[Any]) -> None:
         descriptor, path = tempfile.mkstemp(prefix="superfast-lra-", suffix=".bin")
         remove = weakref.finalize(self, _remove, path, os.getpid())
         try:

@@ -33,6 +33,7 @@ class Store(ABC):
     name: str
     medium: Literal["disk", "remote", "memory", "function"] = "disk"
     denies_absent = False
+    joined_bytes = 0  # neighbouring ranges are fetched together, up to about so much
     most_sizes = 20_000  # beyond this many objects, the size of an array is estimated from some
 
     @abstractmethod

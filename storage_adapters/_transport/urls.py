@@ -33,6 +33,20 @@ def query_of(url: str) -> str:
     return _LOGIN.sub("", url.partition("://")[2]).partition("?")[2].partition("#")[0]
 
 
+def at_another_path(url: str, public: str) -> str:
+    """A public URL, with the login and the query of another."""
+    if login := login_of(url):
+        public = public.replace("://", f"://{quote(login[0], safe='')}:{quote(login[1], safe='')}@", 1)
+    return f"{public}?{query}" if (query := query_of(url)) else public
+
+
+def root_and_key(url: str) -> tuple[str, str]:
+    """The URL of the server or the bucket, and the name of the object there."""
+    scheme, _, rest = public_url(url).partition("://")
+    host, _, path = rest.partition("/")
+    return at_another_path(url, f"{scheme}://{host}"), unquote(path)
+
+
 def without_secrets(text: str, secrets: Iterable[str] = ()) -> str:
     """For what a library or a server has said. Secrets too short to be found safely count only within URLs."""
     text = _URL.sub(r"\1\2", text)

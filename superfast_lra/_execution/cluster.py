@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import operator
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -31,13 +32,13 @@ def _work(common: _Parcel, task: _Parcel) -> _Parcel:
     source.meter = Meter(tracing=source.meter.trace is not None)  # so that each task has its own counts
     with single_threaded_blas:
         done = run_task(sweep, matrix, *task.contents)
-    return _Parcel(done, source.meter.access, source.meter.trace or [])
+    return _Parcel(done, source.meter.access, source.meter.trace or [], list(source.meter.versions.items()))
 
 
 def _join(merge: Callable[[Any, Any], Any], first: _Parcel, second: _Parcel) -> _Parcel:
-    (a, access_a, trace_a), (b, access_b, trace_b) = first.contents, second.contents
+    (a, *counts_a), (b, *counts_b) = first.contents, second.contents
     done = Done(merge(a.value, b.value), a.observations + b.observations, a.tasks + b.tasks)
-    return _Parcel(done, access_a + access_b, trace_a + trace_b)
+    return _Parcel(done, *map(operator.add, counts_a, counts_b))
 
 
 class Cluster:
@@ -60,7 +61,9 @@ class Cluster:
                     first.result()
                     common = self._client.scatter(_Parcel(sweep, matrix), broadcast=True, hash=False)
                 for future in self._submit(common, wave, sweep.merge):
-                    done, access, trace = future.result().contents
+                    done, access, trace, versions = future.result().contents
+                    for place, version in versions:
+                        matrix.source.meter.versions.note(place, version)
                     matrix.source.meter.add(access, trace)
                     start += done.tasks
                     yield done

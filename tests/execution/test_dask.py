@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from storage_adapters import from_function, open_matrix
 from superfast_lra import approximate, audit, baselines, pca, verify
 
+from ..servers import serving
 from ..support import command_json, force, noisy, truth, with_spectrum, write_hdf5, write_zarr
 
 
@@ -116,3 +117,23 @@ def test_a_worker_killed_in_the_middle_of_a_pass_changes_nothing(client, tmp_pat
     assert os.path.exists(marker)
     assert_allclose(remote.U, local.U, atol=1e-10)
     assert remote.access == local.access
+
+
+def test_an_object_that_changes_between_two_passes_is_an_error(client, tmp_path):
+    write_zarr(tmp_path / "a", values := noisy(300, 200), (100, 200))
+    with serving(tmp_path) as server:
+        matrix = open_matrix(f"{server.url}/a")
+        result = approximate(matrix, 3, method="stream", client=client)
+        assert_allclose(result.s, np.linalg.svd(values, compute_uv=False)[:3], rtol=1e-3)
+        write_zarr(tmp_path / "b", 2 * values, (100, 200))
+        os.replace(tmp_path / "b/c/1/0", tmp_path / "a/c/1/0")
+        with pytest.raises(OSError, match="c/1/0: it changed"):
+            verify(matrix, result, client=client)
+
+
+def test_workers_read_a_file_by_url(client, tmp_path):
+    write_hdf5(tmp_path / "a.h5", values := noisy(300, 200), (100, 200), compression="lzf")
+    with serving(tmp_path) as server:
+        result = approximate(f"{server.url}/a.h5", 3, method="stream", client=client)
+    assert_allclose(result.s, np.linalg.svd(values, compute_uv=False)[:3], rtol=1e-3)
+    assert result.access.bytes == sum(size for _, size in server.log)

@@ -1,15 +1,17 @@
 """Zarr by URL, against servers on loopback. Every cloud client gets dummy credentials and a loopback endpoint."""
 
 import json
+import socket
 
 import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
+from storage_adapters._transport import connection
 from superfast_lra import approximate
 
-from ..servers import serving
+from ..servers import s3_server, serving, upload
 from ..support import command_json, noisy, write_zarr
 
 VALUES = noisy(120, 400)
@@ -101,35 +103,61 @@ def test_google_cloud_storage(server):
     assert_array_equal(open_matrix("gs://bucket/a.zarr", anonymous=True, storage_options=options)[:, :], VALUES)
 
 
-def test_s3_with_credentials_and_anonymously(tmp_path, monkeypatch):
-    import boto3
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        endpoint = "http://{}:{}".format(*server.get_host_and_port())
-        settings = {
-            "ACCESS_KEY_ID": "dummy",
-            "SECRET_ACCESS_KEY": "dummy",
-            "DEFAULT_REGION": "us-east-1",
-            "ENDPOINT_URL": endpoint,
-            "EC2_METADATA_DISABLED": "true",
-        }
-        for name, value in settings.items():
-            monkeypatch.setenv(f"AWS_{name}", value)
-        zarr.open_group(tmp_path / "g", mode="w").create_array("x", data=VALUES, chunks=(20, 50), shards=(60, 200))
-        client = boto3.client("s3", endpoint_url=endpoint)
-        for bucket, access in (("public", "public-read"), ("private", "private")):
-            client.create_bucket(Bucket=bucket)
-            for file in filter(lambda path: path.is_file(), (tmp_path / "g").rglob("*")):
-                client.put_object(
-                    Bucket=bucket, Key=str(file.relative_to(tmp_path)), Body=file.read_bytes(), ACL=access
-                )
+def test_s3_with_credentials_and_anonymously(tmp_path):
+    zarr.open_group(tmp_path / "g", mode="w").create_array("x", data=VALUES, chunks=(20, 50), shards=(60, 200))
+    with s3_server() as client:
+        upload(client, tmp_path, "public", "public-read")
+        upload(client, tmp_path, "private")
         assert_array_equal(open_matrix("s3://private/g")[:, :], VALUES)
         facts = command_json("run", "s3://public/g", "--dataset", "x", "--anonymous", "--rank", 3)
         assert_allclose(facts["singular_values"], approximate(VALUES, 3).s, rtol=1e-5)
         with pytest.raises(PermissionError, match="denied"):
             open_matrix("s3://private/g", "x", anonymous=True)
-    finally:
-        server.stop()
+        with pytest.raises(FileNotFoundError, match="the bucket of s3://typo"):
+            open_matrix("s3://typo/g")
+
+
+def test_neighbours_in_a_shard_are_fetched_together_and_gaps_are_not(server):
+    matrix = open_matrix(f"{server.url}/sharded.zarr")
+    assert_array_equal(matrix[:, :], VALUES)
+    before = matrix.access
+    assert_array_equal(matrix[:, :], VALUES)
+    whole, before = matrix.access - before, matrix.access
+    assert (whole.requests, whole.chunks) == (4, 48)
+    assert_array_equal(matrix.rows([0, 40]), VALUES[[0, 40]])
+    assert (matrix.access - before).bytes == pytest.approx(whole.bytes / 3, rel=0.02)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """obstore's own retries take a second each time."""
+    monkeypatch.setitem(connection._QUICK_RETRIES, "max_retries", 0)
+
+
+def test_an_outage_is_waited_out_and_told_of_once(server, hasty, caplog):
+    matrix = open_matrix(f"{server.url}/a.zarr?signature=secret")
+    server.faults |= {"a.zarr/c/1/2": [503, 500, 429], "a.zarr/c/0/0": [504]}
+    assert_array_equal(matrix[:, :], VALUES)
+    [notice] = caplog.messages
+    assert "trying again for up to 10 minutes" in notice and "secret" not in notice
+
+
+def test_an_outage_that_lasts_is_an_error(server, hasty, monkeypatch):
+    monkeypatch.setattr(connection, "PATIENCE_SECONDS", 0.3)
+    server.faults["a.zarr/c/1/2"] = [503] * 100
+    with pytest.raises(OSError, match=r"c/1/2.*503"):
+        open_matrix(f"{server.url}/a.zarr")[:, :]
+    assert 90 < len(server.faults["a.zarr/c/1/2"]) < 99
+
+
+def test_a_server_that_goes_away_is_waited_for_but_a_wrong_address_is_not(server, hasty, monkeypatch, caplog):
+    monkeypatch.setattr(connection, "PATIENCE_SECONDS", 0.3)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(OSError, match="check the address"):
+            open_matrix(f"http://127.0.0.1:{unused.getsockname()[1]}/a.zarr")
+    assert not caplog.messages
+    matrix = open_matrix(f"{server.url}/a.zarr")
+    server.faults["a.zarr/c/1/2"] = ["drop"]
+    assert_array_equal(matrix[:, :], VALUES)
+    assert len(caplog.messages) == 1

@@ -46,8 +46,10 @@ def by_xarray(paths, name="u"):
 @pytest.fixture
 def opened(monkeypatch):
     """The files that HDF5 was asked to describe."""
-    paths, real = [], hdf5.open_hdf5
-    monkeypatch.setattr(hdf5, "open_hdf5", lambda path: paths.append(os.path.basename(path)) or real(path))
+    paths, real = [], hdf5.handle_on
+    monkeypatch.setattr(
+        hdf5, "handle_on", lambda file, tally: paths.append(os.path.basename(file.path)) or real(file, tally)
+    )
     return paths
 
 

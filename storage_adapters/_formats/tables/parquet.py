@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, reduce
@@ -22,7 +22,7 @@ from ..._core.origin import Annotation, CoordinateReader, known
 from ..._core.reader import Layout, Reader, digest, one_below_another
 from ..._core.scratch import collected, is_too_long
 from ..._core.times import encoded
-from ..._transport.files import LocalFile
+from ..._transport.files import File
 from ..._transport.spool import Spool
 from ..npy import flat_array
 from ..tree import TEXTS_AT_ONCE, Wanted
@@ -37,25 +37,28 @@ _BATCH_TEXT_BYTES = 2**22
 
 
 @contextmanager
-def _parquet(file: LocalFile, tally: Tally, metadata: Any = None, **options: Any) -> Iterator[Any]:
+def _parquet(
+    file: File, tally: Tally, metadata: Any = None, expected: Iterable[tuple[int, int]] = (), **options: Any
+) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
     from pyarrow import ArrowException, default_memory_pool
 
     file.check()
-    try:
-        with (
-            library_reads(tally, file.path),
-            parquet.ParquetFile(
-                file.path, metadata=metadata, pre_buffer=False, page_checksum_verification=True, **options
-            ) as table,
-        ):
-            yield table
-    except (ArrowException, OSError) as error:
-        if getattr(error, "errno", None):
-            raise
-        raise DamageError(
-            file.path, f"this Parquet file is cut short or corrupt ({' '.join(str(error).split())})"
-        ) from error
+    with file.for_library(tally, expected) as source:
+        try:
+            with (
+                library_reads(tally, file.path),
+                parquet.ParquetFile(
+                    source, metadata=metadata, pre_buffer=False, page_checksum_verification=True, **options
+                ) as table,
+            ):
+                yield table
+        except (ArrowException, OSError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise DamageError(
+                file.path, f"this Parquet file is cut short or corrupt ({' '.join(str(error).split())})"
+            ) from error
     file.check()
     default_memory_pool().release_unused()  # or each thread keeps tens of megabytes
 
@@ -63,7 +66,7 @@ def _parquet(file: LocalFile, tally: Tally, metadata: Any = None, **options: Any
 class _RowGroups(Reader):
     """`titles` are those of the numeric columns, or the one of a column of vectors."""
 
-    def __init__(self, file: LocalFile, titles: list[str], tally: Tally) -> None:
+    def __init__(self, file: File, titles: list[str], tally: Tally) -> None:
         self._file, self._titles = file, titles
         with _parquet(file, tally) as table:
             self._metadata, schema = table.metadata, table.schema_arrow
@@ -72,7 +75,7 @@ class _RowGroups(Reader):
         self.dtype = reduce(np.promote_types, map(float_type, kinds))
         groups = [self._metadata.row_group(number) for number in range(self._metadata.num_row_groups)]
         self._numbers = [number for number, group in enumerate(groups) if group.num_rows]
-        self._sizes = np.array([self._stored_size(groups[number]) for number in self._numbers])
+        self._sizes = np.array([sum(size for _, size in self._ranges(groups[k], titles)) for k in self._numbers])
         rows = Axis(np.cumsum([0, *(groups[number].num_rows for number in self._numbers)]))
         width = self._vector_length(tally) if self.holds_vectors else len(titles)
         self.group_bytes = rows.widest * width * self.dtype.itemsize
@@ -81,15 +84,18 @@ class _RowGroups(Reader):
             rows,
             GridAxis([width], [width]),
             int(self._sizes.sum()),
-            buffer_bytes=5 * self.group_bytes + _POOL_BYTES,
+            file.medium,
+            buffer_bytes=5 * self.group_bytes + _POOL_BYTES + file.ahead_bytes,
         )
 
-    def _stored_size(self, group: Any) -> int:
-        chunks, titles = (group.column(k) for k in range(group.num_columns)), set(self._titles)
-        paths = ((chunk.path_in_schema, chunk.total_compressed_size) for chunk in chunks)
-        if self.holds_vectors:
-            return sum(size for path, size in paths if path.startswith(f"{self._titles[0]}."))
-        return sum(size for path, size in paths if path in titles)
+    def _ranges(self, group: Any, titles: list[str]) -> Iterator[tuple[int, int]]:
+        """The offsets and sizes of these columns in a row group."""
+        wanted = set(titles)
+        for chunk in map(group.column, range(group.num_columns)):
+            path = chunk.path_in_schema
+            if path.startswith(f"{titles[0]}.") if self.holds_vectors else path in wanted:
+                first = chunk.data_page_offset
+                yield min(chunk.dictionary_page_offset or first, first), chunk.total_compressed_size
 
     def _vector_length(self, tally: Tally) -> int:
         with _parquet(self._file, tally, self._metadata, buffer_size=2**16) as table:
@@ -119,7 +125,8 @@ class _RowGroups(Reader):
 
     def _part(self, strip: int, rows: Index, columns: Index, tally: Tally) -> Array:
         titles = self._titles if self.holds_vectors else [self._titles[k] for k in positions(columns)]
-        with _parquet(self._file, tally, self._metadata) as table:
+        expected = self._ranges(self._metadata.row_group(self._numbers[strip]), titles)
+        with _parquet(self._file, tally, self._metadata, expected) as table:
             group = table.read_row_group(self._numbers[strip], titles, use_threads=False)
         tally.decoded(self._file.path, strip)
         top, stop = self.layout.rows.edges[strip : strip + 2]
@@ -149,7 +156,7 @@ class _RowGroups(Reader):
         return digest(self._file.stamp, self._titles)
 
 
-def parquet_array(file: LocalFile, named: list[str | int] | None, wanted: Wanted, tally: Tally) -> StoredArray:
+def parquet_array(file: File, named: list[str | int] | None, wanted: Wanted, tally: Tally) -> StoredArray:
     with _parquet(file, tally) as table:
         schema, count = table.schema_arrow, table.metadata.num_rows
     if not count:
@@ -214,7 +221,7 @@ def _steps_from_least(lines: range) -> Progression:
     return Progression(len(lines), lines[0] - min(lines[0], lines[-1]), lines.step)
 
 
-def _first_cells(file: LocalFile, title: str, tally: Tally) -> list[Any]:
+def _first_cells(file: File, title: str, tally: Tally) -> list[Any]:
     with _parquet(file, tally, buffer_size=2**16) as table:
         height = min(FIRST_ROWS, _texts_at_once(table.metadata, title))
         cells = next(table.iter_batches(height, columns=[title], use_threads=False)).column(0)
@@ -228,7 +235,7 @@ def _texts_at_once(metadata: Any, title: str) -> int:
     return int(min(TEXTS_AT_ONCE, max(1, _BATCH_TEXT_BYTES * group.num_rows // max(1, size))))
 
 
-def _column_labels(file: LocalFile, title: str, tally: Tally) -> Coordinate:
+def _column_labels(file: File, title: str, tally: Tally) -> Coordinate:
     values = collected(_label_batches(file, title, tally))
     if values.dtype.kind != "M":
         return Coordinate(values, {})
@@ -243,7 +250,7 @@ def _in_seconds(days: Array) -> Array:
     return days.astype("M8[s]")
 
 
-def _label_batches(file: LocalFile, title: str, tally: Tally) -> Iterator[Array]:
+def _label_batches(file: File, title: str, tally: Tally) -> Iterator[Array]:
     with _parquet(file, tally, buffer_size=2**16) as table:
         for batch in table.iter_batches(_texts_at_once(table.metadata, title), columns=[title], use_threads=False):
             yield from _labels(batch.column(0), file.path)

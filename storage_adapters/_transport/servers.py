@@ -1,0 +1,62 @@
+"""The servers that one opening reads from."""
+
+from __future__ import annotations
+
+import fnmatch
+from typing import Any
+from urllib.parse import quote
+
+from .._core.access import Tally
+from .connection import Connection
+from .remote import RemoteStore
+from .remote_file import RemoteFile
+from .urls import at_another_path, public_url, root_and_key
+
+
+class Servers:
+    """The files of a stack share a connection, since each has to find its credentials and certificates."""
+
+    def __init__(self, anonymous: bool, options: dict[str, Any]) -> None:
+        self._anonymous, self._options = anonymous, options
+        self._stores: dict[str, RemoteStore] = {}
+
+    def store(self, url: str) -> RemoteStore:
+        if url not in self._stores:
+            self._stores[url] = RemoteStore(Connection(url, self._anonymous, self._options))
+        return self._stores[url]
+
+    def file(self, url: str, tally: Tally) -> RemoteFile | None:
+        root, key = root_and_key(url)
+        return RemoteFile.find(self.store(root), key, tally) if key else None
+
+    def matches(self, url: str) -> list[str]:
+        """The keys of the objects and the folders in a bucket that fit a pattern. A name as it stands comes first."""
+        root, pattern = root_and_key(url)
+        store, keys, parts = self.store(root), [""], pattern.split("/")
+        for depth, part in enumerate(parts, 1):
+            is_last, found = depth == len(parts), []
+            for key in keys:
+                if has_pattern(part) or is_last:
+                    folders, objects = store.listing(key)
+                    names = _fitting(sorted({*folders, *objects}) if is_last else folders, part)
+                else:
+                    names = [part]
+                found += [f"{key}{name}{'' if is_last else '/'}" for name in names]
+            keys = found
+        return keys
+
+
+def has_pattern(text: str) -> bool:
+    """A question mark begins a URL's query."""
+    return "*" in text or "[" in text
+
+
+def url_of(key: str, like: str) -> str:
+    return at_another_path(like, f"{public_url(root_and_key(like)[0])}/{quote(key, safe='/=,+')}")
+
+
+def _fitting(names: list[str], pattern: str) -> list[str]:
+    if pattern in names:
+        return [pattern]
+    shown = (name for name in names if pattern.startswith(".") or not name.startswith("."))
+    return [name for name in shown if fnmatch.fnmatchcase(name, pattern)]
