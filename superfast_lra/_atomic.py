@@ -133,15 +133,3 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def claimed_files(paths: list[Path], overwrite: bool) -> Iterator[None]:
-    """Holds the first from the start, so that a clash shows before the work and not after it."""
-    with claim(paths[0]):
-        for path in paths:
-            if path.is_dir() or (os.path.lexists(path) and not overwrite):
-                raise FileExistsError(
-                    f"{path} already exists; choose another path, or pass --overwrite to replace a file"
-                )
-        yield

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 import re
 from collections.abc import Collection
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 _SIZE = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i)?)?(?:b|bytes?)?")
@@ -57,13 +55,3 @@ def parse_bytes(value: Any) -> int:
         raise ValueError(f"memory must be a size such as '500MB' or '1.5GiB' (with no comma), got {shown(value)}")
     number, prefix, binary = match.groups()
     return parse_bytes(round(float(number) * (1024 if binary else 1000) ** ("kmgt".index(prefix) + 1 if prefix else 0)))
-
-
-def local_path(name: str, value: Any) -> Path:
-    """An absolute path, with ~ expanded and links followed."""
-    if not isinstance(value, str | bytes | os.PathLike):
-        raise ValueError(f"{name} must be a path, got {shown(value)}")
-    text = os.fsdecode(value)
-    if re.match(r"[a-z][a-z0-9]+:/", text):
-        raise ValueError(f"{name} must be on a file system, not at a URL; use a local path")
-    return Path(os.path.expanduser(text)).resolve()

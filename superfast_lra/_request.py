@@ -12,9 +12,11 @@ from typing import Any
 
 from storage_adapters._internal import CountedSource, ScratchFile
 
-from ._checks import flag, local_path, one_of, parse_bytes, positive, whole_number
+from ._bucket.path import Place
+from ._checks import flag, one_of, parse_bytes, positive, whole_number
 from ._linalg.tall import epsilon
 from ._matrix.recipe import working_type
+from ._places import on_this_machine, place_of
 
 _SAMPLE_MAX_READ = 0.25
 _TOKEN_BYTES = 8
@@ -45,7 +47,7 @@ class Request:
 
     weights: Any = None
     start: Any = None
-    checkpoint: Path | None = None
+    checkpoint: Place | None = None
     checkpoint_every: float = 60
     client: Any = None
     progress: bool = False
@@ -78,7 +80,7 @@ class Request:
             "memory": parse_bytes,
             "threads": lambda value: whole_number("threads", value, 1, 1024),
             "precision": lambda value: positive("precision", value, 1),
-            "checkpoint": lambda value: local_path("checkpoint", value),
+            "checkpoint": lambda value: place_of("checkpoint", value),
         }
         for name, check in optional.items():
             if checked[name] is not None:
@@ -124,8 +126,9 @@ class Request:
         return list(stem.parent.glob(glob.escape(stem.name) + "[0-9a-f]" * 2 * _TOKEN_BYTES))
 
     def _stem(self, role: str) -> Path:
-        assert self.checkpoint is not None
-        return (self.scratch or self.checkpoint).with_name(f"{self.checkpoint.name}.{role}-")
+        checkpoint = on_this_machine(self.checkpoint)
+        assert checkpoint is not None
+        return (self.scratch or checkpoint).with_name(f"{checkpoint.name}.{role}-")
 
     def wants_factor(self, side: int) -> bool:
         """The left one is that of side 0, the rows."""

@@ -14,6 +14,7 @@ LAYERS = [
     "storage_adapters._transport",
     "storage_adapters._formats",
     "storage_adapters",
+    "superfast_lra._bucket",
     "superfast_lra._linalg",
     "superfast_lra._kernels",
     "superfast_lra._matrix",

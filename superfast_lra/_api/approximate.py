@@ -225,7 +225,7 @@ def job_from_keywords(source: Any, dataset: Any = None, start: Any = None, **key
 
 def _fitted(out: Any, overwrite: bool, **keywords: Any) -> Result:
     with claimed(out, overwrite) as output:
-        job = job_from_keywords(**keywords, scratch=output.path)
+        job = job_from_keywords(**keywords, scratch=output.scratch)
         with without_leftovers(job.request):
             result = output.saved(fit(job))
         discard_checkpoint(job.request)

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,13 @@ from storage_adapters._internal import (
 )
 
 from .._atomic import uninterrupted
+from .._bucket.path import Place
 from .._checks import parse_bytes
 from .._driver.learning import Learner
 from .._execution.budget import Budget
 from .._matrix.recipe import Recipe
 from .._matrix.selection import Selection
+from .._places import zarr_store
 from .._results.store import replacing
 from .._warnings import warn, warn_of_absent_chunks
 from .preparing import chosen_lines, prepared
@@ -52,7 +53,7 @@ def suited_chunks(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
     return (lines, short) if shape[0] >= shape[1] else (short, lines)
 
 
-def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: Any, overwrite: bool) -> Any:
+def convert(source: Source, out: Place, chunks: tuple[int, ...] | None, memory: Any, overwrite: bool) -> Any:
     """The new array. Labels and annotations go with it."""
     import zarr
 
@@ -81,7 +82,7 @@ def convert(source: Source, out: Path, chunks: tuple[int, ...] | None, memory: A
         with uninterrupted():
             array.attrs[CONVERTED_KEY] = described
     warn_of_absent_chunks(source.access)
-    return zarr.open_array(out, mode="r")
+    return zarr.open_array(zarr_store(out), mode="r")
 
 
 def _origin_of(source: Source) -> Origin:

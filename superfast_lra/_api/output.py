@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .._atomic import claim, new_folder
-from .._checks import flag, local_path
+from .._bucket.path import Place
+from .._checks import flag
+from .._places import claim, new_folder, on_this_machine, place_of
 from .._results.cur import CUR, contents_of_cur
 from .._results.factorization import Factorization
 from .._results.saved import contents_of, factorization_in
@@ -27,8 +28,12 @@ _OTHER_FORMATS = {
 class Output:
     """Without a `path`, results stay in memory."""
 
-    path: Path | None
+    path: Place | None
     overwrite: bool = False
+
+    @property
+    def scratch(self) -> Path | None:
+        return on_this_machine(self.path)
 
     def saved(self, result: Factorization, cur: CUR | None = None) -> Factorization:
         """What was on disk is from then on read from the saved result."""
@@ -44,7 +49,7 @@ class Output:
         return replace(result, U=saved.U, Vt=saved.Vt, _spare=saved._spare, _row_selection=saved._row_selection)
 
 
-def warn_of_suffix(path: Path) -> None:
+def warn_of_suffix(path: Place) -> None:
     for suffixes, remedy in _OTHER_FORMATS.items():
         if path.suffix.lower() in suffixes:
             warn(f"{path.name} will be a Zarr folder, whatever its name; for such a file, use {remedy}")
@@ -55,7 +60,7 @@ def claimed(out: Any, overwrite: Any, name: str = "out") -> Iterator[Output]:
     if out is None:
         yield Output(None)
         return
-    with claim(path := local_path(name, out)):
+    with claim(path := place_of(name, out)):
         check_target(path, flag("overwrite", overwrite))
         warn_of_suffix(path)
         yield Output(path, overwrite)

@@ -9,8 +9,8 @@ from typing import Any
 
 from storage_adapters import Access
 
-from .._checks import local_path
 from .._evidence.samples import BLOCK_SHARE
+from .._places import on_this_machine, place_of
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
 from .._printable import printable
@@ -68,7 +68,7 @@ def plan(source: Any, rank: int | None = None, *, dataset: Any = None, **options
     It takes the same keywords. With `center=True` and a `precision` below 0.01, it is also the plan of `pca`.
     """
     out, _ = options.pop("out", None), options.pop("overwrite", None)
-    scratch = None if out is None else local_path("out", out)
+    scratch = None if out is None else on_this_machine(place_of("out", out))
     return plan_of(job_from_keywords(source, dataset, rank=rank, only_to_plan=True, scratch=scratch, **options))
 
 

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from storage_adapters import Access
-from storage_adapters._internal import Array, Layout, unmasked
+from storage_adapters._internal import Array, Layout, is_url, unmasked
 
-from .._checks import local_path, one_of, positive, whole_number
+from .._checks import one_of, positive, whole_number
 from .._execution.budget import Budget
 from .._linalg.long_factors import fix_signs
 from .._linalg.tall import product_svd, subspace_distance, wide
 from .._linalg.threads import thread_pool
 from .._matrix.recipe import Recipe
+from .._places import place_of
 from .._results.cur import CUR
 from .._results.factorization import Factorization
 from .._solvers import paper
@@ -147,7 +148,7 @@ def refine(
 def earlier_result(given: Any) -> Factorization | None:
     if not isinstance(given, str | os.PathLike | Factorization) or given in STARTS:
         return None
-    if not isinstance(given, Factorization) and not local_path("A0", given).exists():
+    if not isinstance(given, Factorization) and not is_url(given) and not place_of("A0", given).exists():
         raise FileNotFoundError(f"the start {given} is neither a saved result nor one of {', '.join(STARTS)}")
     return as_result(given)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any, TypedDict, Unpack
 
-from .._checks import local_path
+from .._places import place_of
 from .._results.annotation import annotate
 from .._results.cur import CUR, cur_in
 from .._results.factorization import Factorization
@@ -46,8 +46,8 @@ class Result(Factorization):
     """
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a Zarr group, atomically. `overwrite` replaces an earlier result, and nothing else."""
-        warn_of_suffix(target := local_path("path", path))
+        """Write a Zarr group to a path or a bucket, atomically. `overwrite` replaces only an earlier result."""
+        warn_of_suffix(target := place_of("path", path))
         with replacing(target, overwrite) as folder:
             write_group(folder, contents_of(self))
 
@@ -72,7 +72,7 @@ class Result(Factorization):
         scores to the other columns by least squares. Further columns are ignored, unless a step needs whole rows: then
         they are refused, or with `absent` count in each row's size. Variants that count the other allele are recoded.
         """
-        path = None if out is None else local_path("out", out)
+        path = None if out is None else place_of("out", out)
         scores, rows = transform(
             self, self._opened(source, dataset, choice), path, overwrite, memory, client, absent=absent
         )
@@ -94,7 +94,9 @@ class Result(Factorization):
         in memory then stays there, and takes a second pass.
         """
         with claimed(out, overwrite) as output:
-            return as_result(output.saved(complete(self, self._opened(source, dataset, choice), memory, output.path)))
+            return as_result(
+                output.saved(complete(self, self._opened(source, dataset, choice), memory, output.scratch))
+            )
 
     def update(
         self,
@@ -114,7 +116,7 @@ class Result(Factorization):
         does not fit in memory stays there.
         """
         with claimed(out, overwrite) as output:
-            updated = output.saved(update(self, self._opened(source, dataset, choice), memory, scratch=output.path))
+            updated = output.saved(update(self, self._opened(source, dataset, choice), memory, scratch=output.scratch))
         warn_unless_converged(updated)
         return as_result(updated)
 
@@ -161,7 +163,7 @@ class Result(Factorization):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A saved `Result` or `CUR`.
+    """A saved `Result` or `CUR`, from a path or a URL.
 
     A factor stays on disk, and is read by slices, if it would take half of the free memory, or more than the `memory`
     that it was made with.
@@ -170,7 +172,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _loaded(path: str | os.PathLike[str], most_bytes: int | None) -> Any:
-    with read_group(local_path("path", path), most_bytes) as contents:
+    with read_group(place_of("path", path), most_bytes) as contents:
         return as_result(factorization_in(contents)) if contents.facts["kind"] == "svd" else cur_in(contents)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, by_rows, lazily
 
 from .._atomic import uninterrupted
+from .._bucket.path import Place
 from .._checks import one_of
 from .._execution.products import ProductShape
 from .._execution.sweeper import Sweeper
@@ -20,6 +21,7 @@ from .._linalg.tall import inner
 from .._linalg.threads import thread_pool
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
+from .._places import on_this_machine, zarr_store
 from .._results.factorization import Factorization
 from .._results.store import SCORES_KEY, replacing
 from .._warnings import warn, warn_of_absent_chunks
@@ -36,12 +38,12 @@ Bands = Iterator[tuple[slice, Array]]  # of scores, in storage order
 def transform(
     result: Factorization,
     source: Source,
-    out: Path | None = None,
+    out: Place | None = None,
     overwrite: bool = False,
     memory: Any = None,
     client: Any = None,
     progress: bool = False,
-    scratch: Path | None = None,
+    scratch: Place | None = None,
     absent: str = "refuse",
 ) -> tuple[Any, Selection]:
     """An array of scores, or with `out` the Zarr array that holds them; and the rows that they are of.
@@ -57,7 +59,7 @@ def transform(
         result, rotation = _on_columns(result, source.present, rotation)
     assert source.rows is not None
     known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
-    rows, place = source.counted.layout.rows, out or scratch
+    rows, place = source.counted.layout.rows, on_this_machine(out or scratch)
     dtype, size = np.result_type(known.units.dtype, components.dtype), (rows.length, result.rank)
     held = dtype.itemsize * (size[0] * size[1] if place is None else 4 * _CHUNK_ENTRIES)
     budget = replace(inherited_budget(result, source, known.recipe, memory), reserved=held, dtype=dtype)
@@ -84,12 +86,12 @@ def transform(
             with uninterrupted():
                 array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
             if rows.order is not None:  # each band would touch chunks all over it
-                ordered = _on_disk(bands, rows, size, dtype, out.parent)
+                ordered = _on_disk(bands, rows, size, dtype, place.parent)
                 bands = ((lines, ordered[lines]) for lines in bands_along(ordered, chunks[0]))
             for lines, values in _in_whole_chunks(bands, chunks[0]):
                 with uninterrupted():
                     array[lines] = values
-    return zarr.open_array(out, mode="r"), source.rows
+    return zarr.open_array(zarr_store(out), mode="r"), source.rows
 
 
 def _warn_of_absent_columns(source: Source, present: Array, absent: str) -> None:

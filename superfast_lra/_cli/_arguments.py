@@ -7,13 +7,15 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ._output import note
 from ._selections import selection
+
+if TYPE_CHECKING:
+    from .._bucket.path import Place
 
 Flags = dict[str, Any]
 
@@ -256,32 +258,30 @@ def refining_options(flags: Flags) -> Flags:
 
 
 @contextmanager
-def scores_file(flags: Flags) -> Iterator[Path | None]:
+def scores_file(flags: Flags) -> Iterator[Place | None]:
     if flags["scores"] is None:
         yield None
         return
-    from .._atomic import claimed_files
-    from .._checks import local_path
+    from .._places import claimed_files, place_of
     from .._results.score_files import check_kind_of_scores, files_of_scores
 
-    check_kind_of_scores(path := local_path("--scores", flags["scores"]))
+    check_kind_of_scores(path := place_of("--scores", flags["scores"]))
     with claimed_files(files_of_scores(path), flags["overwrite"]):
         yield path
 
 
 @contextmanager
-def netcdf_file(flags: Flags, source: Any) -> Iterator[Path | None]:
+def netcdf_file(flags: Flags, source: Any) -> Iterator[Place | None]:
     if flags["netcdf"] is None:
         yield None
         return
-    from .._atomic import claimed_files
-    from .._checks import local_path
+    from .._places import claimed_files, place_of
     from .._results.netcdf import netcdf_library
 
     netcdf_library()
     if source.counted.dtype.kind == "c":
         raise ValueError("netCDF has no complex numbers; leave out --netcdf, and save the result with --out")
-    with claimed_files([path := local_path("--netcdf", flags["netcdf"])], flags["overwrite"]):
+    with claimed_files([path := place_of("--netcdf", flags["netcdf"])], flags["overwrite"]):
         yield path
 
 

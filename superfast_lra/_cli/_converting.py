@@ -9,7 +9,7 @@ import click
 
 from . import _arguments as arguments
 from ._guard import GuardedCommand
-from ._output import aligned, show
+from ._output import aligned, show, shown_place
 
 
 @click.command(cls=GuardedCommand, short_help="Write a source as a Zarr store that suits sampling.")
@@ -24,15 +24,16 @@ from ._output import aligned, show
 def convert(**flags: Any) -> None:
     """Write the matrix in STORE as a compressed 2-d Zarr array, with its labels. It appears whole or not at all."""
     from .._api.convert import convert
-    from .._checks import local_path
+    from .._places import place_of
     from .._sizes import readable
 
-    source, out = arguments.open_source(flags), local_path("--out", flags["out"])
+    source, out = arguments.open_source(flags), place_of("--out", flags["out"])
     array = convert(source, out, flags["chunks"], flags["memory"], flags["overwrite"])
-    facts = {"shape": array.shape, "chunks": array.chunks, "access": asdict(source.access), "out": flags["out"]}
+    saved = shown_place(flags["out"])
+    facts = {"shape": array.shape, "chunks": array.chunks, "access": asdict(source.access), "out": saved}
     matrix = "{} x {} of {}, in chunks of {} x {}".format(*array.shape, array.dtype, *array.chunks)
     show(
         flags["as_json"],
         facts,
-        aligned([("matrix", matrix), ("read", readable(source.access.bytes)), ("saved", flags["out"])]),
+        aligned([("matrix", matrix), ("read", readable(source.access.bytes)), ("saved", saved)]),
     )

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
 from ._guard import GuardedCommand
-from ._output import aligned, on_terminal, show, show_with_outputs
+from ._output import aligned, on_terminal, show, show_with_outputs, shown_place
+
+if TYPE_CHECKING:
+    from .._bucket.path import Place
 
 _running = arguments.together(
     click.option("--out", metavar="OUT.zarr", help="Save the result here."),
@@ -59,6 +61,7 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
     from .._api.output import claimed
     from .._api.result import as_result
     from .._driver.checkpoint import discard_checkpoint, without_leftovers
+    from .._places import on_this_machine
     from .._results.shortfall import warn_unless_converged
 
     if flags["cur"] and flags["factors"] != "both":
@@ -76,8 +79,8 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
             source,
             **arguments.factoring_options(flags),
             start=start,
-            checkpoint=flags["checkpoint"] or (output.path and f"{output.path}.checkpoint"),
-            scratch=output.path or scores or netcdf,
+            checkpoint=flags["checkpoint"] or (output.path and output.path.with_name(f"{output.path.name}.checkpoint")),
+            scratch=output.scratch or on_this_machine(scores or netcdf),
             checkpoint_every=flags["checkpoint_every"],
             client=client,
             progress=on_terminal(),
@@ -92,7 +95,7 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
     show_with_outputs(flags, facts, lines)
 
 
-def _write_files(scores: Path | None, netcdf: Path | None, result: Any) -> None:
+def _write_files(scores: Place | None, netcdf: Place | None, result: Any) -> None:
     from .._results.netcdf import write_netcdf
     from .._results.score_files import write_scores
 
@@ -166,7 +169,7 @@ def update(**flags: Any) -> None:
         arguments.netcdf_file(flags, source) as netcdf,
         arguments.cluster(flags["scheduler"]) as client,
     ):
-        result = update(old, source, flags["memory"], client, on_terminal(), output.path)
+        result = update(old, source, flags["memory"], client, on_terminal(), output.scratch)
         warn_unless_converged(result)
         _write_files(scores, netcdf, output.saved(result))
     facts, lines = _summary(result)
@@ -185,9 +188,10 @@ def plan(**flags: Any) -> None:
     """Say what `run` would read from STORE, with how much memory, and what would read less."""
     from .._api.fitting import job_for
     from .._api.plan import plan_of
-    from .._checks import local_path
+    from .._places import on_this_machine, place_of
 
-    options = arguments.factoring_options(flags) | {"scratch": flags["out"] and local_path("--out", flags["out"])}
+    scratch = flags["out"] and on_this_machine(place_of("--out", flags["out"]))
+    options = arguments.factoring_options(flags) | {"scratch": scratch}
     made = plan_of(job_for(arguments.open_source(flags), only_to_plan=True, **options))
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
@@ -236,7 +240,7 @@ def refine(**flags: Any) -> None:
             result = measured_result(source, *steps.svd(), record)
             output.saved(result, steps.cur() if flags["solver"] == "leverage" and steps.history else None)
             facts["error"] = asdict(result.error)
-            rows += [("relative error", f"{result.error}, by one more pass"), ("saved", flags["out"])]
+            rows += [("relative error", f"{result.error}, by one more pass"), ("saved", shown_place(flags["out"]))]
     history = [asdict(step) for step in steps.history]
     show(
         flags["as_json"],

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import fnmatch
 import glob
 import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 import click
+
+from ._output import shown_place
+
+if TYPE_CHECKING:
+    from .._bucket.path import Place
 
 _LISTS_KEY = "superfast-lra lists"
 _READ, _WRITTEN = ("result", "start", "weights"), ("out", "scores", "netcdf", "checkpoint", "plot")
@@ -38,35 +45,39 @@ def _without_predecessor(context: click.Context) -> dict[str, Any]:
 
 
 def _check_outputs(flags: dict[str, Any], lists: list[str]) -> None:
-    from .._checks import local_path
+    from .._places import place_of
     from .._results.score_files import files_of_scores
 
-    outputs = {name: local_path(f"--{name}", flags[name]) for name in _WRITTEN if flags.get(name)}
+    outputs = {name: place_of(f"--{name}", flags[name]) for name in _WRITTEN if flags.get(name)}
     for beside in files_of_scores(outputs["scores"])[1:] if "scores" in outputs else ():
         outputs["scores' second file"] = beside
     for (first, one), (second, other) in itertools.combinations(outputs.items(), 2):
         if _overlap(one, other):
             raise ValueError(f"--{first} and --{second} would be written to the same place; choose separate paths")
     named = [*flags.get("stores", ()), *lists, *(flags[name] for name in _READ if flags.get(name))]
-    for path in _with_companions([path for path in named if "://" not in path]) if outputs else ():
+    for path in _with_companions(named) if outputs else ():
         for name, target in outputs.items():
-            if _overlap(Path(path).resolve(), target):
+            if _overlap(path if "://" in path else Path(path).resolve(), target):
                 raise ValueError(
-                    f"{flags.get(name, target)} is, holds or is inside the input {path}, which is never written to; "
+                    f"{shown_place(flags.get(name, target))} is, holds or is inside the input {shown_place(path)}, "
+                    "which is never written to; "
                     "choose another path"
                 )
 
 
 def _with_companions(paths: list[str]) -> Iterator[str]:
     for path in map(os.path.expanduser, paths):
-        for match in [path] if os.path.exists(path) else glob.glob(path):
+        for match in [shown_place(path)] if "://" in path or os.path.exists(path) else glob.glob(path):
             yield match
             if match.endswith((".bed", ".pgen")):
                 yield from (os.path.splitext(match)[0] + end for end in (".bim", ".fam", ".pvar", ".pvar.zst", ".psam"))
 
 
-def _overlap(one: Path, other: Path) -> bool:
-    """A file system may ignore case, so two spellings can be one file."""
+def _overlap(one: Place | str, other: Place) -> bool:
+    """A file system may ignore case, so two spellings can be one file. Text is the URL of an input, or a glob."""
+    if not (isinstance(one, Path) and isinstance(other, Path)):
+        pairs = zip(unquote(str(one)).split("/"), str(other).split("/"), strict=False)
+        return all(pattern == name or fnmatch.fnmatchcase(name, pattern) for pattern, name in pairs)
     if one.is_relative_to(other) or other.is_relative_to(one):
         return True
     return one.exists() and other.exists() and one.samefile(other)

@@ -32,9 +32,16 @@ def show(as_json: bool, facts: dict[str, Any], lines: Iterable[str]) -> None:
             _write(sys.stdout, line)
 
 
+def shown_place(place: object) -> str:
+    """Without the credentials that a URL may carry."""
+    from storage_adapters._internal import is_url, public_url
+
+    return public_url(text) if is_url(text := str(place)) else text
+
+
 def show_with_outputs(flags: dict[str, Any], facts: dict[str, Any], lines: list[str]) -> None:
     titles = {"out": "saved", "scores": "scores", "netcdf": "netCDF"}
-    paths = {name: flags[name] for name in titles if name in flags}
+    paths = {name: flags[name] and shown_place(flags[name]) for name in titles if name in flags}
     show(flags["as_json"], facts | paths, lines + aligned((titles[name], path) for name, path in paths.items() if path))
 
 
@@ -47,8 +54,7 @@ def on_terminal() -> bool:
 
 
 def save_file(path: str, data: bytes, overwrite: bool) -> None:
-    from .._atomic import claimed_files, new_file
-    from .._checks import local_path
+    from .._places import claimed_files, new_file, place_of
 
-    with claimed_files([target := local_path("the output", path)], overwrite), new_file(target) as file:
+    with claimed_files([target := place_of("the output", path)], overwrite), new_file(target) as file:
         file.write(data)

@@ -9,7 +9,7 @@ import click
 
 from . import _arguments as arguments
 from ._guard import GuardedCommand
-from ._output import aligned, on_terminal, save_file, show, show_with_outputs
+from ._output import aligned, on_terminal, save_file, show, show_with_outputs, shown_place
 
 
 @click.command(cls=GuardedCommand, short_help="Compute scores of rows on a result's components.")
@@ -33,13 +33,13 @@ def transform(**flags: Any) -> None:
     """Project the rows of STORE, the same data or new, on the components of a saved result, in one pass."""
     from .._api.result import as_result
     from .._api.transform import transform
-    from .._checks import local_path
+    from .._places import place_of
     from .._results.score_files import write_scores
 
     if not (flags["out"] or flags["scores"]):
         raise click.UsageError("Give --scores FILE or --out SCORES.zarr.")
     result = as_result(flags["result"], by_slices=True)
-    source, out = arguments.open_source(flags, result), flags["out"] and local_path("--out", flags["out"])
+    source, out = arguments.open_source(flags, result), flags["out"] and place_of("--out", flags["out"])
     with arguments.scores_file(flags) as table, arguments.cluster(flags["scheduler"]) as client:
         scores, rows = transform(
             result,
@@ -74,4 +74,4 @@ def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] 
 
     loaded = as_result(result, by_slices=True)
     save_file(out, report_page(loaded, image_shape).encode(errors="replace"), overwrite)
-    show(as_json, summary_object(loaded) | {"out": out}, aligned([("saved", out)]))
+    show(as_json, summary_object(loaded) | {"out": shown_place(out)}, aligned([("saved", shown_place(out))]))

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from storage_adapters import Access
 from storage_adapters._internal import Labels, digest
 
-from .._atomic import claim
+from .._bucket.path import Place
 from .._linalg.loops import LOOPS
 from .._linalg.tiles import instructions_for
+from .._places import claim
 from .._request import Request
 from .._solvers.problem import Problem
 from .._solvers.state import State
@@ -33,7 +33,7 @@ def discard_checkpoint(request: Request) -> None:
         _remove([*request.named_working_files("factor"), *request.named_working_files("totals")])
 
 
-def _remove(paths: list[Path]) -> None:
+def _remove(paths: Iterable[Place]) -> None:
     for path in paths:
         with suppress(FileNotFoundError, PermissionError):  # Windows keeps a file that is still open
             path.unlink()
@@ -58,7 +58,7 @@ class Checkpoint:
 class _FileCheckpoint(Checkpoint):
     """If the file holds a state of this run, `problem` gets the memory limit and the counts that went with it."""
 
-    def __init__(self, problem: Problem, path: Path) -> None:
+    def __init__(self, problem: Problem, path: Place) -> None:
         super().__init__(problem)
         self._path, self._interval, self._last_saved = path, problem.request.checkpoint_every, time.monotonic()
         self._latest: State[Any] | None = None

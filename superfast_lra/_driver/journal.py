@@ -6,13 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from storage_adapters import Access
 from storage_adapters._internal import CountedSource, ScratchFile, digest
 
-from .._atomic import claim
+from .._bucket.path import Place
+from .._places import claim
 from .._request import Request
 from .._warnings import warn
 from .state_file import FORMAT_VERSION, read_header, read_value, try_to_save, write_state
@@ -32,7 +32,7 @@ class Gathering:
     identity: str = ""
 
 
-def journal_path(checkpoint: Path) -> Path:
+def journal_path(checkpoint: Place) -> Place:
     return checkpoint.with_name(f"{checkpoint.name}.steps")
 
 
@@ -57,7 +57,7 @@ class Journal:
 
 
 class _FileJournal(Journal):
-    def __init__(self, request: Request, path: Path) -> None:
+    def __init__(self, request: Request, path: Place) -> None:
         super().__init__()
         self._request, self._path, self._last_saved = request, path, time.monotonic()
         self._passes: list[Gathering] = []
@@ -97,7 +97,7 @@ class _FileJournal(Journal):
     def save(self) -> None:
         if self._is_consistent:
             is_on_track = self._earlier[: len(self._passes)] == self._passes
-            write_state(self._path, {}, tuple(self._earlier if is_on_track else self._passes))
+            write_state(self._path, {}, tuple(self._earlier if is_on_track else self._passes), self._request.checkpoint)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ from storage_adapters._internal import (
     size_of,
 )
 
-from .._atomic import new_file
+from .._bucket.path import Place
 from .._evidence.ritz import PassRecord, Ritz
 from .._evidence.rounding import Rounding
 from .._linalg.moments import Moments
@@ -34,6 +34,7 @@ from .._matrix.marks import Marks
 from .._matrix.recipe import Recipe, Statistic
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.units import Magnitudes, Units
+from .._places import new_file
 from .._solvers.projection import Projection
 from .._solvers.registry import SOLVERS
 from .._solvers.state import Coverage, Stage, State
@@ -118,42 +119,42 @@ def _rebuild(outline: Any, parts: _Parts) -> Any:
     return outline
 
 
-def write_state(path: Path, header: dict[str, Any], state: Any) -> None:
+def write_state(path: Place, header: dict[str, Any], state: Any, claimed: Place | None = None) -> None:
     arrays: dict[str, Any] = {}
     text = json.dumps({"version": FORMAT_VERSION, **header, "state": _outline(state, arrays)}).encode()
     arrays[_HEADER] = np.frombuffer(text, "u1")
-    with new_file(path) as file:
+    with new_file(path, claimed) as file:
         np.savez(file, **arrays)
 
 
-def read_header(path: Path) -> dict[str, Any]:
+def read_header(path: Place) -> dict[str, Any]:
     try:
-        with np.load(path, allow_pickle=False) as file:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             return dict(json.loads(file[_HEADER].tobytes()))
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, IsADirectoryError):
         raise ValueError(f"{path} exists and is not a readable checkpoint; remove it, or choose another path") from None
 
 
-def read_value(path: Path, header: dict[str, Any], files: list[Path], own_types: Iterable[type]) -> Any:
+def read_value(path: Place, header: dict[str, Any], files: list[Path], own_types: Iterable[type]) -> Any:
     """None if it is damaged, or if a working file that it needs is not among `files`."""
     types = {kind.__name__: kind for kind in (*_COMMON_TYPES, *own_types)}
     try:
-        with np.load(path, allow_pickle=False) as arrays:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
             return _rebuild(header["state"], _Parts(arrays, {file.name: file for file in files}, types))
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
         return None
 
 
-def read_state(path: Path, header: dict[str, Any], files: list[Path]) -> State[Any] | None:
+def read_state(path: Place, header: dict[str, Any], files: list[Path]) -> State[Any] | None:
     state = read_value(path, header, files, (kind for solver in SOLVERS for kind in solver.saved_types))
     if isinstance(state, State) and set(state.turns) <= {solver.name for solver in SOLVERS}:
         return state
     return None
 
 
-def try_to_save(save: Callable[[], None], path: Path) -> None:
+def try_to_save(save: Callable[[], None], path: Place) -> None:
     """A run does not fail for want of a checkpoint."""
     try:
         save()
     except OSError as error:
-        warn(f"the checkpoint {path} could not be written ({error.strerror}); going on")
+        warn(f"the checkpoint {path} could not be written ({error.strerror or error}); going on")

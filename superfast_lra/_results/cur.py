@@ -11,7 +11,7 @@ import numpy as np
 from storage_adapters import Access
 from storage_adapters._internal import Array
 
-from .._checks import local_path
+from .._places import place_of
 from .store import Contents, SavedArray, replacing, write_group
 
 _DIMENSIONS = {
@@ -37,7 +37,7 @@ class CUR:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group, atomically, for `load`."""
-        with replacing(local_path("path", path), overwrite) as folder:
+        with replacing(place_of("path", path), overwrite) as folder:
             write_group(folder, contents_of_cur(self))
 
     def __repr__(self) -> str:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from storage_adapters._internal import Array, is_rising, require, slab_chunks
 
-from .._atomic import new_file
+from .._bucket.path import Place
+from .._places import new_file
 from .factorization import Factorization
 from .labelled import Field, outline_of
 
@@ -23,7 +23,7 @@ def netcdf_library() -> Any:
     return require("netCDF4", "netcdf", "writing netCDF")
 
 
-def write_netcdf(path: Path, result: Factorization) -> None:
+def write_netcdf(path: Place, result: Factorization) -> None:
     outline, fields = outline_of(result)
     with new_file(path) as place:
         try:

@@ -14,6 +14,8 @@ import numpy as np
 from storage_adapters import open_matrix
 from storage_adapters._internal import Array, DamageError, Index, LongArray, bands_along, gathered, size_of
 
+from .._bucket.path import Place, RemotePath
+
 _CHUNK_BYTES = 2**23
 _GAP_LINES = 1000  # between lines that are read together
 
@@ -43,17 +45,33 @@ def _key(number: int, axis: int, ndim: int) -> str:
     return ".".join(str(number if own == axis else 0) for own in range(ndim))
 
 
+def stamp_of(group: Place) -> Any:
+    """It changes when a saved result is moved or replaced."""
+    if isinstance(group, RemotePath):
+        return (group / ".zattrs").stamp()
+    with suppress(FileNotFoundError, NotADirectoryError):
+        status = os.stat(group / ".zgroup")
+        return status.st_ino, status.st_mtime_ns
+    return None
+
+
+def _sizes(folder: Place, names: list[str]) -> list[int]:
+    if isinstance(folder, RemotePath):
+        return folder.sizes_below(names) or []
+    return [file.stat().st_size if (file := folder / name).is_file() else 0 for name in names]
+
+
 class SavedLines(LongArray):
     """A saved array, with the axis that is cut into chunks first."""
 
-    def __init__(self, folder: Path, metadata: dict[str, Any]) -> None:
+    def __init__(self, folder: Place, metadata: dict[str, Any]) -> None:
         self._folder, self._chunks, self.dtype = folder, tuple(metadata["chunks"]), np.dtype(metadata["dtype"])
-        self.axis, self._stamp = int(np.argmax(metadata["shape"])), self._current_stamp()
+        self.axis, self._stamp = int(np.argmax(metadata["shape"])), stamp_of(self._folder.parent)
         self.shape = tuple(metadata["shape"][:: -1 if self.axis else 1])
-        for number in range(-(-len(self) // self._chunks[self.axis])):
-            file = self._file(number)
-            if not file.is_file() or file.stat().st_size != math.prod(self._chunks) * self.dtype.itemsize:
-                raise DamageError(file, "this chunk is absent or cut short")
+        names = [self._file(number).name for number in range(-(-len(self) // self._chunks[self.axis]))]
+        for name, size in zip(names, _sizes(folder, names), strict=False):
+            if size != math.prod(self._chunks) * self.dtype.itemsize:
+                raise DamageError(folder / name, "this chunk is absent or cut short")
 
     @staticmethod
     def can_read(metadata: dict[str, Any]) -> bool:
@@ -64,15 +82,8 @@ class SavedLines(LongArray):
         is_known = np.dtype(metadata["dtype"]).kind in "biufcU" and metadata.get("dimension_separator", ".") == "."
         return is_plain and is_cut_once and is_known and len(shape) <= 2 and min(chunks) > 0
 
-    def _file(self, number: int) -> Path:
+    def _file(self, number: int) -> Place:
         return self._folder / _key(number, self.axis, len(self._chunks))
-
-    def _current_stamp(self) -> tuple[int, int] | None:
-        try:
-            status = os.stat(self._folder / ".zarray")
-        except FileNotFoundError:
-            return None
-        return status.st_ino, status.st_mtime_ns
 
     def at(self, rows: Index) -> Array:
         if not isinstance(rows, slice):
@@ -81,7 +92,7 @@ class SavedLines(LongArray):
         with suppress(FileNotFoundError):
             for top in range(rows.start // height * height, rows.stop, height):
                 parts.append(self._read(top // height, max(rows.start - top, 0), min(rows.stop - top, height)))
-        if self._current_stamp() != self._stamp or sum(map(len, parts)) < size_of(rows):
+        if stamp_of(self._folder.parent) != self._stamp or sum(map(len, parts)) < size_of(rows):
             problem = "this result is read from there by slices, but it has been moved or replaced"
             raise DamageError(self._folder.parent, problem, "load it again")
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -91,7 +102,7 @@ class SavedLines(LongArray):
         across = math.prod(self.shape[1:])
         count, line = (across, 1) if self.axis else (1, across)
         runs = np.empty((count, (stop - first) * line), self.dtype)
-        with open(self._file(number), "rb") as file:
+        with self._file(number).open("rb") as file:
             for row, run in enumerate(runs):
                 file.seek((row * self._chunks[self.axis] + first * line) * self.dtype.itemsize)
                 if file.readinto(run.view("u1").data) < run.nbytes:
@@ -99,7 +110,7 @@ class SavedLines(LongArray):
         return runs.T if self.axis else runs.reshape(stop - first, *self.shape[1:])
 
 
-def metadata_of(folder: Path) -> dict[str, Any]:
+def metadata_of(folder: Place) -> dict[str, Any]:
     return dict(json.loads((folder / ".zarray").read_bytes()))
 
 
@@ -107,7 +118,7 @@ def bytes_of(metadata: dict[str, Any]) -> int:
     return int(math.prod(metadata["shape"]) * np.dtype(metadata["dtype"]).itemsize)
 
 
-def read_array(folder: Path, *, by_slices: bool) -> Any:
+def read_array(folder: Place, *, by_slices: bool) -> Any:
     metadata = metadata_of(folder)
     if SavedLines.can_read(metadata):
         lines = SavedLines(folder, metadata)
@@ -118,4 +129,4 @@ def read_array(folder: Path, *, by_slices: bool) -> Any:
             (values.T if lines.axis else values)[band] = lines.at(band)
         return values
     shape = metadata["shape"]
-    return open_matrix(folder, row_axes=() if len(shape) == 1 else 0, strict=True)[:, :].reshape(shape)
+    return open_matrix(str(folder), row_axes=() if len(shape) == 1 else 0, strict=True)[:, :].reshape(shape)

@@ -6,15 +6,15 @@ import csv
 import io
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from storage_adapters._internal import BY_FAMILY, Array, Long, by_rows, marked_any, require
 
-from .._atomic import new_file
+from .._bucket.path import Place
 from .._matrix.selection import Selection
+from .._places import new_file
 from .._warnings import warn
 from .factorization import Factorization
 
@@ -25,20 +25,20 @@ _VALUES_IN_A_NAME = 16
 _TIME_UNITS = ("D", "s", "us")
 
 
-def files_of_scores(path: Path) -> list[Path]:
+def files_of_scores(path: Place) -> list[Place]:
     """The file, and any that goes beside it."""
     beside = _COMPANIONS.get(path.suffix.lower())
     return [path] if beside is None else [path, path.with_suffix(beside)]
 
 
-def check_kind_of_scores(path: Path) -> None:
+def check_kind_of_scores(path: Place) -> None:
     if (kind := path.suffix.lower()) not in _KINDS:
         raise ValueError(f"--scores writes {', '.join(_KINDS)} files, but {path.name} is none of them")
     if kind == ".parquet":
         require("pyarrow.parquet", "parquet", "writing Parquet")
 
 
-def write_scores(path: Path, scores: Any, rows: Selection, result: Factorization) -> None:
+def write_scores(path: Place, scores: Any, rows: Selection, result: Factorization) -> None:
     """`scores` may be on disk. An .npy file holds only numbers, so the names go beside it."""
     kind = path.suffix.lower()
     if scores.dtype.kind == "c" and kind != ".npy":

@@ -16,9 +16,11 @@ import numpy as np
 
 from storage_adapters._internal import CONVERTED_KEY, Array, DamageError, Sideways, is_too_long, own_copy
 
-from .._atomic import beside, claim, new_folder, uninterrupted
+from .._atomic import uninterrupted
+from .._bucket.path import Place
 from .._execution.machine import available_memory
-from .saved_arrays import bytes_of, chunks_for, metadata_of, read_array, write_chunks
+from .._places import claim, is_taken, new_folder, whole_version
+from .saved_arrays import bytes_of, chunks_for, metadata_of, read_array, stamp_of, write_chunks
 
 FORMAT_VERSION = 5
 VERSION_KEY, SCORES_KEY = "format_version", "superfast_lra_scores_version"
@@ -59,20 +61,20 @@ class Contents:
         return self.variables[name].values if name in self.variables else None
 
 
-def _attributes(path: Path) -> dict[str, Any]:
+def _attributes(path: Place) -> dict[str, Any]:
     for name, key in ((".zattrs", None), ("zarr.json", "attributes")):
         try:
             document = json.loads((path / name).read_bytes())
             return dict(document[key] if key else document)
-        except (OSError, ValueError, KeyError, TypeError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
             continue
     return {}
 
 
-def check_target(path: Path, overwrite: bool) -> None:
-    if not os.path.lexists(path) and not beside(path, "previous").exists():
+def check_target(path: Place, overwrite: bool) -> None:
+    if not is_taken(current := whole_version(path)):
         return
-    if os.path.lexists(path) and not {_FACTS_KEY, SCORES_KEY, CONVERTED_KEY} & _attributes(path).keys():
+    if not {_FACTS_KEY, SCORES_KEY, CONVERTED_KEY} & _attributes(current).keys():
         raise FileExistsError(
             f"{path} exists and is not a result of ours, so it is never replaced; choose another path"
         )
@@ -81,7 +83,7 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+def replacing(path: Place, overwrite: bool) -> Iterator[Path]:
     """An empty folder, which takes the place of `path` if all goes well."""
     with claim(path):
         check_target(path, overwrite)
@@ -110,17 +112,15 @@ def write_group(folder: Path, contents: Contents, cur: Contents | None = None) -
 
 
 @contextmanager
-def read_group(path: Path, most_bytes: float | None = None) -> Iterator[Contents]:
+def read_group(path: Place, most_bytes: float | None = None) -> Iterator[Contents]:
     """Whatever proves to be missing from the contents while they are in use is reported as damage.
 
     If they are more than `most_bytes`, the large arrays stay on disk.
     """
-    folder = path
-    if not path.exists() and beside(path, "previous").exists():
-        folder = beside(path, "previous")  # a writer was killed while replacing it
-    if not folder.exists():
+    folder = whole_version(path)
+    stamp, attributes = stamp_of(folder), _attributes(folder)
+    if not attributes and not folder.exists():
         raise FileNotFoundError(f"{path} does not exist; check the path")
-    identity, attributes = folder.stat(), _attributes(folder)
     if _FACTS_KEY not in attributes:
         raise ValueError(f"{path} is not a saved result; name what `run --out` or `save` wrote")
     if attributes.get(VERSION_KEY) not in range(1, FORMAT_VERSION + 1):
@@ -135,7 +135,7 @@ def read_group(path: Path, most_bytes: float | None = None) -> Iterator[Contents
         elif most_bytes is None:
             most_bytes = _room_for(facts)
         variables = _variables([folder / os.path.basename(name) for name in facts["arrays"]], most_bytes)
-        if not os.path.samestat(identity, folder.stat()):
+        if stamp_of(folder) != stamp:
             raise DamageError(path, "it was replaced while it was being loaded", "load it again")
         yield Contents(facts, variables, attributes[VERSION_KEY])
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, FileNotFoundError) as error:
@@ -150,7 +150,7 @@ def _room_for(facts: dict[str, Any]) -> float:
     return float(min(room, record["options"].get("memory") or math.inf))
 
 
-def _variables(folders: list[Path], most_bytes: float) -> dict[str, SavedArray]:
+def _variables(folders: list[Place], most_bytes: float) -> dict[str, SavedArray]:
     sizes = [bytes_of(metadata_of(folder)) for folder in folders]
     variables = {}
     for folder, size in zip(folders, sizes, strict=True):

@@ -93,7 +93,7 @@ def test_stacks_raw_files_and_weights(call):
         ("run a.zarr --rank 2 --out a.zarr --overwrite", "never written"),
         ("run a.zarr --rank 2 --out a.zarr/c/x", "inside the input"),
         ("run a.zarr --rank 2 --out nowhere/out.zarr", "does not exist"),
-        ("run a.zarr --rank 2 --out s3://bucket/out.zarr", "local path"),
+        ("run a.zarr --rank 2 --out s3:/bucket/out.zarr", "lost a slash"),
         ("run a.zarr --rnak 2", "--rank"),
         ("verify a.zarr a.zarr", "not a saved result"),
         ("refine a.zarr --rank 2 --start nonsense", "range, cross, columns"),

@@ -1,0 +1,1 @@
+"""Results, scores and checkpoints at URLs."""
