@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint site benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/superfast-lra demo
@@ -15,6 +15,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
