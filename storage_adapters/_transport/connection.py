@@ -30,8 +30,9 @@ _QUICK_RETRIES = {
     "retry_timeout": timedelta(seconds=60),
     "backoff": {"init_backoff": timedelta(milliseconds=50), "max_backoff": timedelta(seconds=5), "base": 3},
 }
-_BUSY = re.compile(r"status code: (408|429|500|502|503|504)\b")
-_CUT_OFF = re.compile(r"error sending request|HTTP error|timed out|\bbody\b", re.I)
+_BUSY = re.compile(r"(?<=status code: )(429|503)\b[\w ]*")
+_FAILING = re.compile(r"(?<=status code: )(408|500|502|504)\b[\w ]*")
+_CUT_OFF = re.compile(r"error sending request|timed out|\bbody\b|connection|broken pipe", re.I)
 
 Action = Callable[[Any], Any]  # of an obstore client
 Version = tuple[str, int]
@@ -44,7 +45,7 @@ def version_of(meta: Any) -> Version:
 
 def is_busy(problem: str) -> bool:
     """Whether the server itself has said that it cannot answer just now."""
-    return _BUSY.search(problem) is not None
+    return bool(_BUSY.search(problem) or _FAILING.search(problem))
 
 
 @cache
@@ -155,12 +156,11 @@ class Connection:
                 self._has_answered = True
                 return outcome
             attempts, waited = attempts + 1, time.monotonic() - began
-            # An address that has never answered is more likely wrong than down.
-            is_outage = is_busy(problem) or (self._has_answered and _CUT_OFF.search(problem))
+            outage = self._outage_in(problem)
             if "body" in problem.lower() and attempts < _BODY_ATTEMPTS:
                 pause = 0.1 * attempts
-            elif is_outage and self._is_patient and waited < PATIENCE_SECONDS:
-                self._give_notice(problem, waited)
+            elif outage and self._is_patient and waited < PATIENCE_SECONDS:
+                self._give_notice(outage, waited)
                 pause = min(_LONGEST_PAUSE, 0.2 + waited / 4) * random.uniform(0.5, 1)
             else:
                 raise OSError(f"{place}: the request failed after retries ({problem}); check the address and server")
@@ -189,11 +189,18 @@ class Connection:
             return None, self._said(error)
         raise failure
 
-    def _give_notice(self, problem: str, waited: float) -> None:
+    def _outage_in(self, problem: str) -> str | None:
+        """A few words on it. An address that has never served anything is more likely wrong than down."""
+        found = _BUSY.search(problem)
+        if found is None and self._has_answered:
+            found = _FAILING.search(problem) or (None if "status code" in problem else _CUT_OFF.search(problem))
+        return found[0].strip() if found else None
+
+    def _give_notice(self, outage: str, waited: float) -> None:
         if (now := time.time()) - self._last_notice > _NOTICE_SECONDS:
             self._last_notice, minutes = now, max(1, round((PATIENCE_SECONDS - waited) / 60))
             message = "%s does not answer (%s); trying again for up to %d minutes"
-            logging.getLogger("storage_adapters").warning(message, self.name, ascii(problem)[1:-1], minutes)
+            logging.getLogger("storage_adapters").warning(message, self.name, outage, minutes)
 
     def _said(self, error: Exception) -> str:
         return without_secrets(str(error).strip().partition("\n")[0], self._secrets)

@@ -156,8 +156,15 @@ def test_a_server_that_goes_away_is_waited_for_but_a_wrong_address_is_not(server
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(OSError, match="check the address"):
             open_matrix(f"http://127.0.0.1:{unused.getsockname()[1]}/a.zarr")
+    server.faults["a.zarr/zarr.json"] = [500]
+    with pytest.raises(OSError, match="500"):
+        open_matrix(f"{server.url}/a.zarr")
     assert not caplog.messages
     matrix = open_matrix(f"{server.url}/a.zarr")
     server.faults["a.zarr/c/1/2"] = ["drop"]
     assert_array_equal(matrix[:, :], VALUES)
     assert len(caplog.messages) == 1
+    server.faults["a.zarr/c/1/2"] = [400] * 5
+    with pytest.raises(OSError, match="400"):
+        matrix[:, :]
+    assert len(server.faults["a.zarr/c/1/2"]) == 4
