@@ -178,7 +178,7 @@ def _at_url(url: str, opening: Opening, tally: Tally) -> tuple[File | None, Zarr
         except PermissionError as error:  # some servers deny what is absent
             denied = denied or error
     raise denied or FileNotFoundError(
-        f"{name} is neither a file nor a Zarr store; check it, or give a glob such as 'folder/*' for parts in a bucket"
+        f"{name} is neither a file nor a Zarr store; check it, or give a glob such as '*/*.parquet' in a bucket"
     )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from .._transport.urls import is_url, public_url, without_secrets
+from .._transport.urls import is_url, public_url, refuse_cut_name, without_secrets
 from .finding import Login
 from .zarr import METADATA_KEYS
 
@@ -46,6 +46,7 @@ def _in_bucket(url: str, login: Login) -> list[str]:
     """A web server cannot be asked what it has."""
     from .._transport.servers import has_pattern, url_of
 
+    refuse_cut_name(url)
     if (name := public_url(url)).startswith("http") or not has_pattern(name):
         return [url]
     if not (keys := login.servers.matches(url)):

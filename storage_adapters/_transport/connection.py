@@ -124,7 +124,7 @@ class Connection:
 
         def run() -> None:
             try:
-                future.set_result(self._persevere(self.place(key), action, abandoned))
+                future.set_result(self.persevere(key, action, abandoned))
             except BaseException as error:
                 future.set_exception(error)
 
@@ -148,8 +148,10 @@ class Connection:
         [outcome] = self.each([(key, action)])
         return outcome
 
-    def _persevere(self, place: str, action: Action, abandoned: threading.Event) -> Any:
-        began, attempts = time.monotonic(), 0
+    def persevere(self, key: str, action: Action, abandoned: threading.Event) -> Any:
+        """On the calling thread."""
+        _refuse_after_fork(self.name)
+        place, began, attempts = self.place(key), time.monotonic(), 0
         while True:
             outcome, problem = self._attempt(place, action)
             if problem is None:
@@ -166,6 +168,7 @@ class Connection:
                 raise OSError(f"{place}: the request failed after retries ({problem}); check the address and server")
             if abandoned.wait(pause):
                 raise CancelledError
+            stop_if_cancelled()
 
     def _attempt(self, place: str, action: Action) -> tuple[Any, str | None]:
         """The outcome, or else a problem that may pass. Errors are raised where they do not carry obstore's along."""

@@ -98,6 +98,12 @@ class RemoteStore(Store):
                 if not future.exception():
                     self._received(unclaimed[future], tally)
 
+    def get_on_this_thread(self, request: ByteRange, tally: Tally) -> Any:
+        """For h5py's reads. It holds its lock meanwhile, which another thread may need just to collect garbage."""
+        future: Future[Any] = Future()
+        future.set_result(self.connection.persevere(request.key, partial(self._download, request), threading.Event()))
+        return self._received(_Download(request, future=future), tally)
+
     def _received(self, download: _Download, tally: Tally) -> Any:
         assert download.future is not None
         start, data, version = awaited(download.future) or (0, None, None)
@@ -138,7 +144,8 @@ class RemoteStore(Store):
         """The names of the folders, and of the objects, directly below a prefix."""
         found = self.connection.call(prefix, lambda client: client.list_with_delimiter(prefix or None))
         paths = (found["common_prefixes"], [item["path"] for item in found["objects"]]) if found else ([], [])
-        folders, objects = (sorted(path.rstrip("/").rpartition("/")[2] for path in own) for own in paths)
+        marker = prefix.rstrip("/")  # an empty object that stands for the folder itself
+        folders, objects = (sorted(p.rstrip("/").rpartition("/")[2] for p in own if p != marker) for own in paths)
         return folders, objects
 
     def fingerprint(self, prefix: str) -> str | None:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import io
-import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -25,22 +24,23 @@ _DIRECT_BYTES = 2**17  # a library's read of this size is of values, which are n
 
 
 class _Blocks:
-    """Those that libraries have read lately. All files share them, so a stack of thousands holds no more than one."""
+    """Those that libraries have read lately. All files share them, so a stack of thousands holds no more than one.
+
+    It has no lock, since nothing may be waited for under h5py's.
+    """
 
     def __init__(self) -> None:
-        self._kept, self._lock = OrderedDict[Any, bytes](), threading.Lock()
+        self._kept = OrderedDict[Any, bytes]()
 
     def get(self, key: Any) -> bytes | None:
-        with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-            return self._kept.get(key)
+        with suppress(KeyError):
+            self._kept.move_to_end(key)
+        return self._kept.get(key)
 
     def put(self, key: Any, block: bytes) -> None:
-        with self._lock:
-            self._kept[key] = block
-            if len(self._kept) > _KEPT_BLOCKS:
-                self._kept.popitem(last=False)
+        self._kept[key] = block
+        if len(self._kept) > _KEPT_BLOCKS:
+            self._kept.popitem(last=False)
 
 
 _BLOCKS = _Blocks()
@@ -64,7 +64,12 @@ class RemoteFile(File):
             reply = client.get(key, options={"range": (0, _BLOCK_BYTES)})
             return version_of(reply.meta), bytes(reply.bytes())
 
-        version, head = store.connection.call(key, begin) or (None, b"")
+        try:
+            version, head = store.connection.call(key, begin) or (None, b"")
+        except OSError as error:
+            if "status code: 416" in str(error):  # it has no first byte
+                raise DamageError(store.place(key), "it is empty") from None
+            raise
         tally.fetched(store.place(key), 0, len(head))
         if version is None:
             return None
@@ -77,11 +82,18 @@ class RemoteFile(File):
         stem = self._key.rpartition(".")[0] if "." in self._key.rpartition("/")[2] else self._key
         return self.find(self._store, stem + suffix, tally)
 
-    def _payloads(self, offsets: Iterable[int], sizes: Iterable[int], tally: Tally) -> Payloads:
+    def _checked(self, offsets: Iterable[int], sizes: Iterable[int], tally: Tally) -> list[ByteRange]:
         tally.versions.note(self.path, self.stamp)
         ranges = [ByteRange(self._key, *own) for own in zip(offsets, sizes, strict=True)]
         if any(own.start + (own.size or 0) > self.size for own in ranges):
             raise DamageError(self.path, f"the file is cut short at byte {self.size}")
+        return ranges
+
+    def _range(self, offset: int, size: int, tally: Tally) -> Any:
+        return self._store.get_on_this_thread(self._checked([offset], [size], tally)[0], tally)
+
+    def _payloads(self, offsets: Iterable[int], sizes: Iterable[int], tally: Tally) -> Payloads:
+        ranges = self._checked(offsets, sizes, tally)
         with closing(self._store.fetch((own for own in ranges if own.size), tally)) as payloads:
             for own in ranges:
                 yield next(payloads) if own.size else b""
@@ -97,8 +109,7 @@ class RemoteFile(File):
     def piece(self, offset: int, size: int, ahead: int, tally: Tally) -> bytes:
         """Small ones come in blocks that are kept. A request is for at least `ahead` of those."""
         if size >= _DIRECT_BYTES or offset + size > self.size:
-            [data] = self._payloads([offset], [size], tally)
-            return bytes(data)
+            return bytes(self._range(offset, size, tally))
         numbers, found = range(offset // _BLOCK_BYTES, -(-(offset + size) // _BLOCK_BYTES)), {}
         for number in numbers:
             if number in found:
@@ -111,7 +122,7 @@ class RemoteFile(File):
 
     def _fetched_blocks(self, first: int, count: int, tally: Tally) -> dict[int, bytes]:
         start = first * _BLOCK_BYTES
-        [data] = self._payloads([start], [min(count * _BLOCK_BYTES, self.size - start)], tally)
+        data = self._range(start, min(count * _BLOCK_BYTES, self.size - start), tally)
         tops = range(0, len(data), _BLOCK_BYTES)
         blocks = {number: bytes(data[top : top + _BLOCK_BYTES]) for number, top in enumerate(tops, first)}
         for number, block in blocks.items():

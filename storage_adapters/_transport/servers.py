@@ -38,6 +38,11 @@ class Servers:
             for key in keys:
                 if has_pattern(part) or is_last:
                     folders, objects = store.listing(key)
+                    if "_delta_log" in folders and has_pattern(part):
+                        raise ValueError(
+                            f"{store.place(key)} is a Delta table, whose files hold deleted rows too; "
+                            "export it as plain Parquet"
+                        )
                     names = _fitting(sorted({*folders, *objects}) if is_last else folders, part)
                 else:
                     names = [part]
@@ -56,7 +61,8 @@ def url_of(key: str, like: str) -> str:
 
 
 def _fitting(names: list[str], pattern: str) -> list[str]:
+    """Hidden names are left out, and so is what a task of Spark's has not finished."""
     if pattern in names:
         return [pattern]
-    shown = (name for name in names if pattern.startswith(".") or not name.startswith("."))
+    shown = (name for name in names if pattern.startswith(".") or not name.startswith((".", "_temporary")))
     return [name for name in shown if fnmatch.fnmatchcase(name, pattern)]

@@ -33,6 +33,13 @@ def query_of(url: str) -> str:
     return _LOGIN.sub("", url.partition("://")[2]).partition("?")[2].partition("#")[0]
 
 
+def refuse_cut_name(url: str) -> None:
+    """In a bucket these marks are more likely meant as part of a name, or as a wildcard, than as its end."""
+    scheme, _, rest = url.partition("://")
+    if not scheme.lower().startswith("http") and re.search(r"#|\?[^=]*$", _LOGIN.sub("", rest)):
+        raise ValueError(f"the URL {public_url(url)} goes on with # or ?; write %23 or %3F in a name, and * in a glob")
+
+
 def at_another_path(url: str, public: str) -> str:
     """A public URL, with the login and the query of another."""
     if login := login_of(url):
@@ -42,6 +49,7 @@ def at_another_path(url: str, public: str) -> str:
 
 def root_and_key(url: str) -> tuple[str, str]:
     """The URL of the server or the bucket, and the name of the object there."""
+    refuse_cut_name(url)
     scheme, _, rest = public_url(url).partition("://")
     host, _, path = rest.partition("/")
     return at_another_path(url, f"{scheme}://{host}"), unquote(path)

@@ -57,8 +57,8 @@ class RemotePath:
         return self.with_name(PurePosixPath(self.name).with_suffix(suffix).name)
 
     def stamp(self) -> Any:
-        """It changes whenever the object is written, and is None if there is none."""
-        meta = self._call(lambda client: client.head(self.key))
+        """It changes whenever the object is written, and is None if there is none. A web server may refuse HEAD."""
+        meta = self._call(lambda client: client.get(self.key, options={"head": self.connection.is_bucket}).meta)
         return meta and (version_of(meta), meta["last_modified"])
 
     def is_file(self) -> bool:

@@ -47,6 +47,8 @@ def test_a_result_and_its_scores(client, bucket, monkeypatch):
     assert tops(client, bucket) == {"fit.zarr", "scores.zarr"}
     with pytest.raises(FileExistsError, match="overwrite"):
         result.save(url)
+    with pytest.raises(ValueError, match="%23"):
+        result.save(f"{url}#2", overwrite=True)
     monkeypatch.setattr("superfast_lra._results.store._room_for", lambda facts: 0)
     monkeypatch.setattr("superfast_lra._results.store.is_too_long", lambda size, share: size > 3000)
     loaded = load(url)
@@ -152,6 +154,7 @@ def test_the_command_from_a_bucket_to_a_bucket(client, bucket, call):
 def test_a_result_is_loaded_from_a_web_server_but_not_written_to_one(tmp_path):
     (result := pca(VALUES, 3)).save(tmp_path / "fit.zarr")
     with serving(tmp_path) as server:
+        server.head_status = 403
         assert_array_equal(load(f"{server.url}/fit.zarr").U, result.U)
         with pytest.raises(FileNotFoundError):
             load(f"{server.url}/typo.zarr")

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import open_matrix
+from storage_adapters._internal import RemoteStore
 from superfast_lra import pca
 
 from ..servers import s3_server, serving, upload
@@ -119,8 +120,28 @@ def test_globs_in_a_bucket(tmp_path):
     write_npy(tmp_path / "a1.npy", VALUES[3:6])
     with s3_server() as client:
         upload(client, tmp_path, "globs")
+        client.put_object(Bucket="globs", Key="day=1 #/")  # as the console makes a folder
+        client.put_object(Bucket="globs", Key="day=1 #/_temporary/part.parquet", Body=b"unfinished")
         for pattern in ("part*.zarr", "day=*/*"):
             assert_array_equal(open_matrix(f"s3://globs/{pattern}")[:, :], VALUES[:30])
         assert_array_equal(open_matrix("s3://globs/a[1].npy")[:, :], VALUES[:3])
-        with pytest.raises(FileNotFoundError, match="matches no object"):
-            open_matrix("s3://globs/typo*")
+        client.put_object(Bucket="globs", Key="delta/_delta_log/0.json")
+        refused = {"typo*": "matches no object", "a1.npy?": "goes on with", "a1.npy#2": "goes on with"}
+        for name, words in (refused | {"delta/*": "Delta table", "day=1 %23/_SUCCESS": "it is empty"}).items():
+            with pytest.raises((OSError, ValueError), match=words):
+                open_matrix(f"s3://globs/{name}")
+
+
+def test_no_thread_is_waited_for_while_h5py_holds_its_lock(tmp_path, monkeypatch):
+    """That thread may come to free an object of h5py's, and would then wait for the lock in turn."""
+    real = RemoteStore._download
+
+    def download(*arguments):
+        assert h5py._objects.phil.acquire(blocking=False)
+        h5py._objects.phil.release()
+        return real(*arguments)
+
+    monkeypatch.setattr(RemoteStore, "_download", download)
+    write_hdf5(tmp_path / "a.h5", VALUES, (100, 200), compression="lzf")
+    with serving(tmp_path) as server:
+        assert_array_equal(open_matrix(f"{server.url}/a.h5").rows([2000]), VALUES[[2000]])
