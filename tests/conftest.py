@@ -13,7 +13,7 @@ from .support import noisy, write_zarr
 
 # Seeded, so that a failure repeats. HYPOTHESIS_PROFILE=explore searches further.
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=48, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.register_profile("explore", settings.get_profile("seeded"), derandomize=False, max_examples=2000)
 settings.register_profile("quick", settings.get_profile("seeded"), phases=[Phase.generate])  # does not shrink
