@@ -12,10 +12,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
+
+from ._bucket.path import RemotePath
+
+AnyPlace = TypeVar("AnyPlace", Path, RemotePath)
 
 
-def beside(path: Path, role: str) -> Path:
+def beside(path: AnyPlace, role: str) -> AnyPlace:
     return path.with_name(f".{path.name}.{role}")
 
 

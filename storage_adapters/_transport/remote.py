@@ -100,19 +100,23 @@ class RemoteStore(Store):
 
     def get_on_this_thread(self, request: ByteRange, tally: Tally) -> Any:
         """For h5py's reads. It holds its lock meanwhile, which another thread may need just to collect garbage."""
-        future: Future[Any] = Future()
-        future.set_result(self.connection.persevere(request.key, partial(self._download, request), threading.Event()))
-        return self._received(_Download(request, future=future), tally)
+        reply = self.connection.persevere(request.key, partial(self._download, request), threading.Event())
+        self._count(request.key, reply, tally)
+        return reply and reply[1]
 
     def _received(self, download: _Download, tally: Tally) -> Any:
         assert download.future is not None
-        start, data, version = awaited(download.future) or (0, None, None)
+        reply = awaited(download.future)
         if not download.is_counted:
-            download.is_counted, place = True, self.place(download.request.key)
-            self.denies_absent &= data is not None
-            tally.fetched(place, start, 0 if data is None else len(data))
-            tally.versions.note(place, version)
-        return data
+            download.is_counted = True
+            self._count(download.request.key, reply, tally)
+        return reply and reply[1]
+
+    def _count(self, key: str, reply: tuple[int, memoryview, Version] | None, tally: Tally) -> None:
+        start, data, version = reply or (0, b"", None)
+        self.denies_absent &= reply is not None
+        tally.fetched(self.place(key), start, len(data))
+        tally.versions.note(self.place(key), version)
 
     def _download(self, request: ByteRange, client: Any) -> tuple[int, memoryview, Version]:
         key, start, size = request

@@ -11,15 +11,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from .._atomic import beside
 from .path import RemotePath
 
 RENEWAL_SECONDS = 5.0
 _MISSED_RENEWALS = 4
 _held: dict[RemotePath, bytes] = {}  # this process's tokens
-
-
-def _lock_of(path: RemotePath) -> RemotePath:
-    return path.with_name(f".{path.name}.lock")
 
 
 def _content(lock: RemotePath) -> bytes | None:
@@ -55,7 +52,7 @@ def _renew(lock: RemotePath, token: bytes, ended: threading.Event) -> None:
 def lease(path: RemotePath) -> Iterator[None]:
     if not path.connection.is_bucket:
         raise ValueError(f"{path} is on a web server, which is only read; write to a path, or to s3:// or gs://")
-    lock, token, ended = _lock_of(path), secrets.token_hex(16).encode(), threading.Event()
+    lock, token, ended = beside(path, "lock"), secrets.token_hex(16).encode(), threading.Event()
     if path in _held or _is_renewed(lock):
         raise BlockingIOError(f"another run is writing {path}; wait for it, or choose another path")
     lock.write_bytes(token)
@@ -75,5 +72,5 @@ def lease(path: RemotePath) -> Iterator[None]:
 
 def confirm(path: RemotePath) -> None:
     """Two runs may have begun at the same moment, or one may have been taken for dead during an outage."""
-    if not _is_ours(_lock_of(path), _held[path]):
+    if not _is_ours(beside(path, "lock"), _held[path]):
         raise BlockingIOError(f"another run has begun to write {path}; wait for it, or choose another path")

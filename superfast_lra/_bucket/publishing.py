@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Iterable
 from pathlib import Path
 
+from .._atomic import beside
 from .lease import confirm
 from .path import RemotePath
 
@@ -18,7 +19,7 @@ _LAST_WRITTEN = _METADATA[-2:]
 
 
 def successor_of(path: RemotePath) -> RemotePath:
-    return path.with_name(f".{path.name}.next")
+    return beside(path, "next")
 
 
 def is_whole(path: RemotePath) -> bool:
