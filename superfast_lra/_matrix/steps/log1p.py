@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +24,7 @@ class Log1p(Step):
     usages = (Usage("log1p", "takes log(1 + x), of values that are not negative", "scanpy's `log1p`"),)
     saved_as = "log1p"
     treats_columns_alike = True
-    log_base = np.e
+    log_base = math.e
 
     def check(self, view: View, earlier: Sequence[Step]) -> None:
         needs_counts("log1p", view, earlier)
