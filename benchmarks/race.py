@@ -21,7 +21,7 @@ from storage_adapters import open_matrix
 from storage_adapters._internal import evict, usable_cores
 from superfast_lra import approximate
 
-from .common import child_environment
+from .common import ROOT, child_environment
 
 TARGET = 0.05
 CONTESTANT, FIELD_CONTESTANT = (
@@ -69,21 +69,31 @@ def contest(store: str, contestant: str, **options: Any) -> tuple[float, dict[st
         return seconds, json.loads(output), dict(np.load(f"{folder}/out.npz"))
 
 
-def share_under_lock(store: str, **options: Any) -> float | None:
-    """Our processor time's share under the interpreter's lock, imports aside. None where py-spy cannot run."""
-    spy = shutil.which("py-spy", path=Path(sys.executable).parent)
+def facts_of(command: list[str]) -> dict[str, Any]:
+    """The line of JSON that a command prints. py-spy prints others."""
+    output = subprocess.run(command, capture_output=True, text=True, env=child_environment(), cwd=ROOT)
+    for line in output.stdout.splitlines():
+        if line.startswith("{"):
+            return dict(json.loads(line))
+    raise RuntimeError(output.stderr)
+
+
+def facts_and_share_under_lock(arguments: list[str]) -> tuple[dict[str, Any], float | None]:
+    """Of a Python process, and of its processor time, imports aside. The share is None without py-spy."""
+    if (spy := shutil.which("py-spy", path=Path(sys.executable).parent)) is None:
+        return facts_of([sys.executable, *arguments]), None
     with tempfile.TemporaryDirectory() as folder:
         flags = f"record --gil --nonblocking --rate {_LOCK_SAMPLES} --format raw --output".split()
-        command = [spy, *flags, stacks := Path(folder, "stacks"), "--", sys.executable]
-        command += _command(store, "ours", folder, **options)
-        output = spy and subprocess.run(command, capture_output=True, text=True, env=child_environment()).stdout
-        if not (output and stacks.exists()):
-            return None
+        facts = facts_of([spy, *flags, str(stacks := Path(folder, "stacks")), "--", sys.executable, *arguments])
         # The process is not paused for a sample, so now and then a frame's name is any bytes at all.
         samples = re.findall(rb"^(.*) (\d+)$", stacks.read_bytes(), re.MULTILINE)
-        held = sum(int(count) for stack, count in samples if b"importlib" not in stack)
-    facts = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
-    return float(held / _LOCK_SAMPLES / facts["processor_seconds"])
+    held = sum(int(count) for stack, count in samples if b"importlib" not in stack)
+    return facts, float(held / _LOCK_SAMPLES / facts["processor_seconds"])
+
+
+def share_under_lock(store: str, **options: Any) -> float | None:
+    with tempfile.TemporaryDirectory() as folder:
+        return facts_and_share_under_lock(_command(store, "ours", folder, **options))[1]
 
 
 class Race:

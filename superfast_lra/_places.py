@@ -77,16 +77,9 @@ def claimed_files(places: list[Place], overwrite: bool) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def new_folder(place: Place) -> Iterator[Path]:
+def new_folder(place: Place) -> AbstractContextManager[Path]:
     """A local folder for a Zarr store, which becomes `place` on leaving without an error. The caller has the claim."""
-    if isinstance(place, Path):
-        with _atomic.new_folder(place) as folder:
-            yield folder
-        return
-    with tempfile.TemporaryDirectory(prefix="superfast-lra-") as staging:
-        yield Path(staging)
-        publishing.publish(Path(staging), place)
+    return publishing.new_folder(place) if isinstance(place, RemotePath) else _atomic.new_folder(place)
 
 
 @contextmanager

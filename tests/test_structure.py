@@ -69,13 +69,12 @@ def test_no_layer_imports_from_one_above_it():
     assert upwards == []
 
 
-def test_only_the_executor_asks_for_blocks():
-    """Its `run_task` is called through the sweeper, on threads and on a cluster."""
+def test_only_the_working_matrix_asks_for_blocks():
+    """`run_task` has it do so, through the sweeper, on threads and on a cluster."""
     readers = {
         name for name, path in FILES.items() if re.search(r"\b(matrix|source|counted)\.read\(", path.read_text())
     }
     assert {name for name in readers if name.startswith("superfast_lra")} == {
-        "superfast_lra._execution.executor",
         "superfast_lra._matrix.working",
     }
 

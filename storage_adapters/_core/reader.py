@@ -45,6 +45,12 @@ class Layout:
     def shape(self) -> tuple[int, int]:
         return self.rows.length, self.columns.length
 
+    @property
+    def density(self) -> float:
+        """The size of a block, against that of a dense one."""
+        m, n = self.shape
+        return 1.0 if self.nonzeros is None else 3 * max(self.nonzeros, 1) / (m * n)
+
     def axis(self, side: int) -> Axis:
         return (self.rows, self.columns)[side]
 

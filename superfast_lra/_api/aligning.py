@@ -54,6 +54,7 @@ def aligned(
     memory: Any = None,
     learner: DryRun | None = None,
     may_lack: bool = False,
+    client: Any = None,
 ) -> Source:
     """With `may_lack`, zeros stand in for the columns that it does not have."""
     counted, recipe, choice = source.as_given, result._recipe, source.choice
@@ -92,7 +93,10 @@ def aligned(
         counted = counted.with_reader(partial(Recoded, is_swapped=columns.is_swapped))
     if columns.present is not None:
         counted = counted.with_reader(partial(Padded, present=columns.present))
-    view, learner = View(counted, rows, needed), learner or Learner(source.sweeper(), limit, result._request.threads)
+    view, learner = (
+        View(counted, rows, needed),
+        learner or Learner(source.sweeper(client), limit, result._request.threads),
+    )
     for step in steps:
         if which is not Rows.FITTED:
             step.inspect(view, learner, appends=which is Rows.APPENDED)

@@ -18,6 +18,7 @@ from .._driver.learning import DryRun, Learner
 from .._driver.solve import solve
 from .._execution.budget import Budget, label_bytes, memory_limit
 from .._execution.shortage import ShortageError
+from .._execution.sweeper import executor_for
 from .._linalg.threads import thread_pool
 from .._matrix.recipe import Recipe, Statistic, working_type
 from .._matrix.selection import Selection
@@ -71,7 +72,7 @@ class Job:
         if request.start is not None:
             earlier = start_of(request.start, source, statistics.units.dtype)
             earlier = replace(earlier, trusted=min(earlier.trusted, self.blank_state().rank))
-        budget = replace(budget, dtype=statistics.units.dtype, reserved=self.reserved)
+        budget = replace(budget, dtype=statistics.units.dtype, reserved=self.reserved, cluster=sweeper.executor.cluster)
         return Problem(request, budget, replace(sweeper, allowance=allowance), earlier, self.most_passes)
 
     def blank_state(self) -> State[None]:
@@ -121,7 +122,7 @@ def _aligned_with(start: Factorization, source: Source, learner: DryRun) -> Sour
 
 
 def _foreseen(preparing: Callable[[DryRun], Source], request: Request, rows: Selection) -> Job:
-    dry_run = DryRun(request.memory, request.threads)
+    dry_run = DryRun(request.memory, request.threads, executor_for(request.client).cluster)
     source = preparing(dry_run)
     _check_learning(request, dry_run.passes)
     request.check_against(source.counted)

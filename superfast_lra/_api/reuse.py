@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from storage_adapters._internal import Long, by_rows, lazily, marked
 
 from .._execution.budget import Budget
-from .._execution.products import ProductBand, ProductShape, product_bands, product_shape
+from .._execution.products import ProductShape, product_bands, product_shape
 from .._execution.sweeper import Sweeper
 from .._linalg.long_factors import has_values, scaled_columns
 from .._linalg.tall import inner
@@ -22,9 +21,12 @@ from .._results.factorization import Factorization
 from .sources import Source, in_storage_order, start_of
 
 
-def inherited_budget(result: Factorization, source: Source, recipe: Recipe, memory: Any) -> Budget:
+def inherited_budget(
+    result: Factorization, source: Source, recipe: Recipe, memory: Any, sweeper: Sweeper | None = None
+) -> Budget:
     """The memory and the threads that the result was made with, unless `memory` is given."""
-    return Budget.of(source.counted, recipe, result._memory(memory), result._request.threads)
+    budget = Budget.of(source.counted, recipe, result._memory(memory), result._request.threads)
+    return replace(budget, cluster=sweeper.executor.cluster if sweeper else None)
 
 
 def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
@@ -41,16 +43,16 @@ def scores_shape(result: Factorization, budget: Budget) -> ProductShape:
     return product_shape(budget, components.shape[1], fits_gaps=True)
 
 
-def score_bands(
-    result: Factorization, source: Source, sweeper: Sweeper, known: MatrixStatistics, shape: ProductShape
-) -> Iterator[ProductBand]:
-    """The rows of M on the recipe's components if it imputes, and else on the result's, in the blocks' units."""
+def score_basis(
+    result: Factorization, source: Source, known: MatrixStatistics, shape: ProductShape
+) -> tuple[MatrixStatistics, Long]:
+    """M and the recipe's components if it imputes, or else the result's. Their product is in the blocks' units."""
     recipe, layout = known.recipe, source.counted.layout
     right = result._factor("Vt").T if recipe.components is None else recipe.components
     if recipe.missing == "mean":
         known = known.filled_by_means(Marks.of(layout.rows.length, True), layout.columns)
     basis = by_rows(np.conj, in_storage_order(right, source, 1, np.result_type(known.units.dtype, right.dtype)))
-    return product_bands(sweeper, known, "scores", np.asarray(basis) if shape.holds_thin else basis, shape)
+    return known, np.asarray(basis) if shape.holds_thin else basis
 
 
 def with_filling(
@@ -94,7 +96,8 @@ def _filled_by_pass(
         raise budget.shortage("filling the gaps", shape.memory)
     size = result.norm * known.factor or 1  # so that neither factor can overflow
     left = np.empty((layout.rows.length, width), known.units.dtype)
-    for band in score_bands(result, source, sweeper, known, shape):
+    filled, basis = score_basis(result, source, known, shape)
+    for band in product_bands(sweeper, filled, "scores", basis, shape):
         left[band.lines] = band.values[:, :width] / size
     live = band.statistics.gaps.live[0]
     if components is None:

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, Axis, FileArray, Long, ScratchFile, bands_along, by_rows, lazily
+from storage_adapters._internal import Array, by_rows
 
-from .._atomic import uninterrupted
 from .._bucket.path import Place
 from .._checks import one_of
-from .._execution.products import ProductShape
-from .._execution.sweeper import Sweeper
 from .._linalg.long_factors import blanked, times
 from .._linalg.tall import inner
 from .._linalg.threads import thread_pool
@@ -23,16 +18,14 @@ from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
 from .._places import on_this_machine, zarr_store
 from .._results.factorization import Factorization
-from .._results.store import SCORES_KEY, replacing
-from .._warnings import warn, warn_of_absent_chunks
+from .._warnings import warn
 from .aligning import Rows, aligned
-from .reuse import inherited_budget, refuse_lacking_columns, score_bands, scores_shape
+from .reuse import inherited_budget, score_basis, scores_shape
+from .scoring import CHUNK_ENTRIES, Scoring, store_scores
 from .sources import Source
 
-_CHUNK_ENTRIES = 2**18
 _FEW_COLUMNS = 0.5
 _LEAST_STRENGTH = 1e-6  # of a direction among the components, on the columns that a source has
-Bands = Iterator[tuple[slice, Array]]  # of scores, in storage order
 
 
 def transform(
@@ -51,7 +44,7 @@ def transform(
     With `scratch`, they are on their way to a file, and wait in a working file beside that.
     """
     components, absent = result._factor("Vt"), one_of("absent", absent, ("refuse", "zero", "impute"))
-    source = aligned(source, result, Rows.PROJECTED, memory=memory, may_lack=absent != "refuse")
+    source = aligned(source, result, Rows.PROJECTED, memory=memory, may_lack=absent != "refuse", client=client)
     rotation = _rotation(result)
     if source.present is not None:
         _warn_of_absent_columns(source, source.present, absent)
@@ -61,36 +54,25 @@ def transform(
     known = MatrixStatistics.before_reading(result._recipe.counted_as(exact=True), source.counted)
     rows, place = source.counted.layout.rows, on_this_machine(out or scratch)
     dtype, size = np.result_type(known.units.dtype, components.dtype), (rows.length, result.rank)
-    held = dtype.itemsize * (size[0] * size[1] if place is None else 4 * _CHUNK_ENTRIES)
-    budget = replace(inherited_budget(result, source, known.recipe, memory), reserved=held, dtype=dtype)
+    held = dtype.itemsize * (size[0] * size[1] if place is None else 4 * CHUNK_ENTRIES)
+    sweeper = source.sweeper(client, progress)
+    budget = replace(inherited_budget(result, source, known.recipe, memory, sweeper), reserved=held, dtype=dtype)
     shape = scores_shape(result, budget)
     if not budget.fits(shape):
-        remedy = "raise memory" + (
-            ", or write the scores to disk with out" if held > shape.memory / 10 and not place else ""
-        )
+        remedy = "raise memory"
+        if held > shape.memory / 10 and not place:
+            remedy += ", or write the scores to disk with out"
         raise budget.shortage("finding the scores", shape.memory, remedy)
-    bands = _bands(result, source, source.sweeper(client, progress), known, shape, rotation)
+    scoring = Scoring(result, source, sweeper, shape, *score_basis(result, source, known, shape), rotation)
     with thread_pool(budget.threads):
-        if place is None:
-            scores = np.empty(size, dtype)
-            for lines, values in bands:
-                scores[lines if rows.order is None else rows.identify(lines)] = values
-            return scores, source.rows
-        if out is None:
-            return _on_disk(bands, rows, size, dtype, place.parent), source.rows
-        import zarr
+        if out is not None:
+            store_scores(scoring, budget, out, overwrite)
+        elif place is not None:
+            return scoring.on_disk(dtype, place.parent), source.rows
+        else:
+            return scoring.in_memory(dtype), source.rows
+    import zarr
 
-        with replacing(out, overwrite) as folder:
-            chunks = min(size[0], max(1, _CHUNK_ENTRIES // size[1])), size[1]
-            options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component")}
-            with uninterrupted():
-                array = zarr.create_array(folder, shape=size, chunks=chunks, dtype=dtype, **options)
-            if rows.order is not None:  # each band would touch chunks all over it
-                ordered = _on_disk(bands, rows, size, dtype, place.parent)
-                bands = ((lines, ordered[lines]) for lines in bands_along(ordered, chunks[0]))
-            for lines, values in _in_whole_chunks(bands, chunks[0]):
-                with uninterrupted():
-                    array[lines] = values
     return zarr.open_array(zarr_store(out), mode="r"), source.rows
 
 
@@ -99,43 +81,6 @@ def _warn_of_absent_columns(source: Source, present: Array, absent: str) -> None
         warn("absent='zero' gives everybody two copies of the other allele at each absent variant; use 'impute'")
     elif present.mean() < _FEW_COLUMNS:
         warn(f"only {present.sum()} of the result's {len(present)} columns are there, so the scores may be far off")
-
-
-def _bands(
-    result: Factorization,
-    source: Source,
-    sweeper: Sweeper,
-    known: MatrixStatistics,
-    shape: ProductShape,
-    rotation: Array | None,
-) -> Bands:
-    for lines, values, seen in score_bands(result, source, sweeper, known, shape):
-        values = (values if rotation is None else values @ rotation) / known.factor
-        values[~seen.gaps.live[0].at(lines)] = np.nan
-        yield lines, values
-    refuse_lacking_columns(result, source, seen)
-    warn_of_absent_chunks(source.access)
-
-
-def _on_disk(bands: Bands, rows: Axis, size: tuple[int, int], dtype: Any, folder: Path) -> Long:
-    scores = FileArray.zeros(size, dtype, ScratchFile(folder))
-    for lines, values in bands:
-        scores[lines] = values
-    return rows.restore(lazily(scores))
-
-
-def _in_whole_chunks(bands: Bands, height: int) -> Bands:
-    """A chunk that is written in parts is read and compressed again for each."""
-    waiting: list[Array] = []
-    top = 0
-    for lines, values in bands:
-        waiting.append(values)
-        if (stop := lines.stop // height * height) > top:
-            values = np.concatenate(waiting)
-            yield slice(top, stop), values[: stop - top]
-            waiting, top = [values[stop - top :]], stop
-    if top < lines.stop:
-        yield slice(top, lines.stop), np.concatenate(waiting)
 
 
 def _rotation(result: Factorization) -> Array | None:

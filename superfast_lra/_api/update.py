@@ -72,12 +72,12 @@ def update(
     scratch: Path | None = None,
 ) -> Factorization:
     """With `scratch` the result is on its way to a file, so a U that does not fit is never formed."""
-    source, rows = _below(result._row_selection, aligned(source, result, Rows.APPENDED, memory=memory))
+    source, rows = _below(result._row_selection, aligned(source, result, Rows.APPENDED, memory=memory, client=client))
     left = None if result.U is None else lazily(result.U)
     old = result._spare.after(left, result.s, lazily(result._factor("Vt").T).T)
     request = replace(_request(result, memory), client=client, progress=progress, scratch=scratch)
     budget, planned = (
-        inherited_budget(result, source, result._recipe, memory),
+        inherited_budget(result, source, result._recipe, memory, source.sweeper(client)),
         partial(_room, result, old, source, rows),
     )
     if isinstance(room := planned(request), ShortageError):

@@ -107,12 +107,12 @@ def verify(
 
 
 def verify_source(source: Source, result: Factorization, memory: Any, client: Any, progress: bool) -> Verification:
-    source = aligned(source, result, Rows.FITTED, memory=memory)
+    source = aligned(source, result, Rows.FITTED, memory=memory, client=client)
     known, sweeper = known_for(result, source, exact=True), source.sweeper(client, progress)
     if result.error.relative < _DOUBLE_PRECISION_BELOW:
         known = replace(known, units=Units(np.result_type(known.units.dtype, "f8")))
     dtype = known.units.dtype
-    budget = replace(inherited_budget(result, source, known.recipe, memory), dtype=dtype)
+    budget = replace(inherited_budget(result, source, known.recipe, memory, sweeper), dtype=dtype)
     answer = start_of(result, source, dtype)
     # Bands of rows yield the exact mean too, and so the optimum of the truly centred matrix.
     lacks_mean = result._recipe.lacks_mean and not result._recipe.fills_gaps

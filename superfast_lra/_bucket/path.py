@@ -75,9 +75,12 @@ class RemotePath:
         return RemoteStore(self.connection).sizes([(self / name).key for name in names], Tally())
 
     def names_below(self) -> list[str]:
+        return list(self.versions_below())
+
+    def versions_below(self) -> dict[str, str]:
         """Of all objects, at any depth."""
         found = self._call(lambda client: client.list(self.key).collect()) or []
-        return [item["path"].removeprefix(f"{self.key}/") for item in found]
+        return {item["path"].removeprefix(f"{self.key}/"): _tag(item) for item in found}
 
     def read_bytes(self) -> bytes:
         if (data := self._call(lambda client: bytes(client.get(self.key).bytes()))) is None:
@@ -93,8 +96,9 @@ class RemotePath:
         with file.for_library(tally) as stream:
             yield stream
 
-    def write_bytes(self, data: bytes) -> None:
-        self._all_of([(self.key, lambda client: client.put(self.key, data))])
+    def write_bytes(self, data: bytes) -> str:
+        """Returns the object's version."""
+        return _tag(self._all_of([(self.key, lambda client: client.put(self.key, data, use_multipart=False))])[0])
 
     def upload(self, files: dict[str, Path]) -> None:
         """Under these names below it. Each object appears whole or not at all."""
@@ -116,10 +120,18 @@ class RemotePath:
     def _call(self, action: Any) -> Any:
         return self.connection.call(self.key, action)
 
-    def _all_of(self, calls: list[tuple[str, Any]], *at_once: int) -> None:
+    def _all_of(self, calls: list[tuple[str, Any]], *at_once: int) -> list[Any]:
+        outcomes = []
         for (key, _), outcome in zip(calls, self.connection.each(calls, *at_once), strict=True):
             if outcome is None:
                 raise FileNotFoundError(f"{self.connection.place(key)} cannot be written; check the bucket's name")
+            outcomes.append(outcome)
+        return outcomes
+
+
+def _tag(reply: Any) -> str:
+    """Some servers quote it in one kind of reply, and not in another."""
+    return str(reply["e_tag"] or "").strip('"')
 
 
 def _upload(key: str, file: Path, client: Any) -> Any:

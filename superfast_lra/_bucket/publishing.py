@@ -7,7 +7,9 @@ metadata comes last, and that of the top last of all. While the place lacks that
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .._atomic import beside
@@ -54,15 +56,22 @@ def _move_into_place(path: RemotePath) -> None:
         path.copy_from(successor, names)
 
 
-def publish(folder: Path, path: RemotePath) -> None:
-    """The caller holds the lease."""
+@contextmanager
+def new_folder(path: RemotePath) -> Iterator[Path]:
+    """A local folder, which becomes `path` on leaving without an error. The caller holds the lease.
+
+    Meanwhile any process may add values to the path's successor, and those become part of it too.
+    """
     confirm(path)
     if standing_for(path) != path:  # an earlier writer was cut off
         _move_into_place(path)
     _clear(successor := successor_of(path))
-    files = {file.relative_to(folder).as_posix(): file for file in folder.rglob("*") if file.is_file()}
-    for names in _stages(files):
-        successor.upload({name: files[name] for name in names})
-        confirm(path)
+    with tempfile.TemporaryDirectory(prefix="superfast-lra-") as name:
+        yield (folder := Path(name))
+        files = {file.relative_to(folder).as_posix(): file for file in folder.rglob("*") if file.is_file()}
+        for names in _stages(files):
+            confirm(path)
+            successor.upload({name: files[name] for name in names})
+    confirm(path)
     _move_into_place(path)
     _clear(successor)

@@ -13,6 +13,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Labels, digest
 
 from .._bucket.path import Place
+from .._execution.executor import ClusterSize
 from .._linalg.loops import LOOPS
 from .._linalg.tiles import instructions_for
 from .._places import claim
@@ -98,6 +99,8 @@ class _FileCheckpoint(Checkpoint):
             fault = "is of a run with other options or another source"
         elif header.get("kernels") != self._kernels:
             fault = "is of a run with other kernels"
+        elif header.get("cluster") and not self.problem.budget.workers_elsewhere:
+            fault = "is of a run on a cluster, whose tasks may not fit here"
         elif header["input"] != self._input:
             fault = "is from before the input changed"
         elif (state := read_state(self._path, header, self.problem.request.named_working_files("factor"))) is None:
@@ -106,7 +109,8 @@ class _FileCheckpoint(Checkpoint):
             sweeper, self._latest = self.problem.sweeper, _labelled(state, self.problem.budget.recipe.labels)
             allowance = replace(sweeper.allowance, since=sweeper.allowance.since - Access(**header["spent"]))
             # Free memory changes from run to run, and the shape of the work must not.
-            budget = replace(self.problem.budget, limit=header["memory"])
+            cluster = header.get("cluster") and ClusterSize(*header["cluster"])
+            budget = replace(self.problem.budget, limit=header["memory"], cluster=cluster)
             self.problem = replace(self.problem, sweeper=replace(sweeper, allowance=allowance), budget=budget)
             return
         warn(f"the checkpoint {self._path} {fault}, so this run starts afresh")
@@ -127,8 +131,13 @@ class _FileCheckpoint(Checkpoint):
     def save(self) -> None:
         state = self._latest
         if state is not None and state.statistics.gaps.live[0].any():  # else nothing has been read yet
-            header = {"identity": self._identity, "input": self._input, "memory": self.problem.budget.limit}
+            header: dict[str, Any] = {
+                "identity": self._identity,
+                "input": self._input,
+                "memory": self.problem.budget.limit,
+            }
             header |= {"kernels": self._kernels, "spent": asdict(self.problem.sweeper.allowance.access)}
+            header["cluster"] = self.problem.budget.workers_elsewhere
             write_state(self._path, header, _labelled(state, Labels(())))
 
 

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from storage_adapters._internal import (
     MOST_HELD_BYTES,
-    Array,
     CountedSource,
     FileArray,
     LazyList,
     Long,
-    Rectangle,
     digest,
     is_too_long,
     lazily,
@@ -25,9 +23,10 @@ from storage_adapters._internal import (
 )
 
 from .._execution.budget import Budget
-from .._execution.executor import Sweep, Task
+from .._execution.executor import ClusterSize
 from .._execution.products import ProductShape, column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
+from .._execution.tasks import Sweep, Task
 from .._linalg.threads import thread_pool
 from .._matrix.mapped import in_whole_rows, strip_bytes
 from .._matrix.recipe import Recipe
@@ -35,6 +34,7 @@ from .._matrix.statistics import MatrixStatistics
 from .._matrix.steps.protocol import ColumnTable, Gather
 from .._matrix.steps.view import View
 from .._matrix.working import Purpose
+from .found_sums import add_to, found_in, merged
 from .journal import Gathering, Journal
 
 _LARGEST_STRIP = 2**27  # bytes of whole rows, above which their sums are found by a pass of their own
@@ -68,13 +68,14 @@ class DryRun:
 
     made_up = True
 
-    def __init__(self, memory: int | None, threads: int | None) -> None:
-        self.limits = memory, threads
+    def __init__(self, memory: int | None, threads: int | None, cluster: ClusterSize | None = None) -> None:
+        self.limits, self._cluster = (memory, threads), cluster
         self.passes: list[str] = []
         self.bytes = self.memory = self.kept = 0
 
     def budget(self, counted: CountedSource, held: int = 0) -> Budget:
-        return replace(Budget.of(counted, Recipe(counted.origin.columns), *self.limits), reserved=self.kept + held)
+        budget = Budget.of(counted, Recipe(counted.origin.columns), *self.limits)
+        return replace(budget, reserved=self.kept + held, cluster=self._cluster)
 
     def has_cheap_rows(self, view: View) -> bool:
         layout = view.layout
@@ -131,7 +132,7 @@ class Learner(DryRun):
     def __init__(
         self, sweeper: Sweeper, memory: int | None, threads: int | None, journal: Journal | None = None
     ) -> None:
-        super().__init__(memory, threads)
+        super().__init__(memory, threads, sweeper.executor.cluster)
         self._sweeper, self._journal = sweeper, journal or Journal()
 
     def _found(self, own: _Pass, budget: Budget, shape: ProductShape) -> tuple[Any, Any]:
@@ -147,14 +148,18 @@ class Learner(DryRun):
             return Task([place := _place(pieces[number], own.side)], place)
 
         takes_packed = bool(own.table and own.table.takes_packed) and layout.row_overhead > layout.column_overhead
-        sweep = Sweep("prepare", _of_one_block, own.gather, 0, shape.workers, scanning=True, takes_bytes=takes_packed)
+        sweep = Sweep("prepare", found_in, (own.gather, own.by_row, bool(own.table)), 0, shape.workers, scanning=True)
+        sweep = replace(sweep, takes_bytes=takes_packed)
+        if own.side == 0:  # down the other side, no two pieces share their sums
+            merge = own.table.merge if own.table else np.add
+            sweep = replace(sweep, merge=partial(merged, merge), bytes_by_line=8 * own.by_row)
         known, since = MatrixStatistics.before_reading(budget.recipe, counted), counted.meter.access - done.spent
         tasks, sweeper = LazyList(task, range(done.pieces, len(pieces))), replace(self._sweeper, source=counted)
         with thread_pool(budget.threads):
             for progress in sweeper.run(sweep, tasks, known, Purpose.AS_STORED):
                 journal.withdraw()
-                _add(done.sums, own, _place(pieces[done.pieces], own.side), progress.value)
-                done.pieces, done.spent = done.pieces + 1, counted.meter.access - since
+                add_to(done.sums, progress.value, own.table)
+                done.pieces, done.spent = done.pieces + progress.tasks, counted.meter.access - since
                 journal.offer(done)
         journal.offer(done, is_finished=True)
         return done.sums.get("rows"), own.table and layout.columns.restore(done.sums["columns"])
@@ -174,27 +179,3 @@ class Learner(DryRun):
 
 def _place(piece: Any, side: int) -> Any:
     return piece[::-1] if side else piece
-
-
-def _of_one_block(blocks: Iterator[Any], rectangle: Rectangle, gather: Gather) -> Any:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return gather(next(blocks), rectangle)
-
-
-def _add(sums: Sums, own: _Pass, piece: Any, found: Any) -> None:
-    """The first piece of a band sets its sums, so that a band can be begun again."""
-    rows, columns = piece
-    if own.by_row:
-        part = found if own.table is None else found[0]
-        sums["rows"][rows] = part + sums["rows"][rows] if columns.start else part
-    if own.table is None:
-        return
-    present, part = found[-2:]
-    table: Array = sums["columns"][columns]
-    if not rows.start:
-        table[...] = 0
-    with np.errstate(invalid="ignore", over="ignore"):
-        for place, group in enumerate(present.tolist()):
-            table[:, group : group + 1] = own.table.merge(table[:, group : group + 1], part[:, place : place + 1])
-    if isinstance(sums["columns"], FileArray):
-        sums["columns"][columns] = table

@@ -9,12 +9,13 @@ from storage_adapters._internal import Array, Layout, LazyList, Rectangle, size_
 
 from .._kernels.products import Band
 from .budget import Footprint
-from .executor import Task
+from .tasks import Task
 
 PIECE_BYTES = 2**20  # stays in a core's cache between decoding and multiplying
 _PACKED_GAIN = 4
 LONG_LINE = 2**16
-_TASK_ENTRIES = 2**23
+_LEAST_TASK_ENTRIES, _TASK_ENTRIES = 2**20, 2**23
+AMPLE_TASKS = 64  # the same on every machine, since the order of the sums follows from it
 _TASK_NONZEROS = 128  # for each line across
 
 
@@ -50,14 +51,17 @@ def bands_of(layout: Layout, shape: PassShape) -> Sequence[Band]:
     return LazyList(band, range(len(runs)))
 
 
-def bands_per_task(layout: Layout, shape: PassShape) -> int:
-    """Enough to outweigh a task's sums, while there are tasks for every thread."""
+def bands_per_task(layout: Layout, shape: PassShape, at_once: int | None = None) -> int:
+    """Enough to outweigh a task's sums, while there are tasks for every thread among the bands that go `at_once`."""
     count = layout.axis(shape.side).length // shape.band_lines
     across, by_width = layout.axis(1 - shape.side).length, 4 * shape.width // shape.band_lines
     if layout.nonzeros is not None:
         by_size = _TASK_NONZEROS * across * count // max(1, layout.nonzeros)
         return max(1, min(max(by_size, by_width), count // 8))
-    return max(1, min(_TASK_ENTRIES // (shape.band_lines * across), count // 16), min(by_width, count // 8))
+    by_size = min(_TASK_ENTRIES // (shape.band_lines * across), count // 16)
+    if at_once is not None:
+        by_size = min(by_size, max(at_once // AMPLE_TASKS, _LEAST_TASK_ENTRIES // (shape.band_lines * across)))
+    return max(1, by_size, min(by_width, count // 8))
 
 
 def task_of(bands: list[Band], twice: bool) -> Task:

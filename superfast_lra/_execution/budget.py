@@ -12,7 +12,9 @@ import numpy as np
 from storage_adapters._internal import MOST_HELD_BYTES, CountedSource, Layout, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
+from .cluster import RESULT_BYTES
 from .costs import dense_seconds, sparse_seconds
+from .executor import ClusterSize
 from .machine import available_memory
 from .shortage import ShortageError
 
@@ -22,12 +24,12 @@ _LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
 _HELD_COLUMNS = MOST_HELD_BYTES // 8
 _SPARSE_LIBRARY_BYTES = 8 * 10**6
 WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
+_THREADS_FOR_A_SPARE = 4  # room for a result that waits for a slower task, so that its thread can go on
 MODEST_MEMORY = 10**9  # more is taken only where it saves reading
-_MOST_THREADS = 16  # Python's lock leaves little for more
 
 
 def thread_count(threads: int | None = None) -> int:
-    return threads or min(usable_cores(), _MOST_THREADS)
+    return threads or usable_cores()
 
 
 def memory_limit(memory: int | None = None) -> int:
@@ -64,7 +66,10 @@ Shape = TypeVar("Shape", bound=Footprint)
 
 @dataclass(frozen=True)
 class Budget:
-    """`reserved` bytes of the `limit` are spoken for, by a loaded store for one."""
+    """`reserved` bytes of the `limit` are spoken for, by a loaded store for one.
+
+    Tasks that run on a `cluster` take its memory, and only their results count against the limit.
+    """
 
     source: CountedSource
     recipe: Recipe
@@ -72,6 +77,7 @@ class Budget:
     threads: int
     dtype: np.dtype[Any]
     reserved: int = 0
+    cluster: ClusterSize | None = None
 
     @classmethod
     def of(cls, source: CountedSource, recipe: Recipe, memory: int | None = None, threads: int | None = None) -> Budget:
@@ -84,14 +90,12 @@ class Budget:
         return self.source.layout
 
     @property
-    def itemsize(self) -> int:
-        return self.dtype.itemsize
+    def workers_elsewhere(self) -> ClusterSize | None:
+        return None if self.layout.medium == "memory" else self.cluster
 
     @property
-    def density(self) -> float:
-        """The size of a block, against that of a dense one."""
-        (m, n), nonzeros = self.layout.shape, self.layout.nonzeros
-        return 1.0 if nonzeros is None else 3 * max(nonzeros, 1) / (m * n)
+    def itemsize(self) -> int:
+        return self.dtype.itemsize
 
     @property
     def copies(self) -> int:
@@ -132,7 +136,7 @@ class Budget:
         return _THREAD_BYTES + self.layout.buffer_bytes
 
     def block_bytes(self, entries: float) -> int:
-        return int(entries * self.density * self.itemsize)
+        return int(entries * self.layout.density * self.itemsize)
 
     def working_bytes(self, entries: float) -> int:
         """A block as it is stored, as it is worked on, and its residual or the block before it."""
@@ -150,14 +154,27 @@ class Budget:
 
         The number of threads is fitted last, so the shape does not depend on it, and neither does the answer.
         """
+        if cluster := self.workers_elsewhere:
+            return self._choose_for(cluster, candidates)
         shapes = []
         for shape in candidates:
             shapes.append(shape)
             workers = (self.limit - shape.shared_bytes) // shape.worker_bytes
             if workers >= shape.workers:
-                return replace(shape, workers=min(workers, self.threads))
+                return replace(shape, workers=min(workers, self.threads + self.threads // _THREADS_FOR_A_SPARE))
         singles = [replace(shape, workers=1) for shape in shapes]
         return next((s for s in singles if self.fits(s)), min(singles, key=lambda s: s.memory))
+
+    def _choose_for(self, cluster: ClusterSize, candidates: Iterable[Shape]) -> Shape:
+        """What comes back is no larger than a task's memory, nor than the arrays that it is added to."""
+        shapes: list[tuple[int, int, int, Shape]] = []
+        for shape in candidates:
+            arriving = min(shape.worker_bytes, shape.shared_bytes - self.fixed_bytes) + 2 * RESULT_BYTES
+            here = replace(shape, worker_bytes=arriving, workers=1)
+            if self.fits(here) and shape.worker_bytes <= cluster.thread_memory:
+                return here
+            shapes.append((max(here.memory, self.limit), shape.worker_bytes, len(shapes), here))
+        return min(shapes)[-1]
 
     def fits(self, shape: NeedsMemory) -> bool:
         return shape.memory <= self.limit

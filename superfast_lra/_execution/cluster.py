@@ -1,44 +1,33 @@
-"""Runs kernels on dask.distributed. Workers read the source themselves and send back factor-sized results."""
+"""Runs a sweep on dask.distributed. Workers read the source themselves, and add up what they can among themselves.
+
+Tasks go out in batches that outweigh dask's own cost. The batches of a group are joined in a tree, and only its root
+comes back. Further groups are under way meanwhile, so no worker waits for the driver.
+"""
 
 from __future__ import annotations
 
 import copy
-import operator
+import math
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from functools import cached_property
 from typing import Any
 
-from storage_adapters._internal import Meter, require
+from storage_adapters._internal import CountedSource, Layout, require
 
-from .._linalg.threads import single_threaded_blas
 from .._matrix.working import WorkingMatrix
-from .executor import Done, Sweep, Task, run_task
+from .executor import ClusterSize
+from .read_ahead import Ahead
+from .tasks import Done, Sweep, Task
+from .workers import Parcel, joined, memory_of_threads, work
 
-_TASKS_PER_THREAD = 8  # in one wave; a checkpoint can be taken between waves
+RESULT_BYTES = 2**22  # what batching may add to the size of one reply
+_BATCH_VALUES = 2**26  # about half a second of work
+_BATCHES_OF_A_THREAD = 4  # at least, where there are tasks enough; and at most, in one group
+_BRANCHES = 8
 _ATTEMPTS = 3
-
-
-class _Parcel:
-    """Opaque to dask, which would otherwise look inside tuples and dataclasses for keys."""
-
-    def __init__(self, *contents: Any) -> None:
-        self.contents = contents
-
-
-def _work(common: _Parcel, task: _Parcel) -> _Parcel:
-    sweep, shared_matrix = common.contents
-    matrix = copy.copy(shared_matrix)
-    source = matrix.source = copy.copy(matrix.source)
-    source.meter = Meter(tracing=source.meter.trace is not None)  # so that each task has its own counts
-    with single_threaded_blas:
-        done = run_task(sweep, matrix, *task.contents)
-    return _Parcel(done, source.meter.access, source.meter.trace or [], list(source.meter.versions.items()))
-
-
-def _join(merge: Callable[[Any, Any], Any], first: _Parcel, second: _Parcel) -> _Parcel:
-    (a, *counts_a), (b, *counts_b) = first.contents, second.contents
-    done = Done(merge(a.value, b.value), a.observations + b.observations, a.tasks + b.tasks)
-    return _Parcel(done, *map(operator.add, counts_a, counts_b))
 
 
 class Cluster:
@@ -47,38 +36,86 @@ class Cluster:
         if not isinstance(client, self._distributed.Client):
             raise ValueError(f"client must be a dask.distributed Client, got a {type(client).__name__}")
         self._client = client
+        self._source: tuple[CountedSource, Any] | None = None  # and its copy on the workers
 
-    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Done]:
-        from concurrent.futures import CancelledError
+    @cached_property
+    def cluster(self) -> ClusterSize | None:
+        """None while it has no workers."""
+        found = self._client.run(memory_of_threads, on_error="ignore").values()
+        return ClusterSize(sum(count for count, _ in found), min(memory for _, memory in found)) if found else None
 
-        common, start, failures = None, 0, 0
-        while start < len(tasks):
-            wave = tasks[start : start + _TASKS_PER_THREAD * max(1, sum(self._client.nthreads().values()))]
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Ahead | None) -> Iterator[Done]:
+        meter, failures = matrix.source.meter, 0
+        while tasks:
             try:
-                if common is None:
-                    # A cluster that adapts starts workers for tasks only, and keeps one while it holds a result.
-                    first = self._client.submit(int, key=f"lra_start-{uuid.uuid4().hex}")
-                    first.result()
-                    common = self._client.scatter(_Parcel(sweep, matrix), broadcast=True, hash=False)
-                for future in self._submit(common, wave, sweep.merge):
-                    done, access, trace, versions = future.result().contents
+                for reply in self._replies(sweep, matrix, tasks):
+                    outcomes, access, trace, versions = reply.contents
                     for place, version in versions:
-                        matrix.source.meter.versions.note(place, version)
-                    matrix.source.meter.add(access, trace)
-                    start += done.tasks
-                    yield done
+                        meter.versions.note(place, version)
+                    meter.add(access, trace)
+                    tasks = tasks[sum(done.tasks for done in outcomes) :]
+                    del reply
+                    while outcomes:
+                        yield outcomes.pop(0)
             except (CancelledError, self._distributed.KilledWorker) as error:
                 # Dask recomputes lost results, but not the scattered basis if every copy of it is lost.
-                common, failures = None, failures + 1
+                self._source, failures = None, failures + 1
                 if failures == _ATTEMPTS:
                     raise OSError(f"the cluster keeps losing this work ({error}); check the workers' memory") from error
 
-    def _submit(self, common: Any, wave: Sequence[Task], merge: Callable[[Any, Any], Any] | None) -> list[Any]:
-        def submit(function: Any, *arguments: Any) -> Any:
-            return self._client.submit(function, *arguments, key=f"lra{function.__name__}-{uuid.uuid4().hex}")
+    def _replies(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Parcel]:
+        # A cluster that adapts starts workers for tasks only, and keeps one while it holds a result.
+        if not self._client.nthreads():
+            (first := self._submit(0, int)).result()  # noqa: F841
+        unbound = copy.copy(matrix)
+        del unbound.source
+        common = Parcel(sweep, unbound)
+        shared = self._on_workers(matrix.source), self._broadcast(common)
+        roots: deque[Any] = deque()
+        start = 0
+        try:
+            while start < len(tasks) or roots:
+                threads = max(1, sum(self._client.nthreads().values()))
+                batch, group = _sizes(sweep, matrix.source.layout, tasks, threads, max(RESULT_BYTES, common.size))
+                while start < len(tasks) and (len(roots) - 1) * group < 2 * threads * batch:
+                    roots.append(self._group(sweep, shared, tasks[start : start + group], batch, start))
+                    start += group
+                for _ in range(max(1, len(roots) // 4)):  # so that the scheduler is seldom asked for its threads
+                    yield roots.popleft().result()
+        finally:
+            for root in roots:
+                root.release()
 
-        futures = [submit(_work, common, _Parcel(task)) for task in wave]
-        while merge and len(futures) > 1:
-            pairs = zip(futures[::2], futures[1::2], strict=False)
-            futures = [submit(_join, merge, a, b) for a, b in pairs] + futures[len(futures) // 2 * 2 :]
-        return futures
+    def _on_workers(self, source: CountedSource) -> Any:
+        """It is sent once, and not with each basis."""
+        if self._source is None or self._source[0] is not source:
+            self._source = source, self._broadcast(Parcel(source))
+        return self._source[1]
+
+    def _broadcast(self, parcel: Parcel) -> Any:
+        return self._client.scatter(parcel, broadcast=True, hash=False)
+
+    def _group(self, sweep: Sweep, shared: tuple[Any, Any], tasks: Sequence[Task], batch: int, start: int) -> Any:
+        batches = (Parcel(*tasks[first : first + batch]) for first in range(0, len(tasks), batch))
+        futures = [self._submit(-start, work, *shared, own) for own in batches]
+        while len(futures) > 1:
+            branches = [futures[first : first + _BRANCHES] for first in range(0, len(futures), _BRANCHES)]
+            futures = [self._submit(1, joined, sweep.merge, *own) for own in branches]
+        return futures[0]
+
+    def _submit(self, priority: int, function: Any, *arguments: Any) -> Any:
+        key = f"lra_{function.__name__}-{uuid.uuid4().hex}"
+        return self._client.submit(function, *arguments, key=key, priority=priority)
+
+
+def _sizes(sweep: Sweep, layout: Layout, tasks: Sequence[Task], threads: int, room: int) -> tuple[int, int]:
+    """The tasks in a batch, and in a group."""
+    if sweep.bytes_by_line is None:
+        return 1, 1
+    typical = tasks[len(tasks) // 2]
+    most = max(1, int(room // max(1.0, sweep.bytes_by_line * typical.lines)))
+    by_work = math.ceil(_BATCH_VALUES / max(1.0, typical.entries * layout.density))
+    batch = max(1, min(most, by_work, len(tasks) // (_BATCHES_OF_A_THREAD * threads)))
+    if sweep.merge is None:
+        return batch, batch
+    return batch, batch * min(most // batch, _BATCHES_OF_A_THREAD * threads)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,8 @@ from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose
 from .bands import PIECE_BYTES, long_run_down, sides_by_merit
 from .budget import Budget, Footprint
-from .executor import Sweep, Task
-from .sweeper import Sweeper
+from .sweeper import Progress, Sweeper
+from .tasks import Delivery, Sweep, Task
 
 _PIECES_PER_TASK = 16
 _MANY_NONZEROS = 2**24  # then the fixed cost of a sparse piece matters more than the cache
@@ -68,12 +68,16 @@ def column_sums_side(layout: Layout, width: int = 1) -> int:
     return int(bool(has_runs and is_too_long(layout.columns.length * width)))
 
 
+def _line_bytes(width: int, itemsize: int, fits_gaps: bool) -> int:
+    return width * (width + 1) * 2 * itemsize if fits_gaps else width * itemsize
+
+
 def product_shape(
     budget: Budget, width: int, side: int = 0, *, fits_gaps: bool = False, holds_thin: bool = True
 ) -> ProductShape:
     """What the caller keeps of the product belongs in `budget.reserved`."""
     layout, shapes = budget.layout, []
-    line_bytes = width * (width + 1) * 2 * budget.itemsize if fits_gaps else width * budget.itemsize
+    line_bytes = _line_bytes(width, budget.itemsize, fits_gaps)
     thin_bytes = holds_thin * 3 * width * layout.axis(1 - side).length * budget.itemsize
     if holds_thin and side == 0:
         thin_bytes += budget.further_column_bytes
@@ -107,6 +111,7 @@ def product_bands(
 
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)
     sweep = Sweep(name, kernel, thin, shape.side, shape.workers, scanning=True)
+    sweep = replace(sweep, bytes_by_line=_line_bytes(shape.width, thin.dtype.itemsize, shape.fits_gaps))
     tasks = LazyList(task, range(skip * shares, len(bands) * shares))
     outcomes = sweeper.run(sweep, tasks, statistics, Purpose.MULTIPLY)
     for lines in bands[skip:]:
@@ -117,6 +122,43 @@ def product_bands(
         values = total if gram is None else scores_from_known_entries(total, gram)
         yield ProductBand(lines, values, statistics)
     next(outcomes, None)
+
+
+def _bands_times(blocks: Iterator[Any], argument: Any, shared: Any) -> tuple[int, Array]:
+    (top, count, spans), (thin, gram) = argument, shared
+    if gram is None:
+        return top, np.concatenate([product(blocks, spans, thin) for _ in range(count)])
+    fits = [scores_from_known_entries(product_and_gaps(blocks, spans, thin), gram) for _ in range(count)]
+    return top, np.concatenate(fits)
+
+
+def band_sizes(source: CountedSource, shape: ProductShape) -> set[int]:
+    """The lines that bands have, but for the last of several; none if a band is too wide for one task."""
+    bands, spans = _cuts(source, shape.side, shape.piece_entries)
+    return set(map(size_of, bands[:-1] or bands)) if len(spans) <= _PIECES_PER_TASK else set()
+
+
+def delivered_products(
+    sweeper: Sweeper,
+    statistics: MatrixStatistics,
+    name: str,
+    thin: Long,
+    shape: ProductShape,
+    count: int,
+    deliver: Delivery,
+) -> Iterator[Progress]:
+    """The same rows, of `count` bands at a time. `deliver` gets the first line and the rows, where they were found."""
+    bands, spans = _cuts(sweeper.source, shape.side, shape.piece_entries)
+
+    def task(first: int) -> Task:
+        own = list(bands[first : first + count])
+        assert isinstance(own[0], slice)
+        return Task([(lines, span) for lines in own for span in spans], (own[0].start, len(own), list(spans)))
+
+    shared = thin, inner(thin, thin) if shape.fits_gaps else None
+    sweep = Sweep(name, _bands_times, shared, shape.side, shape.workers, scanning=True, deliver=deliver)
+    sweep = replace(sweep, bytes_by_line=shape.width * thin.dtype.itemsize)
+    return sweeper.run(sweep, LazyList(task, range(0, len(bands), count)), statistics, Purpose.MULTIPLY)
 
 
 def multiply(

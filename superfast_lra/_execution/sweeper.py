@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -12,11 +13,14 @@ import numpy as np
 
 from storage_adapters._internal import Array, CountedSource, Layout
 
+from .._kernels.products import BandMemory
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose, WorkingMatrix
 from .allowance import Allowance
 from .cluster import Cluster
-from .executor import Executor, Sweep, Task, Threads
+from .executor import Executor, Threads
+from .read_ahead import Ahead
+from .tasks import Sweep, Task
 
 
 class Progress(NamedTuple):
@@ -39,13 +43,19 @@ class Sweeper:
     allowance: Allowance
     executor: Executor = field(default_factory=Threads)
     shows_progress: bool = False
+    band_memory: BandMemory = field(default_factory=BandMemory)
 
     @property
     def layout(self) -> Layout:
         return self.source.layout
 
     def run(
-        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose
+        self,
+        sweep: Sweep,
+        tasks: Sequence[Task],
+        statistics: MatrixStatistics,
+        purpose: Purpose,
+        ahead: Ahead | None = None,
     ) -> Iterator[Progress]:
         """Every task sees M as `statistics` define it at the start. Once the units prove unfit, the sweep ends.
 
@@ -54,10 +64,11 @@ class Sweeper:
         self.source.meter.phase(sweep.name)
         with self._bar(sweep.name, len(tasks)) as advance:
             while tasks and not statistics.units.are_unfit:
-                batch, aim = tasks, purpose
+                batch, aim, later = tasks, purpose, ahead
                 if purpose is Purpose.SOLVE_AND_LEARN and sweep.side == 0 and statistics.recipe.lacks_any_mean:
                     batch, aim = tasks[:1], Purpose.PILOT
-                for progress in self._run_batch(sweep, batch, statistics, aim):
+                    later = ahead and ahead._replace(tasks=itertools.chain(tasks[1:], ahead.tasks))
+                for progress in self._run_batch(sweep, batch, statistics, aim, later):
                     statistics = progress.statistics
                     advance(progress.tasks)
                     yield progress
@@ -67,14 +78,14 @@ class Sweeper:
             statistics.gaps.refuse_scattered(self.layout)
 
     def _run_batch(
-        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose
+        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose, ahead: Ahead | None
     ) -> Iterator[Progress]:
         matrix, weights = WorkingMatrix(self.source, statistics, purpose, sweep.takes_bytes), statistics.recipe.weights
         unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
         executor: Any = self.executor
         if self.layout.medium == "memory":
-            executor = Threads()
-        with closing(executor.run(sweep, matrix, tasks)) as outcomes:
+            executor, ahead = Threads(), None
+        with closing(executor.run(sweep, matrix, tasks, ahead)) as outcomes:
             for done in outcomes:
                 statistics = statistics.after(done.observations)
                 if sweep.side == 1:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
-import threading
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,19 +22,28 @@ Inspector = Callable[[Rectangle, Block, Array], Any]  # (piece, its block, the b
 
 
 class BandMemory:
-    """For each thread, places for the blocks of a band, still filled with its last.
+    """For each running task, places for the blocks of a band, still filled with an earlier one.
 
     Replacing blocks one at a time lets the allocator reuse them. Freed all at once they go back to the system, and
     faulting them in again costs as much as decoding.
     """
 
     def __init__(self) -> None:
-        self._places: dict[int, list[Any]] = {}
+        self._unused: deque[list[Any]] = deque()
 
-    def places(self, count: int) -> list[Any]:
-        held = self._places.setdefault(threading.get_ident(), [])
-        held[:] = (held + [None] * count)[:count]
-        return held
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BandMemory, ()
+
+    @contextmanager
+    def places(self) -> Iterator[list[Any]]:
+        held: list[Any] = []
+        with suppress(IndexError):
+            held = self._unused.pop()
+        yield held
+        self._unused.append(held)
+
+    def clear(self) -> None:
+        self._unused.clear()
 
 
 class Band(NamedTuple):
@@ -57,7 +67,7 @@ class Iteration(NamedTuple):
     """
 
     basis: Array
-    memory: BandMemory | None
+    memory: BandMemory | None = None
     scales: Array | None = None
     probe_seed: int | None = None
     forms_residual: bool = False
@@ -97,14 +107,17 @@ def together(first: Any, second: Any, join: Callable[[Any, Any], Any] = operator
 
 
 def both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
-    products = _both_products(blocks, bands, iteration)
+    with iteration.memory.places() if iteration.memory else nullcontext() as places:
+        products = _both_products(blocks, bands, iteration, places)
     if iteration.fold_seed is None:
         return products
     return replace(products, bands=[], triangle=folded(products.bands, iteration.fold_seed))
 
 
-def _both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iteration) -> Products:
-    basis, memory = iteration.basis, iteration.memory
+def _both_products(
+    blocks: Iterator[Block], bands: list[Band], iteration: Iteration, places: list[Any] | None
+) -> Products:
+    basis = iteration.basis
     width = basis.shape[1] + (0 if iteration.probe_seed is None else PROBES)
     needs_no_more = iteration.goes_back and not (iteration.forms_residual or iteration.inspect)
     if (
@@ -119,7 +132,9 @@ def _both_products(blocks: Iterator[Block], bands: list[Band], iteration: Iterat
     findings, energy, residual = None, 0.0, 0.0
     for lines, pieces, known, is_cut in bands:
         product = np.zeros((lines.stop - lines.start, basis.shape[1]), basis.dtype)
-        held = memory.places(len(pieces)) if memory and len(pieces) > 1 and not is_cut else None
+        held = places if len(pieces) > 1 and not is_cut else None
+        if held is not None:
+            held[:] = (held + [None] * len(pieces))[: len(pieces)]
         for slot, ((_, across), block) in enumerate(zip(pieces, blocks, strict=False)):
             product += block.times(basis[across].conj())
             energy += block.energy() if known is None else 0

@@ -9,15 +9,16 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from storage_adapters._internal import Array, LazyList, Long, rows_at
 
 from .loops import LOOPS
-from .threads import each, each_small, sum_of
+from .threads import each, each_small, sum_of, threads_at_hand
 
+Value = TypeVar("Value")
 _BLOCK_ENTRIES, _LARGE_ENTRIES = 2**17, 2**22
 _CACHE_LINE = 64
 _ORTHONORMAL_ROUNDINGS = 4  # what multiplying by a triangle would leave anyway
@@ -66,6 +67,13 @@ def row_blocks(x: Long, least: int = 1) -> Sequence[slice]:
 
 def for_blocks(action: Callable[[slice], object], x: Long) -> None:
     deque(each_small(action, row_blocks(x)), 0)
+
+
+def for_parts(action: Callable[[Array], Value], parts: Sequence[Array]) -> list[Value]:
+    """Threads share out many parts. Within each of a few, they share out its blocks."""
+    if len(parts) < threads_at_hand() or sum(part.size for part in parts) < _BLOCK_ENTRIES:
+        return [action(part) for part in parts]
+    return list(each_small(action, parts))
 
 
 def inner(a: Long, b: Long, *, rough: bool = False) -> Array:

@@ -76,14 +76,14 @@ def threads_at_hand() -> int:
 
 
 def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int | None = None) -> Iterator[Value]:
-    """Results in order, with at most `workers` being computed and one more waiting to be taken."""
+    """Results in order, with at most `workers` being computed or waiting to be taken."""
     pool, threads, job = getattr(_current, "pool", None) or (None, 1, None)
-    workers = min(workers or threads, threads)
-    if pool is None or workers == 1:
+    workers = workers or threads
+    if pool is None or min(workers, threads) == 1:
         yield from map(function, items)
         return
     # With every thread allowed, one item may queue: the pool itself keeps it from running early.
-    window = workers + (workers == threads)
+    window = workers + (workers >= threads)
     running: deque[Future[Value]] = deque()
     try:
         with CancellationScope(job) as scope:
@@ -97,6 +97,13 @@ def each(function: Callable[[Item], Value], items: Iterable[Item], workers: int 
         for future in running:
             if not future.cancel():
                 future.exception()
+
+
+def in_background(function: Callable[[], Value]) -> Future[Value]:
+    """On a thread of the job's pool. It is cancelled with the job."""
+    pool, _, job = _current.pool
+    future: Future[Value] = pool.submit(job.run, lambda _: function(), None)
+    return future
 
 
 def _batches(items: Sequence[Item], size: int) -> Sequence[Sequence[Item]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from storage_adapters._internal import Array
 
-from .tall import for_blocks, inner, row_blocks, wide
+from .tall import for_blocks, for_parts, inner, row_blocks, wide
 
 _TRUSTED_CONDITION = {4: 2000, 8: 8}  # by the bytes of a number; Gram matrices are of double precision
 ROUGH_CUTOFF = 0.03
@@ -39,7 +39,7 @@ def rough_whitening_of(blocks: Sequence[Array]) -> Whitening:
 
 def whitening_of(blocks: Sequence[Array], cutoff: float) -> Whitening:
     """Of blocks one below the other. What a Gram matrix loses to a high condition is mended by a second one."""
-    first = whitening(np.asarray(sum(inner(block, block) for block in blocks)), cutoff)
+    first = whitening(np.asarray(sum(for_parts(lambda block: inner(block, block), blocks))), cutoff)
     if first.condition < _TRUSTED_CONDITION[blocks[0].real.itemsize]:
         return first
     turned = (block[rows] @ first.mixing for block in blocks for rows in row_blocks(block))

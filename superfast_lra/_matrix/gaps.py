@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +18,30 @@ class Sighting(NamedTuple):
 
     rectangle: Rectangle
     live: tuple[Array, Array] | None
+
+
+def joined_sightings(sightings: Iterable[Sighting]) -> tuple[Sighting, ...]:
+    """Neighbouring blocks without gaps count as one, which spares the one thread that takes them all in."""
+    joined: list[Sighting] = []
+    for sighting in sightings:
+        while joined and (both := _as_one(joined[-1], sighting)):
+            sighting = both
+            joined.pop()
+        joined.append(sighting)
+    return tuple(joined)
+
+
+def _as_one(first: Sighting, second: Sighting) -> Sighting | None:
+    (a, b), (c, d) = first.rectangle, second.rectangle
+    if first.live is not None or second.live is not None:
+        return None
+    if not (isinstance(a, slice) and isinstance(b, slice) and isinstance(c, slice) and isinstance(d, slice)):
+        return None
+    if a == c and b.stop == d.start:
+        return Sighting((a, slice(b.start, d.stop)), None)
+    if b == d and a.stop == c.start:
+        return Sighting((slice(a.start, c.stop), b), None)
+    return None
 
 
 def first_in(mask: Array, rectangle: Rectangle) -> tuple[int, int]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from storage_adapters._internal import Array, Axis, CountedSource, Long, as_type
 from .._linalg.moments import Moments
 from .._linalg.tall import wide
 from .collected import MomentsByRun
-from .gaps import Filling, Gaps, Sighting
+from .gaps import Filling, Gaps, Sighting, joined_sightings
 from .recipe import Recipe, Statistic, working_type
 from .units import Magnitudes, Units
 
@@ -28,12 +30,17 @@ class Observations:
     magnitudes: Magnitudes = field(default_factory=Magnitudes)
     pilot_mean: Array | None = None
 
+    @classmethod
+    def together(cls, parts: Sequence[Observations]) -> Observations:
+        return cls(
+            joined_sightings(sighting for part in parts for sighting in part.sightings),
+            reduce(operator.add, [part.moments for part in parts if part.moments.runs] or [MomentsByRun()]),
+            reduce(operator.add, {part.magnitudes for part in parts}),
+            next((part.pilot_mean for part in reversed(parts) if part.pilot_mean is not None), None),
+        )
+
     def __add__(self, other: Observations) -> Observations:
-        moments = self.moments + other.moments
-        pilot_mean = self.pilot_mean
-        if other.pilot_mean is not None:
-            pilot_mean = other.pilot_mean
-        return Observations(self.sightings + other.sightings, moments, self.magnitudes + other.magnitudes, pilot_mean)
+        return Observations.together([self, other])
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,7 @@ _LARGEST_DENSIFIED = 2**22  # entries
 _MOSTLY = 0.9  # of a block's energy
 # Times the deviations from it: the rounding of a mean begins to show in the weakest values, and in products.
 _LARGE_MEAN, _HUGE_MEAN = 4, 100
+_IN_RANGE = Magnitudes(any_in_range=True)
 
 
 class Purpose(Enum):
@@ -81,13 +82,16 @@ class WorkingMatrix:
         if recipe.mean and recipe.mean.exact and not marked_any(recipe.mean.values):
             self.shift = None
         self._exact_mean = columns.arrange(recipe.mean.values) if recipe.mean and recipe.mean.exact else None
+        squares = purpose not in (Purpose.MULTIPLY, Purpose.LEARN)
+        self._is_as_stored = squares and self.units.unit == 1 and self._ignored is None
+        self._reach = self.units.reach
 
         self._is_piloted = np.zeros(0, bool)
         if purpose is Purpose.PILOT:  # such a matrix serves one task
             self.shift, self._is_piloted = np.zeros(columns.length, self.dtype), np.zeros(columns.length, bool)
 
     @property
-    def _takes_packed(self) -> bool:
+    def takes_packed(self) -> bool:
         """Packed blocks are M's as they come, or else are of no use."""
         if not (self.source.layout.is_packed and has_packed_products()):
             return False
@@ -115,24 +119,34 @@ class WorkingMatrix:
     def full_gain(self) -> Array | float:
         return self.units.unit if self.gain is None else wide(np.asarray(self.gain)) * self.units.unit
 
-    def read(
+    def fetch(self, rectangles: Sequence[Any], side: int, scanning: bool, are_cut: bool) -> Iterator[Any]:
+        """The stored blocks. Those that `are_cut` into pieces are large, so none is fetched before its turn."""
+        wanted = [(b, a) for a, b in rectangles] if side else rectangles
+        if are_cut:
+            for rectangle in wanted:
+                blocks = list(self.source.read([rectangle], scanning))
+                yield blocks.pop()
+        elif wanted:
+            yield from self.source.read(wanted, scanning, self.takes_packed)
+
+    def blocks(
         self,
+        stored: Iterator[Any],
         pieces: Sequence[Any],
         side: int,
         repeats: Collection[int] = (),
-        scanning: bool = False,
         wholes: Sequence[tuple[Rectangle, int]] = (),
     ) -> Iterator[tuple[Block, Observations]]:
         """With `side` 1, pieces and blocks are those of the transpose. `repeats` are left out of the moments.
 
-        `wholes` are fetched in the pieces' stead, each with the number of pieces that lie in it.
+        `wholes` were fetched in the pieces' stead, each with the number of pieces that lie in it.
         """
 
         def prepared(number: int, raw: Any) -> tuple[Block, Observations]:
             if self._purpose is Purpose.AS_STORED:
                 return raw, Observations()
             if isinstance(raw, PackedBlock):
-                seen = _observed(wanted[number], None, None, Magnitudes(any_in_range=True))
+                seen = _observed(wanted[number], None, None, _IN_RANGE)
                 return Packed(raw.T if side else raw), seen
             if not isinstance(raw, np.ndarray) and not (self._is_finite or np.isfinite(raw.data).all()):
                 raw = self._densified(raw, wanted[number])
@@ -147,17 +161,15 @@ class WorkingMatrix:
             ]
             return prepared(number, whole[tuple(own[::-1] if side else own)])
 
-        if not pieces:
-            return
         wanted = [(b, a) for a, b in pieces] if side else pieces
         if not wholes:
-            for number, raw in enumerate(self.source.read(wanted, scanning, self._takes_packed)):
+            for number, raw in enumerate(stored):
                 self._pilot(raw, wanted[number][1])
                 yield prepared(number, raw)
             return
         first = 0
         for rectangle, count in wholes:
-            [raw] = self.source.read([rectangle[::-1] if side else rectangle], scanning)
+            raw = next(stored)
             self._pilot(raw, rectangle[1])
             yield from each(partial(cut, raw, rectangle), range(first, first + count))
             first += count
@@ -166,6 +178,10 @@ class WorkingMatrix:
     def _plain(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations] | None:
         """The usual block, which has no gaps and is of a usual size, in one sweep. None if it proves otherwise."""
         is_altered = self.shift is not None or self.gain is not None or self._centers_locally or raw.dtype != self.dtype
+        if not (is_altered or measures) and self._is_as_stored and raw.flags.forc:
+            total = energy(raw)
+            if 1 / self._reach < total / raw.size < self._reach:
+                return Dense(raw, total), Observations((Sighting(rectangle, None),), magnitudes=_IN_RANGE)
         has_more_to_do = (measures and self._measures_spread) or self._purpose is Purpose.LEARN or self.units.unit != 1
         if not is_altered or has_more_to_do or self._ignores_any(rectangle[1]) or raw.dtype.kind == "b":
             return None
@@ -175,9 +191,9 @@ class WorkingMatrix:
         if self.keeps_bytes and raw.dtype == "u1" and gain is None:
             across = np.zeros(raw.shape[1]) if shift is None else wide(shift)
             block: Any = Bytes(raw, np.ones(len(raw)), across)
-            return block, _observed(rectangle, None, moments, Magnitudes(any_in_range=True))
+            return block, _observed(rectangle, None, moments, _IN_RANGE)
         values, total = standardised(raw, shift, gain, self.dtype)
-        if not 1 / self.units.reach < total / values.size < self.units.reach:
+        if not 1 / self._reach < total / values.size < self._reach:
             return None
         mean = self._whole_mean(moments, rectangle)
         if shift is not None and mean is not None and self._dwarfs(shift, gain, total / len(values)):
@@ -186,7 +202,7 @@ class WorkingMatrix:
                 rest = rest * gain
             values -= rest.astype(self.dtype)
             total = energy(values)
-        return Dense(values, total), _observed(rectangle, None, moments, Magnitudes(any_in_range=True))
+        return Dense(values, total), _observed(rectangle, None, moments, _IN_RANGE)
 
     def _dense(self, raw: Array, rectangle: Rectangle, measures: bool) -> tuple[Block, Observations]:
         if not self._has_gaps and (plain := self._plain(raw, rectangle, measures)):
@@ -295,8 +311,8 @@ class WorkingMatrix:
         if self._purpose in (Purpose.MULTIPLY, Purpose.LEARN):
             return in_units, None, Magnitudes()
         total = energy(in_units) if total is None or in_units is not values else total
-        if 1 / self.units.reach < total / values.size < self.units.reach:
-            return in_units, total, Magnitudes(any_in_range=True)
+        if 1 / self._reach < total / values.size < self._reach:
+            return in_units, total, _IN_RANGE
         peak = float(np.nan_to_num(max(abs(values.real).max(), abs(values.imag).max()), nan=np.inf, posinf=np.inf))
         if peak * unit > 1:
             return np.zeros_like(values), 0.0, Magnitudes(too_large=peak)

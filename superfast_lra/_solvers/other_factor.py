@@ -16,8 +16,8 @@ from .._evidence.rounding import sum_epsilon
 from .._execution.bands import Fetches, PassShape, band_heights, long_run_down, run_tasks
 from .._execution.budget import WRITING_BYTES, Budget
 from .._execution.costs import Cost
-from .._execution.executor import Sweep
 from .._execution.products import ProductShape, product_bands, product_shape
+from .._execution.tasks import Sweep
 from .._kernels.products import band_products
 from .._linalg.long_factors import long_svd
 from .._linalg.tall import tall_svd, transform
@@ -167,6 +167,7 @@ def _products(problem: Problem, state: State[OtherFactor]) -> Iterator[list[tupl
         return
     tasks = run_tasks(problem.layout, shape, shape.fetched_lines)[work.steps :]
     sweep = Sweep(state.next_pass, band_products, basis, shape.side, shape.workers, scanning=True)
+    sweep = replace(sweep, bytes_by_line=basis[:1].nbytes)
     outcomes = problem.sweeper.run(sweep, tasks, state.statistics, Purpose.MULTIPLY)
     for task, progress in zip(tasks, outcomes, strict=True):
         yield list(zip(task.argument, progress.value, strict=True))

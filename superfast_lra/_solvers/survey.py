@@ -10,9 +10,9 @@ from storage_adapters._internal import total_of
 
 from .._execution.budget import Budget
 from .._execution.costs import Cost
-from .._execution.executor import Sweep, piece_tasks
 from .._execution.products import ProductShape, column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
+from .._execution.tasks import Sweep, piece_tasks
 from .._linalg.drawing import Draws
 from .._matrix.working import Purpose
 from .problem import SURVEY_SHARE, Problem
@@ -20,6 +20,7 @@ from .protocol import Handover, Offer, Role, Situation, Solver
 from .start import Start
 from .state import Randomness, State
 
+_MOMENT_BYTES = 24  # of a column
 _SURVEYED_ROWS, _SURVEYED_STRIPS = 4000, 8  # put a spread within about 1%
 
 
@@ -72,7 +73,16 @@ def _nothing(*_: Any) -> None:
 
 def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Survey]]:
     shape = state.work.shape
-    sweep = Sweep("moments", _nothing, None, shape.side, shape.workers, merge=_nothing, scanning=True)
+    sweep = Sweep(
+        "moments",
+        _nothing,
+        None,
+        shape.side,
+        shape.workers,
+        merge=_nothing,
+        bytes_by_line=_MOMENT_BYTES * shape.side,
+        scanning=True,
+    )
     tasks = piece_tasks(product_pieces(sweeper.source, shape.side, shape.piece_entries))[state.work.tasks :]
     for _, statistics, count in sweeper.run(sweep, tasks, state.statistics, Purpose.LEARN):
         state = state.knowing(statistics).doing(Survey(shape, state.work.tasks + count))
@@ -92,7 +102,7 @@ def survey_some(problem: Problem, state: State[None], workers: int) -> State[Non
         raise ValueError(
             f"max_read={sweeper.allowance.max_read:g} is too little to estimate the columns' spreads; raise it"
         )
-    sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing)
+    sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing, bytes_by_line=0)
     for progress in sweeper.run(sweep, piece_tasks(pieces), statistics, Purpose.LEARN):
         statistics = progress.statistics
     statistics = statistics.learning(statistics.column_moments(), layout.columns, exact=True)

@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import shutil
 from contextlib import suppress
 
 import numpy as np
@@ -82,8 +83,8 @@ def test_a_folder_that_is_cut_off_at_any_point_leaves_the_old_or_the_new(tmp_pat
     def publish(text, writes):
         nonlocal budget
         budget = iter(range(writes))
-        with suppress(KeyboardInterrupt):
-            publishing.publish(tmp_path / text, path)
+        with suppress(KeyboardInterrupt), publishing.new_folder(path) as folder:
+            shutil.copytree(tmp_path / text, folder, dirs_exist_ok=True)
         whole = publishing.standing_for(path)
         [found] = {(whole / name).read_bytes().decode() for name in whole.names_below()}
         assert set(whole.names_below()) == {*names, f"U/{found}"}

@@ -12,7 +12,7 @@ from storage_adapters._internal import Array, Layout, LazyList
 
 from ..._evidence.groups import Groups
 from ..._execution.costs import Cost
-from ..._execution.executor import Sweep, Task
+from ..._execution.tasks import Sweep, Task
 from ..._linalg.blocks import Block, Bytes
 from ..._linalg.spread import Spread
 from ..._linalg.tall import energy

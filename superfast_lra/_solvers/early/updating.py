@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +11,11 @@ import numpy as np
 from storage_adapters._internal import Array, Index, Layout, LazyList, size_of
 
 from ..._evidence.groups import Groups
-from ..._execution.bands import PassShape, band_heights
+from ..._execution.bands import AMPLE_TASKS, PassShape, band_heights
 from ..._execution.budget import MODEST_MEMORY, Budget
 from ..._execution.costs import Cost
-from ..._execution.executor import Sweep, Task
+from ..._execution.read_ahead import Ahead
+from ..._execution.tasks import Sweep, Task
 from ..._kernels.products import Band, Iteration, together
 from ..._linalg.probe import PROBES, signs
 from ..._linalg.spread import Spread
@@ -32,6 +32,7 @@ from .solver import EarlyShape, EarlySolver, Estimate, grown
 from .summary import Summary, Wave, first_wave_of, solved, wave_of
 
 _WAVES_OF_THE_REST, _FEWEST_TASKS, _MOST_BANDS_OF_A_TASK = 8, 2, 16
+_LINES_FOR_A_DIRECTION = 16  # in a task, so that it outweighs the adding of its sums
 _MOST_BAND_LINES, _GROUPS = 2**13, 24
 
 
@@ -79,19 +80,21 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
     def steps(self, problem: Problem, state: State[UpdatingSample]) -> Iterator[State[UpdatingSample]]:
         """Of one wave."""
         layout, work, shape, seed = problem.layout, state.work, state.work.shape, problem.request.seed
-        iteration = Iteration(work.summary.basis, None, probe_seed=seed, is_sparse=layout.nonzeros is not None)
+        iteration = Iteration(work.summary.basis, probe_seed=seed, is_sparse=layout.nonzeros is not None)
         name = state.next_pass if work.goes_on else work.reading.name
         tasks = _tasks(layout, work, seed)
         kernel = first_wave_of if _is_one_high_band(work, tasks) else _wave_of_any
-        sweep = Sweep(name, kernel, iteration, shape.side, shape.workers, scanning=work.goes_on)
-        tasks = tasks[work.tasks :]
-        outcomes = problem.sweeper.run(sweep, tasks, state.statistics, learning_purpose(layout, shape))
-        for task, (wave, statistics, _) in zip(tasks, outcomes, strict=False):
-            work = _counted(work, task, statistics, seed)
-            work = replace(work, wave=together(work.wave, wave, operator.add), tasks=work.tasks + 1)
+        sweep = Sweep(name, kernel, iteration, shape.side, shape.workers, together, work.goes_on, bytes_by_line=0)
+        tasks, ahead = tasks[work.tasks :], None
+        if work.goes_on and work.done + 1 < _WAVES_OF_THE_REST:
+            ahead = Ahead(_tasks(layout, replace(work, done=work.done + 1), seed), shape.worker_bytes)
+        outcomes = problem.sweeper.run(sweep, tasks, state.statistics, learning_purpose(layout, shape), ahead)
+        for wave, statistics, count in outcomes:
+            for task in tasks[:count]:
+                work = _counted(work, task, statistics, seed)
+            work, tasks = replace(work, wave=together(work.wave, wave), tasks=work.tasks + count), tasks[count:]
             del wave
             yield state.knowing(statistics).doing(work)
-        next(outcomes, None)
 
     def finish(self, problem: Problem, state: State[UpdatingSample]) -> State[Any] | Measured | Handover | Solution:
         work, layout, seed = state.work, problem.layout, problem.request.seed
@@ -188,6 +191,7 @@ def _tasks(layout: Layout, work: UpdatingSample, seed: int) -> Sequence[Task]:
     if work.goes_on:
         runs = axis.group(axis.whole, shape.band_lines)
         numbers = range(work.done, len(runs), _WAVES_OF_THE_REST)
+        height = shape.band_lines
 
         def band(number: int) -> tuple[int, int, Index]:
             run = runs[number]
@@ -202,11 +206,13 @@ def _tasks(layout: Layout, work: UpdatingSample, seed: int) -> Sequence[Task]:
         bands = list(bands_by_group(axis, strips[own], groups[own], shape.band_lines))
         numbers, start = range(len(bands)), axis.length + (reading.before.count + work.done) * axis.widest
         tops = start + axis.widest * np.cumsum([0, *(len(part) for _, part in bands)])
+        height = max(1, int(tops[-1] - start) // max(1, len(bands)))
 
         def band(number: int) -> tuple[int, int, Index]:
             return bands[number][0], int(tops[number]), axis.lines_of(bands[number][1])
 
-    count = max(1, min(_MOST_BANDS_OF_A_TASK, -(-len(numbers) // _FEWEST_TASKS)))
+    ample = max(len(numbers) // AMPLE_TASKS, -(-_LINES_FOR_A_DIRECTION * shape.width // height))
+    count = max(1, min(_MOST_BANDS_OF_A_TASK, -(-len(numbers) // _FEWEST_TASKS), ample))
 
     def task(first: int) -> Task:
         found = [

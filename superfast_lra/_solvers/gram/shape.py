@@ -9,17 +9,17 @@ import numpy as np
 
 from storage_adapters._internal import Layout, LazyList, size_of
 
-from ..._execution.bands import PassShape, band_heights, bands_of, long_run_down, run_tasks, sides_by_merit
+from ..._execution.bands import AMPLE_TASKS, PassShape, band_heights, bands_of, long_run_down, run_tasks, sides_by_merit
 from ..._execution.budget import Budget
 from ..._execution.costs import dense_seconds, eigenvalue_seconds, sparse_seconds
-from ..._execution.executor import Task
+from ..._execution.tasks import Task
 from ..._linalg.eigenpairs import SMALL_EIGENPROBLEM
 from ..._linalg.loops import LOOPS
 from ..._linalg.spread import Spread
 from ..._linalg.tiles import byte_speedup
 from .kernel import DENSE_LINES, dense_above
 
-_BAND_BYTES, BANDS_PER_TASK = 2**23, 8
+_BAND_BYTES, _SOME_BANDS, BANDS_PER_TASK = 2**23, 4, 8
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def gram_tasks(layout: Layout, shape: GramShape, taken: Spread | None = None) ->
     if shape.fetched_lines:
         return run_tasks(layout, shape, shape.fetched_lines)
     bands = bands_of(layout, shape)
-    count = max(1, min(BANDS_PER_TASK, len(bands) // 8))
+    count = max(1, min(BANDS_PER_TASK, max(len(bands) // AMPLE_TASKS, min(_SOME_BANDS, len(bands) // 8))))
 
     def task(stop: int) -> Task:
         own = bands[max(0, stop - count) : stop]

@@ -18,7 +18,7 @@ from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import rounding_of_squares, stored_type
 from ..._execution.bands import Fetches
 from ..._execution.costs import Cost
-from ..._execution.executor import Sweep
+from ..._execution.tasks import Sweep
 from ..._linalg.eigenpairs import leading_eigenpairs
 from ..._linalg.spread import Spread
 from ..._linalg.tall import add_product, epsilon, row_blocks, row_energies, wide
@@ -81,7 +81,7 @@ class GramSolver(Solver[GramShape, Gram]):
         layout, shape = problem.layout, state.work.shape
         sweep = Sweep(state.next_pass, gram_of, shape.width, shape.side, shape.workers, _added, scanning=True)
         sweep, tasks = (
-            replace(sweep, takes_bytes=has_byte_gram()),
+            replace(sweep, takes_bytes=has_byte_gram(), bytes_by_line=0),
             gram_tasks(layout, shape, state.work.taken)[state.work.tasks :],
         )
         purpose = learning_purpose(layout, shape)

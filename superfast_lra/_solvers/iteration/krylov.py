@@ -30,7 +30,7 @@ from ..state import State
 from .family import IterationSolver
 from .mixing import direction_cutoff, extended, probe_residuals, with_lost_directions
 from .shape import IterationShape
-from .sums import Sums, band_memory, summed
+from .sums import Sums, summed
 
 _LARGEST_LEAK = 1e-5
 _USUAL_PRECISION, _LEAST_CUTOFF = 1e-3, 1e-5
@@ -67,7 +67,7 @@ class KrylovSolver(IterationSolver[Krylov]):
     def steps(self, problem: Problem, state: State[Krylov]) -> Iterator[State[Krylov]]:
         shape, space, layout = state.work.shape, state.work.space, problem.layout
         basis = space.across[0]
-        iteration = Iteration(basis, band_memory(shape), scales=space.ritz.s[: shape.width].astype(basis.dtype))
+        iteration = Iteration(basis, scales=space.ritz.s[: shape.width].astype(basis.dtype))
         tasks = band_tasks(layout, shape, twice=not shape.holds, known=space.along[0])
         sums, name = state.work.sums or Sums.empty(layout, shape, basis.dtype), state.next_pass
         steps = summed(sums, state.statistics, problem.sweeper, name, shape, iteration, tasks, Purpose.MULTIPLY)

@@ -25,7 +25,7 @@ from ..start import Start
 from ..state import Randomness, State
 from .family import IterationSolver
 from .shape import IterationShape
-from .sums import Sums, band_memory, summed
+from .sums import Sums, summed
 
 _SHIFTS = (0.5, 0.933, 0.067)  # of the smallest squared value in the basis
 _MOST_STEPS = 15
@@ -78,7 +78,7 @@ class PowerSolver(IterationSolver[PowerSteps]):
     def steps(self, problem: Problem, state: State[PowerSteps]) -> Iterator[State[PowerSteps]]:
         work, shape, layout = replace(state.work, sums=None), state.work.shape, problem.layout
         sums = state.work.sums or Sums.empty(layout, shape, work.basis.dtype)
-        iteration, tasks = Iteration(work.basis, band_memory(shape)), band_tasks(layout, shape)
+        iteration, tasks = Iteration(work.basis), band_tasks(layout, shape)
         steps = summed(sums, state.statistics, problem.sweeper, state.next_pass, shape, iteration, tasks, Purpose.SOLVE)
         state = state.doing(work)  # so that the earlier sums can be freed
         for sums, statistics in steps:

@@ -24,6 +24,7 @@ from ..._linalg.probe import PROBES
 from ..projection import ample_width, spare_count, whole_vectors
 
 _USUAL_WAVES, _MOST_WAVES = 16, 48  # the last few gain little, so they are made only where merging is cheap
+_FEWEST_WAVES = 8
 _CHEAP_MERGING = 0.05  # of the products
 _DEEPEST = 8
 _FOLDED_LINES = 2**14
@@ -201,6 +202,8 @@ def _footprint(
         shared += budget.long_side_bytes
     merges = 2 * budget.product_seconds(width) / dense_seconds(15 * width**2 * across, budget.dtype)
     waves = int(max(1, min(_USUAL_WAVES, merges), min(_MOST_WAVES, _CHEAP_MERGING * merges)))
+    if cluster := budget.workers_elsewhere:  # each wave waits for the last, so it should have a band for every thread
+        waves = min(waves, max(_FEWEST_WAVES, -(-along // (lines * cluster.threads))))
     # LAPACK makes several copies, in double precision, of a factor that is not much longer than it is wide.
     small = _small_bytes(depth, width) + 4 * max(8, itemsize) * width * min(max(along, across), 4 * width)
     return IterationShape(

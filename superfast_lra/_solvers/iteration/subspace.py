@@ -32,7 +32,7 @@ from ..state import Randomness, State
 from .family import IterationSolver, first_basis, needs_residual
 from .mixing import direction_cutoff, probe_residuals
 from .shape import IterationShape
-from .sums import Sums, band_memory, summed
+from .sums import Sums, summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ def subspace_steps(
     state: State[Subspace], sweeper: Sweeper, seed: int, name: str, inspect: Inspector | None = None
 ) -> Iterator[State[Subspace]]:
     work, layout, shape = state.work, sweeper.layout, state.work.shape
-    iteration = Iteration(work.basis, band_memory(shape), forms_residual=work.forms_residual, inspect=inspect)
+    iteration = Iteration(work.basis, forms_residual=work.forms_residual, inspect=inspect)
     if work.spans_all:
         iteration = iteration._replace(goes_back=False)
     else:

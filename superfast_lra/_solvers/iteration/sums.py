@@ -12,11 +12,12 @@ import numpy as np
 from storage_adapters._internal import Array, Layout
 
 from ..._execution.bands import PassShape
-from ..._execution.executor import Sweep, Task
+from ..._execution.read_ahead import Ahead
 from ..._execution.sweeper import Sweeper
-from ..._kernels.products import BandMemory, Iteration, both_products, together
+from ..._execution.tasks import Sweep, Task
+from ..._kernels.products import Iteration, Products, both_products, together
 from ..._linalg.folding import joined
-from ..._matrix.statistics import MatrixStatistics
+from ..._matrix.statistics import MatrixStatistics, Observations
 from ..._matrix.working import Purpose
 from .shape import IterationShape, has_heavy_basis
 
@@ -41,8 +42,24 @@ class Sums:
         return cls(np.zeros((0 if shape.folds else layout.axis(shape.side).length, shape.width), dtype))
 
 
-def band_memory(shape: PassShape) -> BandMemory | None:
-    return BandMemory() if shape.holds else None
+class _Product:
+    """Threads put their rows into it themselves. A worker's copy has no array, so its rows come back to the driver."""
+
+    def __init__(self, array: Array | None) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Product, (None,)
+
+    def take_rows(self, share: Products, observations: Observations | None = None) -> Products:
+        if self.array is None:
+            return share
+        for lines, rows in share.bands:
+            if len(rows) == len(self.array):
+                self.array = rows
+            else:
+                self.array[lines] = rows
+        return replace(share, bands=[])
 
 
 def summed(
@@ -54,25 +71,29 @@ def summed(
     iteration: Iteration,
     tasks: Sequence[Task],
     purpose: Purpose,
+    later: Sequence[Task] = (),
 ) -> Iterator[tuple[Sums, MatrixStatistics]]:
-    """The sums after each of the tasks that they do not hold yet."""
-    iteration = iteration._replace(is_sparse=sweeper.layout.nonzeros is not None)
-    workers = 1 if has_heavy_basis(sweeper.layout, shape.width) else shape.workers
+    """The sums after each of the tasks that they do not hold yet. The pass goes on with the `later` ones."""
+    layout, product, memory = sweeper.layout, _Product(sums.product), sweeper.band_memory
+    iteration = iteration._replace(memory=memory if shape.holds else None, is_sparse=layout.nonzeros is not None)
+    workers = 1 if has_heavy_basis(layout, shape.width) else shape.workers
     sweep = Sweep(name, both_products, iteration, shape.side, workers, operator.add, scanning=True)
-    for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], statistics, purpose):
-        sums = replace(sums, product=_with_bands(sums.product, share.bands))
-        if sums.back is not None:
-            np.add(sums.back, share.back, out=share.back)
-        energies = sums.energy + share.energy, sums.residual + share.residual
-        findings, triangle = together(sums.findings, share.findings), together(sums.triangle, share.triangle, joined)
-        sums = Sums(sums.product, share.back, *energies, sums.tasks + count, findings, triangle)
-        del share
-        yield sums, known
-
-
-def _with_bands(product: Array, bands: list[tuple[slice, Array]]) -> Array:
-    for lines, rows in bands:
-        if len(rows) == len(product):
-            return rows
-        product[lines] = rows
-    return product
+    sweep = replace(sweep, bytes_by_line=sums.product[:1].nbytes, deliver=product.take_rows)
+    ahead = Ahead(later, shape.worker_bytes) if later and shape.holds else None
+    goes_on = False
+    try:
+        for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], statistics, purpose, ahead):
+            share = product.take_rows(share)
+            if sums.back is not None and share.back is not None:
+                np.add(sums.back, share.back, out=share.back)
+            energies = sums.energy + share.energy, sums.residual + share.residual
+            findings = together(sums.findings, share.findings)
+            triangle = together(sums.triangle, share.triangle, joined)
+            assert product.array is not None
+            sums = Sums(product.array, share.back, *energies, sums.tasks + count, findings, triangle)
+            del share
+            yield sums, known
+        goes_on = bool(later)
+    finally:
+        if not goes_on:
+            memory.clear()

@@ -7,9 +7,10 @@ the merges give the other factor at the end. The result is an orthogonal project
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -19,10 +20,10 @@ from storage_adapters._internal import Array, CountedSource, Layout
 from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import Magnified, rounding_of_products
 from ..._execution.bands import bands_of, bands_per_task, task_of
-from ..._execution.executor import Task
+from ..._execution.tasks import Task
 from ..._kernels.products import Iteration
 from ..._linalg.folding import Rows, whole_rows
-from ..._linalg.tall import add_product, epsilon, inner, random_orthogonal_columns, transform
+from ..._linalg.tall import add_product, epsilon, for_parts, inner, random_orthogonal_columns, transform
 from ..._linalg.whitening import Whitening, recombine, whitening, whitening_of
 from ..correction import Correction, correction_after, learning_purpose
 from ..problem import Problem
@@ -33,7 +34,7 @@ from ..state import Randomness, State
 from .family import IterationSolver, first_basis, needs_residual, random_columns
 from .mixing import best_mixing, direction_cutoff, extended, probe_residuals, with_lost_directions
 from .shape import IterationShape
-from .sums import Sums, band_memory, summed
+from .sums import Sums, summed
 
 _CONDITION_OF_A_SUM = 16  # magnified by so much, the error of a product is that of a long sum
 _LEAST_OUTSIDE = 1e-9  # of the energy; weaker directions are lost in the Gram matrices of its merges
@@ -95,9 +96,11 @@ class UpdatingSolver(IterationSolver[Updating]):
     def steps(self, problem: Problem, state: State[Updating]) -> Iterator[State[Updating]]:
         """Of one wave."""
         work, shape, layout, seed = state.work, state.work.shape, problem.layout, problem.request.seed
-        wave, purpose = waves_of(layout, shape, seed)[len(work.rotations)], learning_purpose(layout, shape)
-        iteration = Iteration(work.basis, band_memory(shape), probe_seed=seed)
-        steps = summed(work.sums, state.statistics, problem.sweeper, state.next_pass, shape, iteration, wave, purpose)
+        wave, *rest = waves_of(layout, shape, seed)[len(work.rotations) :]
+        later = list(itertools.islice(itertools.chain(*rest), shape.workers))
+        sweeper, purpose = problem.sweeper, learning_purpose(layout, shape)
+        iteration = Iteration(work.basis, probe_seed=seed)
+        steps = summed(work.sums, state.statistics, sweeper, state.next_pass, shape, iteration, wave, purpose, later)
         for sums, statistics in steps:
             yield replace(state, statistics=statistics, work=replace(work, sums=sums))
 
@@ -124,7 +127,7 @@ def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[list[Task
         wave, order = sorted(order[:count]), order[count:]
         each = -(-len(wave) // shape.tasks_per_wave)
         if shape.tasks_per_wave > 1:
-            each = min(each, bands_per_task(layout, shape))
+            each = min(each, bands_per_task(layout, shape, len(wave)))
         groups = [[bands[number] for number in wave[first : first + each]] for first in range(0, len(wave), each)]
         waves.append([task_of(group, twice=not shape.holds) for group in groups])
         count = min(size, 2 * count)
@@ -169,8 +172,8 @@ def _measured(state: State[Updating], source: CountedSource, waves: list[list[Ta
     along, across, probe = work.sums.product, work.basis, work.probe
     assert probe is not None
     for wave, rotation in zip(waves, work.rotations, strict=True):
-        for band in (band for task in wave for band in task.argument):
-            transform(along[band.lines], rotation, overwrite=True, precise=work.merges.condition > 4)
+        rotate = partial(transform, small=rotation, overwrite=True, precise=work.merges.condition > 4)
+        for_parts(rotate, [along[band.lines] for task in wave for band in task.argument])
     correction = correction_after(state.statistics, source, shape.side, work.sums.energy)
     rows = whole_rows(along, correction.statistics.gaps.live[shape.side], seed)
     ritz = ritz_of_waves(rows, work.s, across, probe, correction, source, work.merges)

@@ -11,8 +11,8 @@ import numpy as np
 from storage_adapters._internal import SIDES, Array, Axis, Layout, LazyList, Rectangle, positions, size_of
 
 from ..._evidence.samples import RUN_SHARE
-from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
+from ..._execution.tasks import Sweep, Task
 from ..._kernels.sketching import sketch_of
 from ..._linalg.drawing import Draws, Weights
 from ..._linalg.fit import Fitter, OneSided, TwoSided

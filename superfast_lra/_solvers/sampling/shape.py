@@ -96,7 +96,7 @@ def sample_shape(
     widths = [sketch_width(rank), 7 * rank // 4 + 8, 3 * rank // 2 + 5]
     if is_mirrored:  # a kernel's weak directions help to place its strong ones
         widths.insert(0, 2 * sketch_width(rank))
-    sizes = [max(entries, int(entries / budget.density)) for entries in (2**21, 2**19, 2**17)]
+    sizes = [max(entries, int(entries / budget.layout.density)) for entries in (2**21, 2**19, 2**17)]
     return budget.choose(
         _footprint(budget, width, entries, rank, sides, lines, whole_lines) for width in widths for entries in sizes
     )
@@ -106,6 +106,8 @@ def grown_shape(budget: Budget, shape: SampleShape, rank: int, sides: tuple[int,
     """A later round also holds the sketch that it adds to, which is part of the last state."""
     grown = _footprint(budget, shape.width, shape.piece_entries, rank, sides, lines, shape.whole_lines)
     earlier = 2 * shape.width * max(budget.layout.axis(1 - side).length for side in sides) * budget.itemsize
+    if budget.workers_elsewhere:
+        grown = replace(grown, worker_bytes=shape.worker_bytes)
     return replace(grown, shared_bytes=grown.shared_bytes + earlier, workers=shape.workers)
 
 

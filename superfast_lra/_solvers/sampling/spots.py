@@ -15,8 +15,8 @@ from ..._evidence import constants
 from ..._evidence.bars import student_quantile
 from ..._evidence.measures import Error, Verdict, excess_of
 from ..._evidence.samples import BLOCK_SHARE
-from ..._execution.executor import Sweep, Task
 from ..._execution.sweeper import Sweeper
+from ..._execution.tasks import Sweep, Task
 from ..._kernels.spots import misfits
 from ..._linalg.blocks import Dense
 from ..._linalg.lattice import crossing_strips

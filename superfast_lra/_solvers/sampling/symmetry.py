@@ -13,7 +13,7 @@ from storage_adapters._internal import Array, Layout, Rectangle, compact, positi
 from ..._evidence import constants
 from ..._evidence.samples import BLOCK_SHARE
 from ..._execution.costs import Cost
-from ..._execution.executor import Sweep, piece_tasks
+from ..._execution.tasks import Sweep, piece_tasks
 from ..._linalg.blocks import Block
 from ..._linalg.lattice import crossing_strips
 from ..._linalg.tall import wide

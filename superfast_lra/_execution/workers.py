@@ -1,0 +1,71 @@
+"""What dask's workers run. Each reply is a `Parcel` of outcomes, counts, a trace and the versions of objects."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from storage_adapters import Access
+from storage_adapters._internal import Meter
+
+from .._linalg.threads import single_threaded_blas
+from .machine import available_memory
+from .tasks import Done, run_task
+
+_SHARE_FOR_TASKS = 0.5  # of a worker's memory; dask begins to spill at 0.6
+Merge = Callable[[Any, Any], Any]
+
+
+class Parcel:
+    """Opaque to dask, which would otherwise look inside tuples and dataclasses for keys."""
+
+    def __init__(self, *contents: Any) -> None:
+        self.contents = contents
+
+    @cached_property
+    def size(self) -> int:
+        """Arrays are measured without being copied."""
+        import cloudpickle
+
+        buffers: list[Any] = []
+        rest = cloudpickle.dumps(self.contents, protocol=5, buffer_callback=buffers.append)
+        return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it places a task, and when it spills."""
+        return self.size
+
+
+def memory_of_threads(dask_worker: Any) -> tuple[int, int]:
+    """This worker's threads, and the memory for each."""
+    threads, memory = dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit or available_memory()
+    return threads, int(_SHARE_FOR_TASKS * memory / threads)
+
+
+def work(source: Parcel, common: Parcel, batch: Parcel) -> Parcel:
+    sweep, matrix = common.contents[0], copy.copy(common.contents[1])
+    matrix.source = copy.copy(source.contents[0])
+    meter = matrix.source.meter = Meter(tracing=matrix.source.meter.trace is not None)  # counts of its own
+    outcomes: list[Done] = []
+    with single_threaded_blas:
+        for task in batch.contents:
+            outcomes.append(run_task(sweep, matrix, task))
+            if sweep.merge is not None and len(outcomes) == 2:
+                outcomes = [_merged(sweep.merge, *outcomes)]
+    return Parcel(outcomes, meter.access, meter.trace or [], list(meter.versions.items()))
+
+
+def joined(merge: Merge, *replies: Parcel) -> Parcel:
+    outcomes, counts, traces, versions = zip(*(reply.contents for reply in replies), strict=True)
+    [done] = outcomes[0]
+    with single_threaded_blas:
+        for [other] in outcomes[1:]:
+            done = _merged(merge, done, other)
+    trace, seen = ([item for own in lists for item in own] for lists in (traces, versions))
+    return Parcel([done], sum(counts, Access()), trace, seen)
+
+
+def _merged(merge: Merge, first: Done, second: Done) -> Done:
+    return Done(merge(first.value, second.value), first.observations + second.observations, first.tasks + second.tasks)
