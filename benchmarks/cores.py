@@ -5,22 +5,33 @@ from __future__ import annotations
 import json
 import os
 import shutil
+import subprocess
 import sys
 import time
 from typing import Any, NamedTuple
 from unittest import mock
 
+import h5py  # noqa: F401  (so that no job counts its import)
 import numpy as np
+import scipy.sparse  # noqa: F401
 import zarr
 
 from storage_adapters._internal import Array
+from storage_adapters._transport import files
 from superfast_lra import approximate, load, pca
 
 from . import field_inputs
-from .common import REAL_DATA, SCRATCH
+from .common import REAL_DATA, SCRATCH, Mode
+from .race import facts_and_share_under_lock, facts_of
 
 _FOLDER, _DISTINCT = SCRATCH / "cores", 32
-_THREADS, _LATENCY = 64, 0.25
+_THREADS, _BYTES_A_SECOND = 32, 15e6
+_TIMES_ON_A_CLUSTER = 3
+_SERVE = """import sys, distributed
+with distributed.LocalCluster(threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    print(cluster.scheduler_address, flush=True)
+    sys.stdin.read()
+"""
 
 
 class Case(NamedTuple):
@@ -29,15 +40,16 @@ class Case(NamedTuple):
     options: dict[str, Any]
 
 
+_CELLS = "normalize:1e4,log1p,variable:2000"
 _CASES = {
-    "Gram matrix": Case("tall", "pca", {"rank": 20, "factors": "right", "method": "stream"}),
-    "both factors": Case("tall", "pca", {"rank": 20}),
+    "Gram matrix, loadings": Case("tall", "pca", {"rank": 20, "factors": "right", "method": "stream"}),
+    "Gram matrix, then U": Case("tall", "pca", {"rank": 20, "method": "stream", "max_read": 2.1}),
+    "a sample, then one pass": Case("tall", "pca", {"rank": 20}),
     "updating": Case("square", "approximate", {"rank": 10, "method": "stream"}),
-    "block Krylov": Case("square", "pca", {"rank": 10, "precision": 1e-5}),
-    "updating, one factor": Case("square", "approximate", {"rank": 10, "factors": "right", "excess": 0.002}),
-    "sample of both sides": Case("square", "approximate", {"rank": 10}),
-    "prepare": Case("cells", "pca", {"rank": 50, "factors": "right", "prepare": "normalize:1e4,log1p,variable:2000"}),
-    "transform": Case("tall", "transform", {}),
+    "updating, then block Krylov": Case("square", "pca", {"rank": 10, "precision": 1e-5}),
+    "a sample of both sides": Case("square", "approximate", {"rank": 10}),
+    "`prepare`, then Gram matrix": Case("cells", "pca", {"rank": 50, "factors": "right", "prepare": _CELLS}),
+    "`transform` to Zarr": Case("tall", "transform", {}),
 }
 
 
@@ -63,12 +75,10 @@ def _write_stores(quick: bool) -> None:
     pca(_FOLDER / "tall", 50, factors="right", out=_FOLDER / "loadings")
 
 
-def _run(case: Case, **options: Any) -> list[str]:
-    store = str(_FOLDER / case.store) + "-*.h5ad" * (case.store == "cells")
+def _run(case: Case, times: int = 1, **options: Any) -> list[str]:
+    store = sorted(_FOLDER.glob(f"{case.store}*")) * times
     if case.call == "transform":
-        result = load(_FOLDER / "loadings")
-        with mock.patch("superfast_lra._execution.budget.usable_cores", return_value=options.pop("threads", 2)):
-            result.transform(store, out=_FOLDER / "scores", overwrite=True, **options)
+        load(_FOLDER / "loadings").transform(store, out=_FOLDER / f"scores-{os.getpid()}", **options)
         return []
     result = {"pca": pca, "approximate": approximate}[case.call](store, **case.options, **options)
     return list(dict.fromkeys(result.provenance["solvers"]))
@@ -83,28 +93,63 @@ def on_threads(case: Case) -> dict[str, Any]:
 
 def on_a_cluster(case: Case) -> dict[str, Any]:
     """The scheduler has a process of its own, as on a real cluster."""
-    import subprocess
-
     from distributed import Client
 
     def workers_and_scheduler() -> Array:
         return np.array([sum(client.run(time.process_time).values()), client.run_on_scheduler(time.process_time)])
 
-    serve = (
-        "import sys, distributed\n"
-        "with distributed.LocalCluster(threads_per_worker=1, host='127.0.0.1', dashboard_address=None) as cluster:\n"
-        "    print(cluster.scheduler_address, flush=True), sys.stdin.read()"
-    )
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", serve], **pipes) as server:
+    with subprocess.Popen([sys.executable, "-c", _SERVE], **pipes) as server:
         assert server.stdout is not None
         with Client(server.stdout.readline().strip()) as client:
             client.run(exec, "from superfast_lra import pca")
             before, began = workers_and_scheduler(), time.process_time()
-            _run(case, client=client)
+            _run(case, _TIMES_ON_A_CLUSTER, client=client)
             driver, (workers, scheduler) = time.process_time() - began, workers_and_scheduler() - before
     total = driver + workers + scheduler
     return {"driver": driver / total, "scheduler": scheduler / total, "workers": workers}
+
+
+def with_latency(case: Case) -> dict[str, Any]:
+    """As if there were many cores. Each read takes long, and a thread that waits for one needs no core."""
+    waits, read = [], files.read_into
+
+    def slow_read(descriptor: int, target: memoryview, offset: int, place: str) -> None:
+        waits.append(seconds := target.nbytes / _BYTES_A_SECOND)
+        time.sleep(seconds)
+        read(descriptor, target, offset, place)
+
+    cores = mock.patch("superfast_lra._execution.budget.usable_cores", return_value=_THREADS)
+    with cores, mock.patch.object(files, "read_into", slow_read):
+        began = time.perf_counter()
+        _run(case)
+    return {"busy": sum(waits) / (time.perf_counter() - began)}
+
+
+def _row(name: str) -> list[str]:
+    def arguments(job: str) -> list[str]:
+        return ["-m", "benchmarks.cores", job, name]
+
+    local, slow, remote = (
+        facts_of([sys.executable, *arguments(job)]) for job in ("on_threads", "with_latency", "on_a_cluster")
+    )
+    locked = facts_and_share_under_lock(arguments("on_threads"))[1]
+    print(name, local, slow, remote, locked, flush=True)
+    shares = local["serial"], locked, remote["driver"], remote["scheduler"]
+    serial, lock, driver, scheduler = ("-" if share is None else f"{share:.1%}" for share in shares)
+    return [name, f"{local['processor_seconds']:.0f} s", serial, lock, f"{slow['busy']:.0f}", driver, scheduler]
+
+
+def main(mode: Mode) -> None:
+    shutil.rmtree(_FOLDER, ignore_errors=True)
+    _FOLDER.mkdir(parents=True)
+    try:
+        _write_stores(mode.quick)
+        rows = [_row(name) for name, case in _CASES.items() if any(_FOLDER.glob(f"{case.store}*"))]
+    finally:
+        shutil.rmtree(_FOLDER)
+    header = ["job", "CPU", "serial", "under the lock", f"busy threads of {_THREADS}", "driver", "scheduler"]
+    mode.publish("benchmarks.md", "cores", header, rows)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Labels, digest
 
 from .._bucket.path import Place
-from .._execution.executor import ClusterSize
+from .._execution.budget import ClusterSize
 from .._linalg.loops import LOOPS
 from .._linalg.tiles import instructions_for
 from .._places import claim

@@ -22,8 +22,7 @@ from storage_adapters._internal import (
     size_of,
 )
 
-from .._execution.budget import Budget
-from .._execution.executor import ClusterSize
+from .._execution.budget import Budget, ClusterSize
 from .._execution.products import ProductShape, column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
 from .._execution.tasks import Sweep, Task
@@ -148,7 +147,7 @@ class Learner(DryRun):
             return Task([place := _place(pieces[number], own.side)], place)
 
         takes_packed = bool(own.table and own.table.takes_packed) and layout.row_overhead > layout.column_overhead
-        sweep = Sweep("prepare", found_in, (own.gather, own.by_row, bool(own.table)), 0, shape.workers, scanning=True)
+        sweep = Sweep("prepare", found_in, (own.gather, own.by_row, bool(own.table)), 0, shape, scanning=True)
         sweep = replace(sweep, takes_bytes=takes_packed)
         if own.side == 0:  # down the other side, no two pieces share their sums
             merge = own.table.merge if own.table else np.add

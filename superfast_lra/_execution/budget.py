@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from storage_adapters._internal import MOST_HELD_BYTES, CountedSource, Layout, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
-from .cluster import RESULT_BYTES
 from .costs import dense_seconds, sparse_seconds
-from .executor import ClusterSize
 from .machine import available_memory
 from .shortage import ShortageError
 
@@ -24,8 +22,9 @@ _LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
 _HELD_COLUMNS = MOST_HELD_BYTES // 8
 _SPARSE_LIBRARY_BYTES = 8 * 10**6
 WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
+_AMPLE_REPLY_BYTES = 2**27
 _THREADS_FOR_A_SPARE = 4  # room for a result that waits for a slower task, so that its thread can go on
-MODEST_MEMORY = 10**9  # more is taken only where it saves reading
+MODEST_MEMORY = 10**9  # more is taken only where it saves reading, or for more threads
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -42,6 +41,13 @@ def label_bytes(source: CountedSource, side: int) -> int:
     are_names = not origin.columns.names and source.layout.medium != "memory"
     count = sum((origin.rows, origin.columns)[side].shape[axis] for own, axis in origin.unread if own == side)
     return count * (_NAME_BYTES if are_names else _NUMBER_BYTES)
+
+
+class ClusterSize(NamedTuple):
+    """The threads of all workers, and the memory that the poorest of them may use."""
+
+    threads: int
+    thread_memory: int
 
 
 class NeedsMemory(Protocol):
@@ -161,18 +167,33 @@ class Budget:
             shapes.append(shape)
             workers = (self.limit - shape.shared_bytes) // shape.worker_bytes
             if workers >= shape.workers:
-                return replace(shape, workers=min(workers, self.threads + self.threads // _THREADS_FOR_A_SPARE))
+                return replace(shape, workers=min(workers, self._most_workers))
         singles = [replace(shape, workers=1) for shape in shapes]
         return next((s for s in singles if self.fits(s)), min(singles, key=lambda s: s.memory))
 
+    @property
+    def _most_workers(self) -> int:
+        return self.threads + self.threads // _THREADS_FOR_A_SPARE
+
+    def with_more_threads(self, shape: Shape) -> Shape:
+        """For a shape that was chosen under a lower limit. They may take up to half of this one."""
+        if self.workers_elsewhere:
+            return shape
+        workers = min(self._most_workers, (self.limit // 2 - shape.shared_bytes) // shape.worker_bytes)
+        return replace(shape, workers=max(shape.workers, workers))
+
     def _choose_for(self, cluster: ClusterSize, candidates: Iterable[Shape]) -> Shape:
-        """What comes back is no larger than a task's memory, nor than the arrays that it is added to."""
+        """What comes back is no larger than a task's memory, nor than the arrays that it is added to.
+
+        The shape's `workers` then count the results that may arrive at once.
+        """
         shapes: list[tuple[int, int, int, Shape]] = []
         for shape in candidates:
-            arriving = min(shape.worker_bytes, shape.shared_bytes - self.fixed_bytes) + 2 * RESULT_BYTES
+            arriving = min(shape.worker_bytes, shape.shared_bytes - self.fixed_bytes + _THREAD_BYTES)
             here = replace(shape, worker_bytes=arriving, workers=1)
             if self.fits(here) and shape.worker_bytes <= cluster.thread_memory:
-                return here
+                room = min(self.limit - shape.shared_bytes, max(2 * arriving, _AMPLE_REPLY_BYTES))
+                return replace(here, workers=room // arriving)
             shapes.append((max(here.memory, self.limit), shape.worker_bytes, len(shapes), here))
         return min(shapes)[-1]
 

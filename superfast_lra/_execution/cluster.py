@@ -10,7 +10,7 @@ import copy
 import math
 import uuid
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import cached_property
 from typing import Any
@@ -18,13 +18,11 @@ from typing import Any
 from storage_adapters._internal import CountedSource, Layout, require
 
 from .._matrix.working import WorkingMatrix
-from .executor import ClusterSize
-from .read_ahead import Ahead
+from .budget import ClusterSize
 from .tasks import Done, Sweep, Task
 from .workers import Parcel, joined, memory_of_threads, work
 
-RESULT_BYTES = 2**22  # what batching may add to the size of one reply
-_BATCH_VALUES = 2**26  # about half a second of work
+_BATCH_VALUES = 2**28  # about half a second of work
 _BATCHES_OF_A_THREAD = 4  # at least, where there are tasks enough; and at most, in one group
 _BRANCHES = 8
 _ATTEMPTS = 3
@@ -44,7 +42,7 @@ class Cluster:
         found = self._client.run(memory_of_threads, on_error="ignore").values()
         return ClusterSize(sum(count for count, _ in found), min(memory for _, memory in found)) if found else None
 
-    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Ahead | None) -> Iterator[Done]:
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Iterable[Task]) -> Iterator[Done]:
         meter, failures = matrix.source.meter, 0
         while tasks:
             try:
@@ -69,14 +67,13 @@ class Cluster:
             (first := self._submit(0, int)).result()  # noqa: F841
         unbound = copy.copy(matrix)
         del unbound.source
-        common = Parcel(sweep, unbound)
-        shared = self._on_workers(matrix.source), self._broadcast(common)
+        shared = self._on_workers(matrix.source), self._broadcast(Parcel(sweep, unbound))
         roots: deque[Any] = deque()
         start = 0
         try:
             while start < len(tasks) or roots:
                 threads = max(1, sum(self._client.nthreads().values()))
-                batch, group = _sizes(sweep, matrix.source.layout, tasks, threads, max(RESULT_BYTES, common.size))
+                batch, group = _sizes(sweep, matrix.source.layout, tasks, threads)
                 while start < len(tasks) and (len(roots) - 1) * group < 2 * threads * batch:
                     roots.append(self._group(sweep, shared, tasks[start : start + group], batch, start))
                     start += group
@@ -108,12 +105,14 @@ class Cluster:
         return self._client.submit(function, *arguments, key=key, priority=priority)
 
 
-def _sizes(sweep: Sweep, layout: Layout, tasks: Sequence[Task], threads: int, room: int) -> tuple[int, int]:
+def _sizes(sweep: Sweep, layout: Layout, tasks: Sequence[Task], threads: int) -> tuple[int, int]:
     """The tasks in a batch, and in a group."""
     if sweep.bytes_by_line is None:
         return 1, 1
-    typical = tasks[len(tasks) // 2]
-    most = max(1, int(room // max(1.0, sweep.bytes_by_line * typical.lines)))
+    typical, most = tasks[len(tasks) // 2], 2 * len(tasks)
+    if sweep.bytes_by_line:
+        room = (sweep.footprint.workers - 1) * sweep.footprint.worker_bytes / 2  # a reply is copied as it arrives
+        most = 1 + int(room / (sweep.bytes_by_line * max(1, typical.lines)))
     by_work = math.ceil(_BATCH_VALUES / max(1.0, typical.entries * layout.density))
     batch = max(1, min(most, by_work, len(tasks) // (_BATCHES_OF_A_THREAD * threads)))
     if sweep.merge is None:

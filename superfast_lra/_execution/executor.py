@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
 
 from .._linalg.threads import each
 from .._matrix.working import WorkingMatrix
-from .read_ahead import Ahead, ReadAhead
+from .budget import ClusterSize
+from .read_ahead import ReadAhead
 from .tasks import Done, Sweep, Task, run_task
-
-
-class ClusterSize(NamedTuple):
-    """The threads of all workers, and the memory that the poorest of them may use."""
-
-    threads: int
-    thread_memory: int
 
 
 class Executor(Protocol):
@@ -23,8 +17,8 @@ class Executor(Protocol):
     def cluster(self) -> ClusterSize | None:
         """None if tasks take this process's memory."""
 
-    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Ahead | None) -> Iterator[Done]:
-        """Outcomes in the order of the tasks."""
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Iterable[Task]) -> Iterator[Done]:
+        """Outcomes in the order of the tasks. Those `ahead` are sure to be run next."""
 
 
 class Threads:
@@ -33,9 +27,9 @@ class Threads:
     def __init__(self) -> None:
         self._read_ahead = ReadAhead()
 
-    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Ahead | None) -> Iterator[Done]:
+    def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Iterable[Task]) -> Iterator[Done]:
         if tasks and matrix.source.is_unread:
             yield run_task(sweep, matrix, tasks[0])
             tasks = tasks[1:]
         with self._read_ahead.around(sweep, matrix, tasks, ahead) as supplied:
-            yield from each(lambda own: run_task(sweep, matrix, *own), supplied, sweep.workers)
+            yield from each(lambda own: run_task(sweep, matrix, *own), supplied, sweep.footprint.workers)

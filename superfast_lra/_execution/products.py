@@ -110,7 +110,7 @@ def product_bands(
         return Task([(bands[number // shares], span) for span in own], own)
 
     kernel, gram = (product_and_gaps, inner(thin, thin)) if shape.fits_gaps else (product, None)
-    sweep = Sweep(name, kernel, thin, shape.side, shape.workers, scanning=True)
+    sweep = Sweep(name, kernel, thin, shape.side, shape, scanning=True)
     sweep = replace(sweep, bytes_by_line=_line_bytes(shape.width, thin.dtype.itemsize, shape.fits_gaps))
     tasks = LazyList(task, range(skip * shares, len(bands) * shares))
     outcomes = sweeper.run(sweep, tasks, statistics, Purpose.MULTIPLY)
@@ -156,7 +156,7 @@ def delivered_products(
         return Task([(lines, span) for lines in own for span in spans], (own[0].start, len(own), list(spans)))
 
     shared = thin, inner(thin, thin) if shape.fits_gaps else None
-    sweep = Sweep(name, _bands_times, shared, shape.side, shape.workers, scanning=True, deliver=deliver)
+    sweep = Sweep(name, _bands_times, shared, shape.side, shape, scanning=True, deliver=deliver)
     sweep = replace(sweep, bytes_by_line=shape.width * thin.dtype.itemsize)
     return sweeper.run(sweep, LazyList(task, range(0, len(bands), count)), statistics, Purpose.MULTIPLY)
 

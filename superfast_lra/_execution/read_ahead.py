@@ -22,13 +22,6 @@ from .tasks import Sweep, Task
 Supplied = tuple[Task, Iterator[Any] | None]
 
 
-class Ahead(NamedTuple):
-    """The `tasks` that are sure to be run next. Each thread of the sweep has been granted `worker_bytes`."""
-
-    tasks: Iterable[Task]
-    worker_bytes: int
-
-
 class _Fetch(NamedTuple):
     key: str
     size: float
@@ -47,15 +40,16 @@ class ReadAhead:
 
     @contextmanager
     def around(
-        self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Ahead | None
+        self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Iterable[Task]
     ) -> Iterator[Iterable[Supplied]]:
         """The tasks, each with its stored blocks if those are on their way. A sweep that is left early drops all."""
         own: list[_Fetch] = []
         try:
             own = self._taken(sweep, matrix, tasks)
-            if ahead is not None and not matrix.source.is_unread:
-                room = (sweep.workers - len(tasks)) * ahead.worker_bytes - sum(fetch.size for fetch in own)
-                self._start(sweep, matrix, ahead.tasks, threads_at_hand() - len(tasks), room)
+            if not matrix.source.is_unread:
+                room: float = (sweep.footprint.workers - len(tasks)) * sweep.footprint.worker_bytes
+                room -= sum(fetch.size for fetch in own)
+                self._start(sweep, matrix, ahead, threads_at_hand() - len(tasks), room)
             yield zip(tasks, itertools.chain(map(_Fetch.handed_over, own), itertools.repeat(None)), strict=False)
         except BaseException:
             self._fetches.extend(own)

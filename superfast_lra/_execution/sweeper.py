@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -19,7 +19,6 @@ from .._matrix.working import Purpose, WorkingMatrix
 from .allowance import Allowance
 from .cluster import Cluster
 from .executor import Executor, Threads
-from .read_ahead import Ahead
 from .tasks import Sweep, Task
 
 
@@ -55,19 +54,20 @@ class Sweeper:
         tasks: Sequence[Task],
         statistics: MatrixStatistics,
         purpose: Purpose,
-        ahead: Ahead | None = None,
+        ahead: Sequence[Task] = (),
     ) -> Iterator[Progress]:
         """Every task sees M as `statistics` define it at the start. Once the units prove unfit, the sweep ends.
 
         Nothing is squared about 0 that is to be centred: where there is no mean yet, the first task finds one.
+        The tasks `ahead` are sure to be run next, so idle threads may fetch their pieces.
         """
         self.source.meter.phase(sweep.name)
         with self._bar(sweep.name, len(tasks)) as advance:
             while tasks and not statistics.units.are_unfit:
-                batch, aim, later = tasks, purpose, ahead
+                batch, aim = tasks, purpose
                 if purpose is Purpose.SOLVE_AND_LEARN and sweep.side == 0 and statistics.recipe.lacks_any_mean:
                     batch, aim = tasks[:1], Purpose.PILOT
-                    later = ahead and ahead._replace(tasks=itertools.chain(tasks[1:], ahead.tasks))
+                later = itertools.chain(tasks[len(batch) :], ahead) if ahead else ()
                 for progress in self._run_batch(sweep, batch, statistics, aim, later):
                     statistics = progress.statistics
                     advance(progress.tasks)
@@ -78,13 +78,13 @@ class Sweeper:
             statistics.gaps.refuse_scattered(self.layout)
 
     def _run_batch(
-        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose, ahead: Ahead | None
+        self, sweep: Sweep, tasks: Sequence[Task], statistics: MatrixStatistics, purpose: Purpose, ahead: Iterable[Task]
     ) -> Iterator[Progress]:
         matrix, weights = WorkingMatrix(self.source, statistics, purpose, sweep.takes_bytes), statistics.recipe.weights
         unweighted = np.flatnonzero(False if weights is None else np.isnan(weights))
         executor: Any = self.executor
         if self.layout.medium == "memory":
-            executor, ahead = Threads(), None
+            executor, ahead = Threads(), ()
         with closing(executor.run(sweep, matrix, tasks, ahead)) as outcomes:
             for done in outcomes:
                 statistics = statistics.after(done.observations)

@@ -12,6 +12,7 @@ from storage_adapters._internal import LazyList, Rectangle, size_of
 from .._linalg.blocks import Block
 from .._matrix.statistics import Observations
 from .._matrix.working import WorkingMatrix
+from .budget import Footprint
 
 Kernel = Callable[[Iterator[Block], Any, Any], Any]  # (the task's blocks, its argument, what all tasks share)
 Delivery = Callable[[Any, Observations], Any]  # from a task's value to what is left for the caller
@@ -61,7 +62,7 @@ class Sweep:
     kernel: Kernel
     shared: Any
     side: int
-    workers: int
+    footprint: Footprint
     merge: Callable[[Any, Any], Any] | None = None
     scanning: bool = False
     takes_bytes: bool = False

@@ -11,6 +11,7 @@ from storage_adapters import Access
 from storage_adapters._internal import Meter
 
 from .._linalg.threads import single_threaded_blas
+from .allocator import reusing_memory
 from .machine import available_memory
 from .tasks import Done, run_task
 
@@ -49,7 +50,7 @@ def work(source: Parcel, common: Parcel, batch: Parcel) -> Parcel:
     matrix.source = copy.copy(source.contents[0])
     meter = matrix.source.meter = Meter(tracing=matrix.source.meter.trace is not None)  # counts of its own
     outcomes: list[Done] = []
-    with single_threaded_blas:
+    with single_threaded_blas, reusing_memory:
         for task in batch.contents:
             outcomes.append(run_task(sweep, matrix, task))
             if sweep.merge is not None and len(outcomes) == 2:

@@ -12,12 +12,12 @@ from .loops import LOOPS
 from .tall import energy
 
 _GROUP = 32
-_COMPILED_TYPES = ("uint8", "int8", "uint16", "int16", "float32")
+_COMPILED_TYPES = {np.dtype(name): name for name in ("uint8", "int8", "uint16", "int16", "float32")}
 
 
 def _as_lines(values: Array) -> tuple[Array, int, int, int, bool] | None:
     """The first arguments of a compiled loop, if there is one for this block."""
-    if not (LOOPS and values.dtype.name in _COMPILED_TYPES and 0 < max(values.shape) < 2**30):
+    if not (LOOPS and values.dtype in _COMPILED_TYPES and 0 < max(values.shape) < 2**30):
         return None
     by_line = abs(values.strides[0]) < abs(values.strides[1]) and len(values) > 1
     lines = values.T if by_line else values
@@ -38,7 +38,7 @@ def column_totals(values: Array) -> Array:
     if (lines := _as_lines(values)) is None:
         return _summed_in_groups(values)
     sums = np.zeros(values.shape[1])
-    LOOPS(f"add_columns_{values.dtype.name}", *lines, sums)
+    LOOPS(f"add_columns_{_COMPILED_TYPES[values.dtype]}", *lines, sums)
     return sums
 
 
@@ -55,7 +55,7 @@ def standardised(raw: Array, shift: Array | None, gain: Array | None, dtype: Any
     """(raw − shift) × gain, by column, as a new array of this type; and its energy."""
     if dtype == "f4" and (lines := _as_lines(raw)) is not None:
         values, vectors = _empty_like(raw, lines[-1]), (_by_column(shift, 0, raw), _by_column(gain, 1, raw))
-        return values, LOOPS(f"standardise_{raw.dtype.name}", *lines, *vectors, values)
+        return values, LOOPS(f"standardise_{_COMPILED_TYPES[raw.dtype]}", *lines, *vectors, values)
     with np.errstate(over="ignore", invalid="ignore"):
         values = raw.astype(dtype) if shift is None else np.subtract(raw, shift, dtype=dtype)
         if gain is not None:

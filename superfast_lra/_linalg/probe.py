@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from storage_adapters._internal import Array, LazyList, Long
@@ -13,9 +15,14 @@ PROBES = 16
 _PROBED_ROWS = 2**11
 
 
+@lru_cache(8)
+def _seeds(seed: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence([seed, PROBES])
+
+
 def signs(seed: int, rows: slice) -> Array:
     """A row of `PROBES` signs for each of these rows."""
-    words = np.random.PCG64([seed, PROBES]).advance(int(rows.start)).random_raw(rows.stop - rows.start)
+    words = np.random.PCG64(_seeds(seed)).advance(int(rows.start)).random_raw(rows.stop - rows.start)
     bits = np.unpackbits(words.astype("<u2").view("u1")).reshape(-1, PROBES)
     return np.asarray(2 * bits.astype("f4") - 1)
 

@@ -124,6 +124,13 @@ def copied(x: Array) -> Array:
     return out
 
 
+def zeros(shape: tuple[int, int], dtype: Any) -> Array:
+    """By all threads, for the same reason."""
+    out = np.empty(shape, dtype)
+    for_blocks(lambda rows: out[rows].fill(0), out)
+    return out
+
+
 def cholesky(gram: Array) -> Array | None:
     """The upper factor, or None if the matrix is not positive definite."""
     with suppress(np.linalg.LinAlgError):

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from .._execution.budget import MODEST_MEMORY
+from .._execution.budget import MODEST_MEMORY, Budget
 from .._execution.costs import Cost
 from .._solvers.problem import Problem
 from .._solvers.protocol import Declined, Offer, Role, Situation
@@ -28,18 +28,26 @@ def can_afford(problem: Problem, offer: Offer[Any], times: int = 1) -> bool:
 
 
 def pass_offers(problem: Problem, situation: Situation) -> list[Offer[Any]]:
-    """Without a cap, more than a modest amount of memory is taken only where it saves reading."""
+    """Without a cap, more than a modest amount of memory is taken only where it saves reading, or for more threads."""
     if problem.request.memory is None and problem.budget.limit > MODEST_MEMORY:
         smaller = replace(problem, budget=replace(problem.budget, limit=MODEST_MEMORY))
         offers = [offer for offer in _offers(smaller, _PASS_ROLES, situation) if smaller.budget.fits(offer)]
         if any(Role.CAREFUL_PASS in offer.solver.roles and not offer.is_cramped for offer in offers):
-            return offers
+            return [_with_more_threads(problem.budget, offer) for offer in offers]
     return _offers(problem, _PASS_ROLES, situation)
+
+
+def _with_more_threads(budget: Budget, offer: Offer[Any]) -> Offer[Any]:
+    shape, afterwards = (
+        offer.solver.with_more_threads(budget, offer.shape),
+        offer.afterwards and _with_more_threads(budget, offer.afterwards),
+    )
+    return replace(offer, shape=shape, afterwards=afterwards, is_modest=True)
 
 
 def modest(problem: Problem, first_pass: Offer[Any]) -> Problem:
     """What comes before a modest pass is modest too."""
-    if problem.request.memory is None and first_pass.memory <= MODEST_MEMORY < problem.budget.limit:
+    if first_pass.is_modest:
         return replace(problem, budget=replace(problem.budget, limit=MODEST_MEMORY))
     return problem
 

@@ -20,7 +20,7 @@ from .._execution.products import ProductShape, product_bands, product_shape
 from .._execution.tasks import Sweep
 from .._kernels.products import band_products
 from .._linalg.long_factors import long_svd
-from .._linalg.tall import tall_svd, transform
+from .._linalg.tall import tall_svd, transform, zeros
 from .._matrix.working import Purpose
 from .._sizes import readable
 from .problem import Problem
@@ -79,6 +79,9 @@ class OtherFactorSolver(Solver[FactorShape, OtherFactor]):
             step += f", into a working file of {size} beside the output"
         return Offer(self, shape, Cost(1, budget.product_seconds(count)), 1, 1, (step,))
 
+    def with_more_threads(self, budget: Budget, shape: FactorShape) -> FactorShape:
+        return replace(shape, reading=budget.with_more_threads(shape.reading))
+
     def fetches(self, problem: Problem, shape: FactorShape) -> Iterable[Rectangle]:
         if isinstance(reading := shape.reading, RunShape):
             return Fetches(run_tasks(problem.layout, reading, reading.fetched_lines), reading.side)
@@ -93,7 +96,7 @@ class OtherFactorSolver(Solver[FactorShape, OtherFactor]):
         if shape.is_on_disk:
             product = FileArray.zeros(size, basis.dtype, problem.request.working_file("factor"))
         else:
-            product = np.zeros(size, basis.dtype)
+            product = zeros(size, basis.dtype)
         return state.doing(OtherFactor(shape.reading, replace(start.projection, across=(basis,)), product))
 
     def steps(self, problem: Problem, state: State[OtherFactor]) -> Iterator[State[OtherFactor]]:
@@ -166,7 +169,7 @@ def _products(problem: Problem, state: State[OtherFactor]) -> Iterator[list[tupl
             yield [(band.lines, band.values)]
         return
     tasks = run_tasks(problem.layout, shape, shape.fetched_lines)[work.steps :]
-    sweep = Sweep(state.next_pass, band_products, basis, shape.side, shape.workers, scanning=True)
+    sweep = Sweep(state.next_pass, band_products, basis, shape.side, shape, scanning=True)
     sweep = replace(sweep, bytes_by_line=basis[:1].nbytes)
     outcomes = problem.sweeper.run(sweep, tasks, state.statistics, Purpose.MULTIPLY)
     for task, progress in zip(tasks, outcomes, strict=True):

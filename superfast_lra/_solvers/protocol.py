@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from storage_adapters._internal import Array, Long, Rectangle
 
 from .._evidence.measures import Stop, Verdict
-from .._execution.budget import NeedsMemory
+from .._execution.budget import Budget, Footprint, NeedsMemory
 from .._execution.costs import Cost
 from .problem import Problem
 from .projection import Projection
@@ -68,7 +68,8 @@ class Offer(Generic[Shape]):
     advice: tuple[str, ...] = ()
     needs_moments: bool = False  # before it can begin
     gains_from_start: bool = False  # then its shape is a `PassShape`
-    is_cramped: bool = False  # with more memory it would read less
+    is_cramped: bool = False  # with more memory it would read less, or on more than one thread
+    is_modest: bool = False  # it was chosen under less memory than there is
     is_exact: bool = False  # it rounds no more than a dense SVD, at a cost not worth counting
     leaves_out: int | None = None  # the side whose factor it does not find
     afterwards: Offer[Any] | None = None  # the planner adds the pass for that factor, if it is wanted
@@ -141,6 +142,10 @@ class Solver(ABC, Generic[Shape, Work]):
     def accepts(self, problem: Problem, state: State[None], shape: Shape, start: Start) -> bool:
         """Whether it can go on from what has been found so far."""
         return True
+
+    def with_more_threads(self, budget: Budget, shape: Shape) -> Shape:
+        """The same work, under a budget that has more memory than the one that it was chosen for."""
+        return budget.with_more_threads(shape) if isinstance(shape, Footprint) else shape
 
     def fetches(self, problem: Problem, shape: Shape) -> Iterable[Rectangle]:
         """What one pass would read, to be held against `max_read`."""

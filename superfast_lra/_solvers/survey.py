@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from storage_adapters._internal import total_of
 
-from .._execution.budget import Budget
+from .._execution.budget import Budget, Footprint
 from .._execution.costs import Cost
 from .._execution.products import ProductShape, column_sums_side, product_pieces, product_shape
 from .._execution.sweeper import Sweeper
@@ -78,7 +78,7 @@ def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Surve
         _nothing,
         None,
         shape.side,
-        shape.workers,
+        shape,
         merge=_nothing,
         bytes_by_line=_MOMENT_BYTES * shape.side,
         scanning=True,
@@ -89,7 +89,7 @@ def survey_steps(state: State[Survey], sweeper: Sweeper) -> Iterator[State[Surve
         yield state
 
 
-def survey_some(problem: Problem, state: State[None], workers: int) -> State[None]:
+def survey_some(problem: Problem, state: State[None], footprint: Footprint) -> State[None]:
     """Estimated moments, from a uniform sample of rows, which then stand as exact."""
     sweeper, layout, statistics = problem.sweeper, problem.layout, state.statistics
     share, seed = SURVEY_SHARE * (problem.request.max_read or 1), problem.request.seed
@@ -102,7 +102,7 @@ def survey_some(problem: Problem, state: State[None], workers: int) -> State[Non
         raise ValueError(
             f"max_read={sweeper.allowance.max_read:g} is too little to estimate the columns' spreads; raise it"
         )
-    sweep = Sweep("moments", _nothing, None, 0, workers, merge=_nothing, bytes_by_line=0)
+    sweep = Sweep("moments", _nothing, None, 0, footprint, merge=_nothing, bytes_by_line=0)
     for progress in sweeper.run(sweep, piece_tasks(pieces), statistics, Purpose.LEARN):
         statistics = progress.statistics
     statistics = statistics.learning(statistics.column_moments(), layout.columns, exact=True)

@@ -58,7 +58,7 @@ class TriangleSolver(Solver):
     def steps(self, problem, state):
         layout = problem.layout
         tasks = [Task([(rows, layout.columns.whole)]) for rows in layout.rows.group(layout.rows.whole, 200)]
-        sweep = Sweep(state.next_pass, _dense_block, None, 0, 1)
+        sweep = Sweep(state.next_pass, _dense_block, None, 0, Footprint(1, 0, 1, 1))
         for band, statistics, _ in problem.sweeper.run(
             sweep, tasks[state.work.bands :], state.statistics, Purpose.SOLVE
         ):

@@ -91,7 +91,7 @@ class GramSampleSolver(EarlySolver[GramSample]):
 
     def steps(self, problem: Problem, state: State[GramSample]) -> Iterator[State[GramSample]]:
         layout, work, shape = problem.layout, state.work, state.work.shape
-        sweep = Sweep(work.reading.name, _gram_and_sums, shape.width, shape.side, shape.workers)
+        sweep = Sweep(work.reading.name, _gram_and_sums, shape.width, shape.side, shape)
         sweep, tasks = replace(sweep, takes_bytes=has_byte_gram()), _tasks(layout, work)[work.tasks :]
         outcomes = problem.sweeper.run(sweep, tasks, state.statistics, learning_purpose(layout, shape))
         for task, (part, statistics, _) in zip(tasks, outcomes, strict=False):

@@ -113,7 +113,7 @@ class EarlySolver(Solver[EarlyShape[Any], Work]):
 
     def start(self, problem: Problem, state: State[None], shape: EarlyShape[Any], start: Start) -> State[Work]:
         if state.statistics.recipe.lacks_spread:
-            state = survey_some(problem, state, shape.passing.workers)
+            state = survey_some(problem, state, shape.passing)
             recipe = state.statistics.recipe
             recipe = replace(recipe, mean=recipe.mean and Statistic(recipe.mean.values, exact=False))
             state = state.knowing(replace(state.statistics, recipe=recipe))

@@ -14,7 +14,6 @@ from ..._evidence.groups import Groups
 from ..._execution.bands import AMPLE_TASKS, PassShape, band_heights
 from ..._execution.budget import MODEST_MEMORY, Budget
 from ..._execution.costs import Cost
-from ..._execution.read_ahead import Ahead
 from ..._execution.tasks import Sweep, Task
 from ..._kernels.products import Band, Iteration, together
 from ..._linalg.probe import PROBES, signs
@@ -84,10 +83,11 @@ class UpdatingSampleSolver(EarlySolver[UpdatingSample]):
         name = state.next_pass if work.goes_on else work.reading.name
         tasks = _tasks(layout, work, seed)
         kernel = first_wave_of if _is_one_high_band(work, tasks) else _wave_of_any
-        sweep = Sweep(name, kernel, iteration, shape.side, shape.workers, together, work.goes_on, bytes_by_line=0)
-        tasks, ahead = tasks[work.tasks :], None
+        sweep = Sweep(name, kernel, iteration, shape.side, shape, together, work.goes_on, bytes_by_line=0)
+        tasks = tasks[work.tasks :]
+        ahead: Sequence[Task] = ()
         if work.goes_on and work.done + 1 < _WAVES_OF_THE_REST:
-            ahead = Ahead(_tasks(layout, replace(work, done=work.done + 1), seed), shape.worker_bytes)
+            ahead = _tasks(layout, replace(work, done=work.done + 1), seed)
         outcomes = problem.sweeper.run(sweep, tasks, state.statistics, learning_purpose(layout, shape), ahead)
         for wave, statistics, count in outcomes:
             for task in tasks[:count]:

@@ -79,7 +79,7 @@ class GramSolver(Solver[GramShape, Gram]):
 
     def steps(self, problem: Problem, state: State[Gram]) -> Iterator[State[Gram]]:
         layout, shape = problem.layout, state.work.shape
-        sweep = Sweep(state.next_pass, gram_of, shape.width, shape.side, shape.workers, _added, scanning=True)
+        sweep = Sweep(state.next_pass, gram_of, shape.width, shape.side, shape, _added, scanning=True)
         sweep, tasks = (
             replace(sweep, takes_bytes=has_byte_gram(), bytes_by_line=0),
             gram_tasks(layout, shape, state.work.taken)[state.work.tasks :],

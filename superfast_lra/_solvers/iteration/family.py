@@ -50,6 +50,7 @@ class IterationSolver(Solver[IterationShape, Work]):
         lacks_factor = is_narrow and bool(situation.sides) and shape.side not in situation.sides
         cost = iteration_cost(problem.budget, shape, _expected_passes(problem, shape))
         least_reads, recipe = shape.reads + lacks_factor, problem.budget.recipe
+        is_serial = shape.tasks_per_wave == 1 and not shape.is_heavy
         return Offer(
             self,
             shape,
@@ -60,7 +61,7 @@ class IterationSolver(Solver[IterationShape, Work]):
             advice=advice,
             needs_moments=recipe.lacks_fill or (recipe.lacks_moments and shape.side == 1 and not shape.holds),
             gains_from_start=is_narrow and not lacks_factor,
-            is_cramped=not shape.holds or (problem.is_precise and not shape.depth),
+            is_cramped=not shape.holds or is_serial or (problem.is_precise and not shape.depth),
             is_exact=is_exact,
         )
 

@@ -12,7 +12,6 @@ import numpy as np
 from storage_adapters._internal import Array, Layout
 
 from ..._execution.bands import PassShape
-from ..._execution.read_ahead import Ahead
 from ..._execution.sweeper import Sweeper
 from ..._execution.tasks import Sweep, Task
 from ..._kernels.products import Iteration, Products, both_products, together
@@ -76,10 +75,12 @@ def summed(
     """The sums after each of the tasks that they do not hold yet. The pass goes on with the `later` ones."""
     layout, product, memory = sweeper.layout, _Product(sums.product), sweeper.band_memory
     iteration = iteration._replace(memory=memory if shape.holds else None, is_sparse=layout.nonzeros is not None)
-    workers = 1 if has_heavy_basis(layout, shape.width) else shape.workers
-    sweep = Sweep(name, both_products, iteration, shape.side, workers, operator.add, scanning=True)
+    footprint = shape
+    if has_heavy_basis(layout, shape.width):
+        footprint = replace(shape, workers=1)
+    sweep = Sweep(name, both_products, iteration, shape.side, footprint, operator.add, scanning=True)
     sweep = replace(sweep, bytes_by_line=sums.product[:1].nbytes, deliver=product.take_rows)
-    ahead = Ahead(later, shape.worker_bytes) if later and shape.holds else None
+    ahead = later if shape.holds else ()
     goes_on = False
     try:
         for share, known, count in sweeper.run(sweep, tasks[sums.tasks :], statistics, purpose, ahead):

@@ -151,7 +151,7 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     (side, draws, batches), sample, statistics = drawn, state.work, state.statistics
     axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, statistics.recipe
     name = f"sample {sample.rounds + 1}, {SIDES[side]}s" if plan.can_finish else "warm start"
-    sweep = Sweep(name, sketch_of, width, side, plan.shape.workers)
+    sweep = Sweep(name, sketch_of, width, side, plan.shape)
 
     def weigh(lines: Array) -> Array:
         return 1 / draws.inclusion_of(axis.strip_at(lines))

@@ -69,7 +69,7 @@ class SampleSolver(Solver[Sampling, Sample | Spots]):
 
     def start(self, problem: Problem, state: State[None], shape: Sampling, start: Start) -> State[Sample | Spots]:
         if state.statistics.recipe.lacks_spread:
-            state = survey_some(problem, state, shape.shape.workers)
+            state = survey_some(problem, state, shape.shape)
         return state.doing(Sample.planned(problem.layout, shape))
 
     def steps(self, problem: Problem, state: State[Any]) -> Iterator[State[Any]]:

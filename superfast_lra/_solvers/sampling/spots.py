@@ -71,7 +71,7 @@ def spot_steps(state: State[Spots], sweeper: Sweeper, seed: int) -> Iterator[Sta
     rows, columns = _lattice(sweeper.layout, work.sample, seed)
     rights, found = [work.right[across] for across in columns], [np.zeros((0, 4))]
     tasks = [Task([(down, across) for across in columns], (work.left[down], rights)) for down in rows if columns]
-    sweep = Sweep("spot checks", misfits, None, 0, work.sample.plan.shape.workers)
+    sweep = Sweep("spot checks", misfits, None, 0, work.sample.plan.shape)
     for value, statistics, _ in sweeper.run(sweep, tasks, statistics, Purpose.SOLVE):  # noqa: B007, B020
         found.append(value)
     coverage = state.coverage

@@ -66,7 +66,7 @@ class SymmetrySolver(Solver[Sampling, SymmetryTest]):
         work, statistics = state.work, state.statistics
         if work.values is not None:
             return
-        sweep = Sweep("test of symmetry", _values_of, None, 0, work.plan.shape.workers)
+        sweep = Sweep("test of symmetry", _values_of, None, 0, work.plan.shape)
         for lines in (work.lines[:1], work.lines):
             if not problem.sweeper.allowance.affords(_pieces(lines)):
                 return
