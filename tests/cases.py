@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from superfast_lra import AccuracyWarning, approximate
 
 from . import oracle
+from .servers import url_of
 from .support import write_hdf5, write_npy, write_npz, write_parquet
 
 TRUE_RANK = 4
@@ -31,8 +32,9 @@ FORMS = [
     "twin files",
     "npz",
     "parquet",
+    "url",
 ]
-SAMPLED_FACTORS = dict.fromkeys(["csr", "row chunks", "npy", "npz", "parquet"], "right")
+SAMPLED_FACTORS = dict.fromkeys(["csr", "row chunks", "npy", "npz", "parquet", "url"], "right")
 SAMPLED_FACTORS |= {"csc": "left", "column chunks": "left"}
 
 
@@ -108,6 +110,7 @@ class Case:
             "npy": lambda: write_npy(self.path(f"{name}.npy"), values),
             "npz": lambda: write_npz(self.path(f"{name}.npz"), values, compressed=True),
             "parquet": lambda: write_parquet(self.path(f"{name}.parquet"), values, 3),
+            "url": lambda: url_of(write_npy(self.path(f"{name}.npy"), values)),
             "twin files": lambda: [
                 write_hdf5(self.path(f"{name}{number}.h5"), part, (4, 4))
                 for number, part in enumerate(np.array_split(values, 5))

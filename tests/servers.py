@@ -3,13 +3,15 @@
 import logging
 import os
 import re
+import tempfile
 import threading
 import time
 from contextlib import contextmanager
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from unittest import mock
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -83,6 +85,21 @@ def serving(root, delay=0.0):
             yield server
         finally:
             server.shutdown()
+
+
+@cache
+def _server_of(root):
+    server = Server(root)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server
+
+
+def url_of(path):
+    """Of a temporary file, on a server that runs until the tests end."""
+    root = next(
+        own for own in Path(path).resolve().parents if own == Path(tempfile.gettempdir()).resolve() or own == own.parent
+    )
+    return f"{_server_of(root).url}/{quote(Path(path).resolve().relative_to(root).as_posix())}"
 
 
 def dummy_aws(endpoint):

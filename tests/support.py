@@ -123,6 +123,12 @@ def force(patch, gram):
         patch.setattr("superfast_lra._solvers.gram.solver.gram_side", lambda layout: None)
 
 
+def with_small_chunks_of_scores(patch):
+    """So that a thousand rows are many tasks, each of which writes its own."""
+    patch.setattr("superfast_lra._execution.products.PIECE_BYTES", 2**10)
+    patch.setattr("superfast_lra._api.scoring.CHUNK_ENTRIES", 90)
+
+
 def as_if_long(patch, folds=True, streams=True):
     """Small matrices are treated as those of a billion lines are. With `folds`, no pass may hold the long factor."""
     for name, value in {

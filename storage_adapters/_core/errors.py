@@ -40,3 +40,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
 def install_line(extra: str) -> str:
     # pip resolves this name to the installed distribution, wherever that came from.
     return f'pip install "superfast-lra[{extra}]"'
+
+
+def delta_table(place: object) -> ValueError:
+    return ValueError(f"{place} is a Delta table, whose files hold deleted rows too; export it as plain Parquet")

@@ -8,8 +8,10 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from .._core.errors import delta_table
 from .._transport.urls import is_url, public_url, refuse_cut_name, without_secrets
 from .finding import Login
 from .zarr import METADATA_KEYS
@@ -34,12 +36,21 @@ def expanded(source: Any, login: Login) -> list[Any]:
     if not isinstance(source, str | bytes | os.PathLike):
         return [source]
     path = os.path.expanduser(os.fsdecode(source))
-    matches = [path] if os.path.exists(path) else _without_markers(in_natural_order(glob.glob(path)))
+    matches = [path] if os.path.exists(path) else _without_markers(in_natural_order(_matches(path)))
     if not matches:
         raise FileNotFoundError(
             f"{without_secrets(path)} {'matches no file' if glob.has_magic(path) else 'does not exist'}; check the path"
         )
     return [part for match in matches for part in _parquet_parts(match) or [match]]
+
+
+def _matches(pattern: str) -> list[str]:
+    """What a task of Spark's has not finished is left out, unless the pattern names it."""
+    found = [path for path in glob.glob(pattern) if "_temporary" in pattern or "_temporary" not in Path(path).parts]
+    folders = {folder for path in found if path.endswith(".parquet") for folder in Path(path).parents}
+    for folder in sorted(own for own in folders if (own / "_delta_log").is_dir()):
+        warnings.warn(str(delta_table(folder)), stacklevel=2)
+    return found
 
 
 def _in_bucket(url: str, login: Login) -> list[str]:
@@ -94,7 +105,7 @@ def _parquet_parts(folder: str) -> list[str]:
     with open(first, "rb") as file:
         is_parquet = first.endswith(".parquet") or file.read(4) == b"PAR1"
     if is_parquet and os.path.isdir(os.path.join(folder, "_delta_log")):
-        raise ValueError(f"{folder} is a Delta table, whose files hold deleted rows too; export it as plain Parquet")
+        raise delta_table(folder)
     return in_natural_order([first, *files]) if is_parquet else []
 
 

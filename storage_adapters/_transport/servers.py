@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import quote
 
 from .._core.access import Tally
+from .._core.errors import delta_table
 from .connection import Connection
 from .remote import RemoteStore
 from .remote_file import RemoteFile
@@ -39,10 +40,7 @@ class Servers:
                 if has_pattern(part) or is_last:
                     folders, objects = store.listing(key)
                     if "_delta_log" in folders and has_pattern(part):
-                        raise ValueError(
-                            f"{store.place(key)} is a Delta table, whose files hold deleted rows too; "
-                            "export it as plain Parquet"
-                        )
+                        raise delta_table(store.place(key))
                     names = _fitting(sorted({*folders, *objects}) if is_last else folders, part)
                 else:
                     names = [part]

@@ -10,6 +10,7 @@ from typing import Any
 from storage_adapters import Access
 
 from .._evidence.samples import BLOCK_SHARE
+from .._execution.budget import Footprint
 from .._places import on_this_machine, place_of
 from .._planner.loading import Outset
 from .._planner.policy import Strategy, choose_strategy, is_too_precise_to_sample
@@ -120,6 +121,9 @@ def _steps(outset: Outset) -> Iterator[str]:
             yield from offer.steps
     if not strategy.first_pass.is_exact:
         yield from _later_steps(problem, strategy.first_pass, strategy.later)
+    if (cluster := problem.budget.workers_elsewhere) and isinstance(shape := strategy.first_pass.shape, Footprint):
+        needed, room = readable(shape.task_bytes), readable(cluster.thread_memory)
+        yield f"a task of a pass takes {needed} on the cluster, whose {cluster.threads} threads have {room} each"
 
 
 def _later_steps(problem: Problem, first: Offer[Any], later: tuple[Offer[Any], ...]) -> Iterator[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -61,6 +61,7 @@ class Footprint:
     shared_bytes: int
     worker_bytes: int
     workers: int
+    task_bytes: int = field(default=0, kw_only=True)  # on a cluster: what a task takes of a worker's memory
 
     @property
     def memory(self) -> int:
@@ -190,7 +191,7 @@ class Budget:
         shapes: list[tuple[int, int, int, Shape]] = []
         for shape in candidates:
             arriving = min(shape.worker_bytes, shape.shared_bytes - self.fixed_bytes + _THREAD_BYTES)
-            here = replace(shape, worker_bytes=arriving, workers=1)
+            here = replace(shape, worker_bytes=arriving, workers=1, task_bytes=shape.worker_bytes)
             if self.fits(here) and shape.worker_bytes <= cluster.thread_memory:
                 room = min(self.limit - shape.shared_bytes, max(2 * arriving, _AMPLE_REPLY_BYTES))
                 return replace(here, workers=room // arriving)

@@ -3,16 +3,30 @@
 import os
 import signal
 
+import dask.sizeof
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from storage_adapters import from_function, open_matrix
-from superfast_lra import approximate, audit, baselines, pca, verify
+from superfast_lra import approximate, audit, baselines, pca, plan, verify
+from superfast_lra._execution.cluster import Cluster
+from superfast_lra._results.score_store import ChunkWriter
 
 from ..servers import serving
-from ..support import command_json, force, noisy, truth, with_spectrum, write_hdf5, write_zarr
+from ..support import (
+    command_json,
+    force,
+    linked_chunks,
+    noisy,
+    truth,
+    with_small_chunks_of_scores,
+    with_spectrum,
+    write_hdf5,
+    write_npy,
+    write_zarr,
+)
 
 
 @pytest.mark.parametrize("shape", [(300, 8, 5), (40, 20, 15)])
@@ -80,6 +94,75 @@ def test_every_solver_of_passes_runs_on_a_cluster(client, tmp_path, monkeypatch,
     assert set(remote.provenance["solvers"]) >= ({"Gram matrix", "other factor"} if gram else {"block Krylov"})
     assert_allclose(remote.s, np.linalg.svd(values - values.mean(axis=0, dtype="f8"))[1][:10], rtol=1e-4)
     assert remote.access.bytes == local.access.bytes
+
+
+@pytest.fixture
+def replies(monkeypatch):
+    """For each that reaches the driver, its number of tasks and its size."""
+    seen, real = [], Cluster._replies
+
+    def counted(*arguments):
+        for reply in real(*arguments):
+            seen.append((sum(done.tasks for done in reply.contents[0]), dask.sizeof.sizeof(reply)))
+            yield reply
+
+    monkeypatch.setattr(Cluster, "_replies", counted)
+    return seen
+
+
+def test_sums_are_joined_on_the_workers_and_tell_their_size(client, tmp_path, monkeypatch, replies):
+    force(monkeypatch, gram=True)
+    monkeypatch.setattr("superfast_lra._solvers.gram.shape._BAND_BYTES", 0)
+    values = noisy(12_000, 100, dtype="f8")
+    result = approximate(write_npy(tmp_path / "a.npy", values), 3, factors="right", method="stream", client=client)
+    assert_allclose(result.s, np.linalg.svd(values, compute_uv=False)[:3], rtol=1e-9)
+    assert sum(tasks for tasks, _ in replies) > 8 * len(replies)
+    assert all(100 * 100 * 8 < size < 2 * 100 * 100 * 8 for _, size in replies)
+
+
+def test_an_updating_sample_goes_on_as_a_pass_on_a_cluster(client, tmp_path, monkeypatch, no_loading):
+    force(monkeypatch, gram=False)
+    values = noisy(2400, 1100, noise=2)
+    store, options = (
+        write_zarr(tmp_path / "a", values, (4, 1100), compressors=None),
+        {"factors": "right", "excess": 0.01},
+    )
+    local, remote = (approximate(store, 4, client=own, **options) for own in (None, client))
+    assert remote.provenance["solvers"][0] == "sampled updating" and remote.error.measured
+    assert_allclose(remote.s, local.s, rtol=1e-4)
+    assert truth(values, remote)[1] < 0.01 and remote.access == local.access
+
+
+@pytest.mark.parametrize("chunks", [(10, 60), (10, 20)])
+def test_steps_are_learnt_on_the_workers(client, tmp_path, monkeypatch, replies, chunks):
+    monkeypatch.setattr("superfast_lra._execution.products.PIECE_BYTES", 2**8)
+    monkeypatch.setattr("superfast_lra._driver.learning._LARGEST_STRIP", 0)
+    counts = np.random.default_rng(0).poisson(np.exp(noisy(400, 60) / 2)).astype("f8")
+    result = pca(write_zarr(tmp_path / "a", counts, chunks), 3, prepare="normalize,log1p,standardize", client=client)
+    logs = np.log1p(counts / counts.sum(axis=1, keepdims=True) * np.median(counts.sum(axis=1)))
+    expected = np.linalg.svd((logs - logs.mean(axis=0)) / logs.std(axis=0, ddof=1), compute_uv=False)[:3]
+    assert_allclose(result.s, expected, rtol=1e-6)
+    assert max(tasks for tasks, _ in replies) >= 8
+
+
+def test_workers_write_their_own_scores(client, tmp_path, monkeypatch, replies):
+    with_small_chunks_of_scores(monkeypatch)
+    result = pca(values := noisy(1003, 40), 3)
+    monkeypatch.setattr(ChunkWriter, "_write", None)  # in the driver alone
+    scores = result.transform(write_zarr(tmp_path / "a", values, (10, 40)), out=tmp_path / "out", client=client)
+    assert_allclose(scores[...], (values - values.mean(axis=0)) @ result.Vt.T, atol=1e-4)
+    assert sum(tasks for tasks, _ in replies) > 3 * len(replies)
+
+
+def test_the_drivers_memory_does_not_bind_the_workers(client, tmp_path):
+    values = noisy(4000, 100)
+    store = linked_chunks(tmp_path / "a", np.tile(values, (10, 2)), 2)  # a chunk is 32 MB
+    options = {"factors": "right", "method": "stream", "memory": "40MB"}
+    with pytest.raises(ValueError, match="memory"):
+        approximate(store, 3, **options)
+    assert "on the cluster, whose 2 threads have" in plan(store, 3, client=client, **options).steps[-1]
+    result = approximate(store, 3, client=client, **options)
+    assert_allclose(result.s, np.linalg.svd(values, compute_uv=False)[:3] * 40**0.5, rtol=1e-4)
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):

@@ -17,9 +17,10 @@ from storage_adapters._internal import Connection
 from superfast_lra import _places, approximate, load, pca
 from superfast_lra._bucket import lease, publishing
 from superfast_lra._bucket.path import RemotePath
+from superfast_lra._results.score_store import new_scores
 
 from ..servers import s3_server, serving
-from ..support import interrupted, noisy, write_zarr
+from ..support import interrupted, noisy, with_small_chunks_of_scores, write_zarr
 
 VALUES = noisy(300, 200)
 _BUCKETS = (f"results-{number}" for number in itertools.count())
@@ -161,3 +162,15 @@ def test_a_result_is_loaded_from_a_web_server_but_not_written_to_one(tmp_path):
             load(f"{server.url}/typo.zarr")
         with pytest.raises(ValueError, match="web server"):
             result.save(f"{server.url}/other.zarr")
+
+
+def test_tasks_put_their_scores_into_the_bucket_and_a_strangers_chunk_is_noticed(client, bucket, monkeypatch):
+    with_small_chunks_of_scores(monkeypatch)
+    result, url = pca(values := noisy(200, 40), 3, threads=2), f"s3://{bucket}/scores.zarr"
+    expected = (values - values.mean(axis=0)) @ result.Vt.T
+    assert_allclose(result.transform(values, out=url)[...], expected, atol=1e-4)
+    with pytest.raises(OSError, match="c/0/0 is not as this run wrote it"):  # noqa: SIM117
+        with new_scores(RemotePath.of(url), True, (4, 2), "f4", 2) as store:
+            store.add(0, np.ones((4, 2), "f4"))
+            client.put_object(Bucket=bucket, Key=".scores.zarr.next/c/0/0", Body=b"late")
+    assert_allclose(open_matrix(url)[:, :], expected, atol=1e-4)

@@ -21,6 +21,7 @@ from storage_adapters import from_function, open_matrix
 from storage_adapters._internal import counted_source_of, system_counts
 from superfast_lra import approximate
 
+from ..servers import url_of
 from ..support import (
     linux_only,
     noisy,
@@ -146,12 +147,15 @@ OBJECTS = {
     "zarr in memory": lambda p: in_memory_zarr(),
     "h5py object": lambda p: h5py.File(write_hdf5(p / "a.h5", VALUES, (7, 333)))["matrix"],
 }
+BY_URL = ["zarr sharded", "hdf5 contiguous", "npy", "netcdf4", "csr file", "parquet vectors"]
 indices = {length: st.lists(st.integers(-length, length - 1), max_size=12) for length in VALUES.shape}
 
 
-@pytest.fixture(scope="module", params=[*FILES, *OBJECTS])
+@pytest.fixture(scope="module", params=[*FILES, *OBJECTS, *(f"{name} by URL" for name in BY_URL)])
 def matrix(request, tmp_path_factory):
-    return open_matrix((FILES | OBJECTS)[request.param](tmp_path_factory.mktemp("source")))
+    name, folder = request.param.removesuffix(" by URL"), tmp_path_factory.mktemp("source")
+    source = (FILES | OBJECTS)[name](folder)
+    return open_matrix(source if name == request.param else url_of(source))
 
 
 @pytest.fixture(scope="module", params=list(FILES))

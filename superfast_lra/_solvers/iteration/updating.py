@@ -8,14 +8,14 @@ the merges give the other factor at the end. The result is an orthogonal project
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, CountedSource, Layout
+from storage_adapters._internal import Array, CountedSource, Layout, LazyList
 
 from ..._evidence.ritz import Ritz
 from ..._evidence.rounding import Magnified, rounding_of_products
@@ -25,6 +25,7 @@ from ..._kernels.products import Iteration
 from ..._linalg.folding import Rows, whole_rows
 from ..._linalg.tall import add_product, epsilon, for_parts, inner, random_orthogonal_columns, transform
 from ..._linalg.whitening import Whitening, recombine, whitening, whitening_of
+from ..._sizes import readable
 from ..correction import Correction, correction_after, learning_purpose
 from ..problem import Problem
 from ..projection import Projection
@@ -79,7 +80,12 @@ class UpdatingSolver(IterationSolver[Updating]):
     def describe(self, problem: Problem, shape: IterationShape) -> str | Declined:
         if shape.waves == 1 or shape.width == min(problem.layout.shape):
             return Declined("its basis would not change during the pass")
-        return f"make one pass that updates a basis of {shape.width} directions as it goes"
+        step = f"make one pass that updates a basis of {shape.width} directions as it goes"
+        if problem.budget.workers_elsewhere:
+            waves = len(waves_of(problem.layout, shape, problem.request.seed))
+            size = shape.width * problem.layout.axis(1 - shape.side).length * problem.budget.itemsize
+            step += f", and sends it ({readable(size)}) to each worker {waves} times"
+        return step
 
     def accepts(self, problem: Problem, state: State[None], shape: IterationShape, start: Start) -> bool:
         """It would forget an earlier answer after the first wave, and cannot measure an error near rounding level."""
@@ -115,26 +121,29 @@ class UpdatingSolver(IterationSolver[Updating]):
 
 
 @lru_cache(1)  # it is asked for twice in each wave, while the other threads wait
-def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[list[Task]]:
+def waves_of(layout: Layout, shape: IterationShape, seed: int) -> list[Sequence[Task]]:
     bands = bands_of(layout, shape)
-    order = Randomness.SHUFFLE.generator(seed).permutation(len(bands)).tolist()
+    order = Randomness.SHUFFLE.generator(seed).permutation(len(bands))
     size = -(-len(bands) // shape.waves)
     size += size % shape.tasks_per_wave  # so that two threads end a wave together
     # Thin bands begin with waves so small that any basis holds all of them.
     count = min(size, shape.width // shape.band_lines) or size
-    waves = []
-    while order:
-        wave, order = sorted(order[:count]), order[count:]
+
+    def task(numbers: Array) -> Task:
+        return task_of([bands[number] for number in numbers.tolist()], twice=not shape.holds)
+
+    waves: list[Sequence[Task]] = []
+    while len(order):
+        wave, order = np.sort(order[:count]), order[count:]
         each = -(-len(wave) // shape.tasks_per_wave)
         if shape.tasks_per_wave > 1:
             each = min(each, bands_per_task(layout, shape, len(wave)))
-        groups = [[bands[number] for number in wave[first : first + each]] for first in range(0, len(wave), each)]
-        waves.append([task_of(group, twice=not shape.holds) for group in groups])
+        waves.append(LazyList(task, [wave[first : first + each] for first in range(0, len(wave), each)]))
         count = min(size, 2 * count)
     return waves
 
 
-def _merged(work: Updating, wave: list[Task], seed: int, is_last: bool) -> Updating:
+def _merged(work: Updating, wave: Sequence[Task], seed: int, is_last: bool) -> Updating:
     sums, (_, width), dtype = work.sums, work.basis.shape, work.basis.dtype
     assert sums.back is not None
     own = whitening_of([sums.product[band.lines] for task in wave for band in task.argument], direction_cutoff(dtype))
@@ -167,7 +176,7 @@ def merged_basis(
     return back, s, np.pad(mixing.along, padding)
 
 
-def _measured(state: State[Updating], source: CountedSource, waves: list[list[Task]], seed: int) -> Measured:
+def _measured(state: State[Updating], source: CountedSource, waves: list[Sequence[Task]], seed: int) -> Measured:
     work, shape = state.work, state.work.shape
     along, across, probe = work.sums.product, work.basis, work.probe
     assert probe is not None
