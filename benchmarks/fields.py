@@ -115,7 +115,7 @@ def races(mode: Mode) -> None:
     mode.publish("benchmarks.md", "races", [*header, "values differ", "overlap"], results)
     header = [
         "case",
-        "passes",
+        "sweeps",
         "reads",
         "imports",
         "bare read",
@@ -156,4 +156,4 @@ def more_rows(mode: Mode) -> None:
         rows.append([case.name, "{:,} x {:,}".format(*shape), place, len(facts["solvers"]), *costs])
         answers.append(factors)
     _agreement(*answers[-2:])
-    mode.publish("benchmarks.md", "more-rows", ["case", "M", "on", "passes", "time", "peak memory", "size of U"], rows)
+    mode.publish("benchmarks.md", "more-rows", ["case", "M", "on", "sweeps", "time", "peak memory", "size of U"], rows)

@@ -18,7 +18,7 @@ from . import field_inputs
 from .common import REAL_DATA, SCRATCH, Mode
 
 _SIDE, _CHUNK = 5_000_000, 1000
-_CELL_STEPS = "filter_columns:3,normalize:1e4,log1p,variable:2000"
+_CELL_STEPS = "normalize:1e4,log1p,variable:2000"
 
 
 class _UnreadStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]

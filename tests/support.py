@@ -12,7 +12,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pandas as pd
-import pgenlib
 import pytest
 import scipy.io
 import scipy.sparse
@@ -25,6 +24,7 @@ from superfast_lra._solvers import other_factor
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="other people's files are not here")
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, limits or terminals that Windows lacks")
 linux_only = pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counters")
 
 
@@ -191,7 +191,7 @@ def write_bed(path, calls, variants=None, alleles=("A", "G"), chromosomes=1, peo
 def write_pgen(path, calls):
     """By pgenlib, with the same names as `write_bed` gives."""
     path, (m, n) = Path(path), calls.shape
-    with pgenlib.PgenWriter(bytes(path), m, variant_ct=n, nonref_flags=False) as writer:
+    with pytest.importorskip("pgenlib").PgenWriter(bytes(path), m, variant_ct=n, nonref_flags=False) as writer:
         writer.append_biallelic_batch(np.nan_to_num(calls.T, nan=-9).astype("i1", "C"))
     path.with_suffix(".psam").write_text("#IID\tSEX\n" + "".join(f"person{i}\tNA\n" for i in range(m)))
     lines = "".join(f"1\t{j + 1}\trs{j}\tG\tA\n" for j in range(n))

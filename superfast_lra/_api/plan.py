@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from storage_adapters import Access
 
 from .._evidence.samples import BLOCK_SHARE
@@ -22,6 +24,7 @@ from .approximate import job_from_keywords
 from .convert import tile_side
 from .fitting import Job
 
+_CHEAP_SAMPLE = 0.02  # of the bytes; converting a store to read less than that would never pay
 _CONVERT = "`superfast-lra convert` writes such a store"
 
 
@@ -131,8 +134,9 @@ def _later_steps(problem: Problem, first: Offer[Any], later: tuple[Offer[Any], .
         return [offer for offer in later if role in offer.solver.roles][:1]
 
     def against(other: Offer[Any]) -> str:
-        own, theirs = (offer.cost.seconds(problem.layout) for offer in (first, other))
-        return f"that is predicted to take {own:.2g} s, against {theirs:.2g} s for the {other.solver.name}"
+        own, theirs = (_rounded(offer.cost.seconds(problem.layout)) for offer in (first, other))
+        where = " on one machine" if problem.budget.workers_elsewhere else ""
+        return f"that is predicted to take {own} s{where}, against {theirs} s for the {other.solver.name}"
 
     if Role.DIRECT in first.solver.roles:
         for offer in with_role(Role.NEXT_PASS):
@@ -146,6 +150,10 @@ def _later_steps(problem: Problem, first: Offer[Any], later: tuple[Offer[Any], .
         yield f"{against(offer)}, which takes over if the passes drag on"
     if problem.request.tolerance:
         yield "if the tolerance needs more directions, double them and keep those found"
+
+
+def _rounded(seconds: float) -> str:
+    return np.format_float_positional(seconds, 2, fractional=False, trim="-")
 
 
 def _advice(job: Job, outset: Outset) -> Iterator[str]:
@@ -176,7 +184,7 @@ def _advice_on_chunks(problem: Problem) -> Iterator[str]:
     (m, n), side, may_sample = layout.shape, tile_side(layout.shape), not is_too_precise_to_sample(problem)
     now = 2 * (layout.strip_share(0) + layout.strip_share(1))
     tiled = max(2 * side, 600) * (1 / m + 1 / n) + (side / BLOCK_SHARE) ** 2 / (m * n)
-    if may_sample and factors == "both" and tiled < min(0.3, now / 2):
+    if may_sample and factors == "both" and now > _CHEAP_SAMPLE and tiled < min(0.3, now / 2):
         yield f"in chunks of {side} x {side}, a sample for both factors would read about {tiled:.0%}; {_CONVERT}"
     elif may_sample and factors == "right" and layout.rows.count < 200 and m > 50000:
         yield f"in chunks of {m // 1000} rows, a sample would read about 6%; {_CONVERT} with --chunks"

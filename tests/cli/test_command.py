@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from superfast_lra import __version__, approximate, load
 from superfast_lra._cli import command as group
 
-from ..support import ROOT, command, noisy, python, with_spectrum, write_npy, write_zarr
+from ..support import ROOT, command, noisy, posix_only, python, with_spectrum, write_npy, write_zarr
 
 VALUES = noisy(300, 200)
 pytestmark = pytest.mark.filterwarnings("default::superfast_lra.AccuracyWarning")
@@ -164,6 +164,7 @@ def test_help_imports_nothing_heavy():
     assert command("--version").stdout.startswith(f"superfast-lra {__version__} (")
 
 
+@posix_only
 def test_progress_bars_show_on_a_terminal(tmp_path):
     import pty
     import subprocess

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from superfast_lra import load, pca
 
 from .. import oracle
-from ..support import noisy, standardised, write_bed
+from ..support import noisy, posix_only, standardised, write_bed
 
 VALUES = noisy(30, 6, dtype="f8")
 
@@ -89,7 +89,7 @@ def test_no_output_replaces_what_the_command_reads(call, line):
     assert before == {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it has no such signal")
+@posix_only
 def test_ctrl_c_while_writing_ends_in_one_line_and_leaves_nothing(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((200_000, 8), "f4"))
     child = subprocess.Popen(

@@ -17,7 +17,7 @@ from superfast_lra._driver.state_file import read_header, read_state
 from superfast_lra._linalg.loops import LOOPS
 
 from ..servers import serving
-from ..support import ROOT, command, command_json, force, interrupted, noisy, write_hdf5, write_zarr
+from ..support import ROOT, command, command_json, force, interrupted, noisy, posix_only, write_hdf5, write_zarr
 
 VALUES = noisy(1200, 500) + 2
 
@@ -157,10 +157,11 @@ def waves_done(file):
         return 0
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT", "SIGTERM"])
+@posix_only
 def test_a_killed_command_goes_on_from_the_middle_of_its_pass(tmp_path, slow_run, stop):
     process, arguments, server = slow_run
-    process.send_signal(stop)
+    process.send_signal(getattr(signal, stop))
     errors = process.communicate()[1]
     assert process.returncode in (-9, 130) and "Traceback" not in errors and load(tmp_path / "out.zarr").rank == 2
     server.delay, server.log = 0, []
@@ -172,6 +173,7 @@ def test_a_killed_command_goes_on_from_the_middle_of_its_pass(tmp_path, slow_run
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "out.zarr"]
 
 
+@posix_only
 def test_a_second_run_at_one_output_is_refused(tmp_path, slow_run):
     process, arguments, _ = slow_run
     process.send_signal(signal.SIGSTOP)
@@ -181,6 +183,7 @@ def test_a_second_run_at_one_output_is_refused(tmp_path, slow_run):
     assert process.wait() == 0 and load(tmp_path / "out.zarr").rank == 3
 
 
+@posix_only
 def test_a_full_disk_loses_neither_the_old_result_nor_the_run(tmp_path):
     import resource
 

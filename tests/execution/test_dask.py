@@ -20,6 +20,7 @@ from ..support import (
     force,
     linked_chunks,
     noisy,
+    posix_only,
     truth,
     with_small_chunks_of_scores,
     with_spectrum,
@@ -183,6 +184,7 @@ def test_an_error_on_a_worker_reaches_the_caller_whole(client, tmp_path):
         approximate(store, 3, method="stream", client=client)
 
 
+@posix_only
 def test_a_worker_killed_in_the_middle_of_a_pass_changes_nothing(client, tmp_path):
     x, marker, driver = np.linspace(0, 1, 4000), str(tmp_path / "killed"), os.getpid()
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from storage_adapters import from_function, open_matrix
 from superfast_lra import approximate
 
-from ..support import SHARED, needs_shared, python, write_hdf5, write_npy, write_zarr
+from ..support import SHARED, needs_shared, noisy, posix_only, python, write_hdf5, write_npy, write_parquet, write_zarr
 
 VALUES = np.arange(1, 601, dtype="f4").reshape(30, 20)
 
@@ -212,6 +212,7 @@ def test_repeated_sparse_entries_add_and_the_input_is_untouched():
     assert matrix.indices.tolist() == [1, 0, 1]
 
 
+@posix_only
 def test_a_glob_stacks_in_natural_order_with_few_file_handles(tmp_path):
     for number in range(150):
         write_hdf5(tmp_path / f"snapshot{number}.h5", np.full((3, 4), number), (3, 2))
@@ -258,3 +259,14 @@ def test_files_that_other_programs_wrote(entry):
     terms = values.real.astype("f8").ravel() * (np.arange(values.size) % 97 + 1)
     assert (len(values), np.isnan(values).sum()) == (entry["shape"][0], entry["nan_count"])
     assert np.nansum(terms) == pytest.approx(entry["weighted_sum"], abs=1e-6 * np.nansum(abs(terms)))
+
+
+def test_a_glob_leaves_out_unfinished_parts_and_warns_of_a_delta_table(tmp_path):
+    values = noisy(20, 5)
+    for folder in ("day=1", "_temporary"):
+        (tmp_path / folder).mkdir()
+        write_parquet(tmp_path / folder / "part.parquet", values, 10)
+    assert_array_equal(open_matrix(tmp_path / "*/*.parquet")[:, :], values)
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.warns(UserWarning, match="Delta table"):
+        open_matrix(tmp_path / "*/*.parquet")

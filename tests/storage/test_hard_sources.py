@@ -24,7 +24,7 @@ from superfast_lra import approximate
 
 from .. import oracle
 from ..servers import serving
-from ..support import ROOT, linux_only, noisy, python, write_hdf5, write_npy, write_zarr
+from ..support import ROOT, linux_only, noisy, posix_only, python, write_hdf5, write_npy, write_zarr
 
 VALUES = noisy(20, 30, dtype="f8")
 
@@ -281,6 +281,7 @@ def test_a_cluster_that_adapts_from_no_workers_and_an_array_persisted_on_it(tmp_
 
 @linux_only
 @pytest.mark.parametrize("method", ["auto", "stream"])
+@posix_only
 def test_a_signal_ends_a_run_on_tiny_chunks_before_it_reads_on(tmp_path, method):
     """The signal is sent from within the 2000th read, and the chunks that are still read after it are counted."""
     zarr.create_array(tmp_path / "a", shape=(1000, 1000), chunks=(1, 1), dtype="f4", fill_value=1)[0, :9] = 2

@@ -18,6 +18,7 @@ from ..._linalg.blocks import Block
 from ..._linalg.lattice import crossing_strips
 from ..._linalg.tall import wide
 from ..._matrix.working import Purpose
+from ..._sizes import share_read
 from ..problem import Problem
 from ..protocol import Declined, Handover, Offer, Role, Situation, Solver
 from ..start import Start
@@ -55,7 +56,9 @@ class SymmetrySolver(Solver[Sampling, SymmetryTest]):
         if situation.next_pass and not plan.can_give_way:
             return Declined("it would use up what the pass needs")
         least = plan.share(layout) + share
-        step = f"if its crossings prove it symmetric, let rows serve as columns too, which may do with {least:.1%}"
+        step = (
+            f"if its crossings prove it symmetric, let rows serve as columns too, which may do with {share_read(least)}"
+        )
         return Offer(self, plan, Cost(least, 0), least, plan.most_share + share, (step,))
 
     def start(self, problem: Problem, state: State[None], shape: Sampling, start: Start) -> State[SymmetryTest]:
