@@ -22,6 +22,7 @@ _LINE_BYTES, _MOMENT_BYTES, _WEIGHT_BYTES, _FILLING_BYTES = 40, 48, 40, 136
 _HELD_COLUMNS = MOST_HELD_BYTES // 8
 _SPARSE_LIBRARY_BYTES = 8 * 10**6
 WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result or a file of scores
+_MEMORY_FOR_A_THREAD = 16 * 10**6  # at least; even an idle one keeps some of what it has freed
 _AMPLE_REPLY_BYTES = 2**27
 _THREADS_FOR_A_SPARE = 4  # room for a result that waits for a slower task, so that its thread can go on
 MODEST_MEMORY = 10**9  # more is taken only where it saves reading, or for more threads
@@ -88,9 +89,9 @@ class Budget:
 
     @classmethod
     def of(cls, source: CountedSource, recipe: Recipe, memory: int | None = None, threads: int | None = None) -> Budget:
-        return cls(
-            source, recipe, memory_limit(memory), thread_count(threads), working_type(source.dtype, source.layout)
-        )
+        limit = memory_limit(memory)
+        count = min(thread_count(threads), max(2, limit // _MEMORY_FOR_A_THREAD))
+        return cls(source, recipe, limit, count, working_type(source.dtype, source.layout))
 
     @property
     def layout(self) -> Layout:

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import copy
 import math
+import time
 import uuid
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +27,8 @@ from .workers import Parcel, joined, memory_of_threads, work
 _BATCH_VALUES = 2**28  # about half a second of work
 _BATCHES_OF_A_THREAD = 4  # at least, where there are tasks enough; and at most, in one group
 _BRANCHES = 8
-_ATTEMPTS = 3
+_ATTEMPTS = 4  # in a row, without a reply
+_NOTICING_SECONDS, _SLOW_LINK = 1, 2e7  # and bytes a second
 
 
 class Cluster:
@@ -52,6 +55,7 @@ class Cluster:
                         meter.versions.note(place, version)
                     meter.add(access, trace)
                     tasks = tasks[sum(done.tasks for done in outcomes) :]
+                    failures = 0
                     del reply
                     while outcomes:
                         yield outcomes.pop(0)
@@ -90,7 +94,18 @@ class Cluster:
         return self._source[1]
 
     def _broadcast(self, parcel: Parcel) -> Any:
-        return self._client.scatter(parcel, broadcast=True, hash=False)
+        """A task on each worker fetches it. Dask's own broadcast would wait for ever for one that dies meanwhile."""
+        try:
+            future = self._client.scatter(parcel, hash=False)
+        except OSError as error:  # the worker has died, which the scheduler will soon know
+            time.sleep(_NOTICING_SECONDS)
+            raise CancelledError(str(error)) from error
+        copies = [
+            self._submit(1, id, future, workers=[name], allow_other_workers=True) for name in self._client.nthreads()
+        ]
+        with suppress(TimeoutError):  # a busy worker gets it with its first task
+            self._distributed.wait(copies, timeout=_NOTICING_SECONDS + parcel.size / _SLOW_LINK)
+        return future
 
     def _group(self, sweep: Sweep, shared: tuple[Any, Any], tasks: Sequence[Task], batch: int, start: int) -> Any:
         batches = (Parcel(*tasks[first : first + batch]) for first in range(0, len(tasks), batch))
@@ -100,9 +115,9 @@ class Cluster:
             futures = [self._submit(1, joined, sweep.merge, *own) for own in branches]
         return futures[0]
 
-    def _submit(self, priority: int, function: Any, *arguments: Any) -> Any:
+    def _submit(self, priority: int, function: Any, *arguments: Any, **options: Any) -> Any:
         key = f"lra_{function.__name__}-{uuid.uuid4().hex}"
-        return self._client.submit(function, *arguments, key=key, priority=priority)
+        return self._client.submit(function, *arguments, key=key, priority=priority, **options)
 
 
 def _sizes(sweep: Sweep, layout: Layout, tasks: Sequence[Task], threads: int) -> tuple[int, int]:

@@ -7,6 +7,7 @@ import dask.sizeof
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 from numpy.testing import assert_allclose
 
 from storage_adapters import from_function, open_matrix
@@ -164,6 +165,21 @@ def test_the_drivers_memory_does_not_bind_the_workers(client, tmp_path):
     assert "on the cluster, whose 2 threads have" in plan(store, 3, client=client, **options).steps[-1]
     result = approximate(store, 3, client=client, **options)
     assert_allclose(result.s, np.linalg.svd(values, compute_uv=False)[:3] * 40**0.5, rtol=1e-4)
+
+
+def test_a_basis_that_cannot_be_sent_is_sent_again(client, tiled, monkeypatch):
+    errors, scatter = [CommClosedError("the worker has died")] * 2, client.scatter
+
+    def failing(*arguments, **options):
+        assert not options.get("broadcast")
+        if errors:
+            raise errors.pop()
+        return scatter(*arguments, **options)
+
+    monkeypatch.setattr(client, "scatter", failing)
+    monkeypatch.setattr("superfast_lra._execution.cluster._NOTICING_SECONDS", 0.05)
+    result = approximate(tiled[1], 5, method="sample", max_read=0.5, client=client)
+    assert not errors and truth(tiled[0], result)[1] < 0.05
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):
