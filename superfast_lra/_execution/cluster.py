@@ -103,8 +103,10 @@ class Cluster:
         copies = [
             self._submit(1, id, future, workers=[name], allow_other_workers=True) for name in self._client.nthreads()
         ]
+        deadline = time.monotonic() + _NOTICING_SECONDS + parcel.size / _SLOW_LINK
         with suppress(TimeoutError):  # a busy worker gets it with its first task
-            self._distributed.wait(copies, timeout=_NOTICING_SECONDS + parcel.size / _SLOW_LINK)
+            for own in copies:
+                own.exception(max(0.01, deadline - time.monotonic()))
         return future
 
     def _group(self, sweep: Sweep, shared: tuple[Any, Any], tasks: Sequence[Task], batch: int, start: int) -> Any:

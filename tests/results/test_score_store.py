@@ -1,5 +1,7 @@
 """Scores that the tasks write themselves."""
 
+import shutil
+
 import numpy as np
 import pytest
 import zarr
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from superfast_lra import pca
 from superfast_lra._results.score_store import ScoreStore, new_scores
 
-from ..support import noisy, with_small_chunks_of_scores, write_zarr
+from ..support import ROOT, noisy, with_small_chunks_of_scores, write_zarr
 
 
 @given(height=st.integers(1, 9), runs=st.lists(st.tuples(st.integers(1, 20), st.booleans()), min_size=1, max_size=6))
@@ -47,3 +49,13 @@ def test_tasks_write_the_scores_of_the_dense_model(tmp_path, monkeypatch, missin
     stores = [write_zarr(tmp_path / str(number), part, (10, 20)) for number, part in enumerate(stack)]
     assert_allclose(result.transform(stores, out=tmp_path / "out")[...], expected, atol=1e-9)
     assert sum(by_driver) <= (len(parts) > 1) * len(values) / 3
+
+
+def test_scores_of_release_1_0_open_and_can_be_replaced(tmp_path):
+    values = np.outer(np.arange(6.0), [3, 4])
+    path = shutil.copytree(ROOT / "tests" / "fixtures" / "scores-1.zarr", tmp_path / "scores.zarr")
+    old = zarr.open_array(path, mode="r")
+    assert_allclose(old[:, 0], 5 * np.arange(6), atol=1e-12)
+    new = pca(values, 1).transform(values, out=path, overwrite=True)
+    assert_allclose(new[:, 0], 5 * np.arange(6) - 12.5, atol=1e-12)
+    assert new.metadata.to_dict() == old.metadata.to_dict()
