@@ -46,7 +46,7 @@ _CASES = {
     "Gram matrix, then U": Case("tall", "pca", {"rank": 20, "method": "stream", "max_read": 2.1}),
     "a sample, then one pass": Case("tall", "pca", {"rank": 20}),
     "updating": Case("square", "approximate", {"rank": 10, "method": "stream"}),
-    "updating, then block Krylov": Case("square", "pca", {"rank": 10, "precision": 1e-5}),
+    "updating, then block Krylov": Case("square", "pca", {"rank": 30, "precision": 1e-5}),
     "a sample of both sides": Case("square", "approximate", {"rank": 10}),
     "`prepare`, then Gram matrix": Case("cells", "pca", {"rank": 50, "factors": "right", "prepare": _CELLS}),
     "`transform` to Zarr": Case("tall", "transform", {}),
@@ -104,10 +104,10 @@ def on_a_cluster(case: Case) -> dict[str, Any]:
         with Client(server.stdout.readline().strip()) as client:
             client.run(exec, "from superfast_lra import pca")
             before, began = workers_and_scheduler(), time.process_time()
-            _run(case, _TIMES_ON_A_CLUSTER, client=client)
+            solvers = _run(case, _TIMES_ON_A_CLUSTER, client=client)
             driver, (workers, scheduler) = time.process_time() - began, workers_and_scheduler() - before
     total = driver + workers + scheduler
-    return {"driver": driver / total, "scheduler": scheduler / total, "workers": workers}
+    return {"driver": driver / total, "scheduler": scheduler / total, "workers": workers, "solvers": solvers}
 
 
 def with_latency(case: Case) -> dict[str, Any]:
@@ -134,6 +134,8 @@ def _row(name: str) -> list[str]:
         facts_of([sys.executable, *arguments(job)]) for job in ("on_threads", "with_latency", "on_a_cluster")
     )
     locked = facts_and_share_under_lock(arguments("on_threads"))[1]
+    if remote["solvers"] != local["solvers"]:  # the longer job has not measured the same thing
+        remote = {"driver": None, "scheduler": None}
     print(name, local, slow, remote, locked, flush=True)
     shares = local["serial"], locked, remote["driver"], remote["scheduler"]
     serial, lock, driver, scheduler = ("-" if share is None else f"{share:.1%}" for share in shares)

@@ -43,7 +43,7 @@ from ._core.long import (
     total_of,
 )
 from ._core.matrix import assemble, counted_source_of, line_numbers, read_block
-from ._core.native import Loops, has_plain_rows, pitch_of
+from ._core.native import Loops, for_a_loop, has_plain_rows, pitch_of
 from ._core.origin import Origin
 from ._core.packed import PackedBlock
 from ._core.padded import Padded
@@ -155,6 +155,7 @@ __all__ = [
     "digest",
     "evict",
     "expanded",
+    "for_a_loop",
     "gathered",
     "has_plain_rows",
     "in_natural_order",

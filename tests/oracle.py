@@ -1,5 +1,6 @@
 """What the manual promises, in plain dense NumPy. Nothing here uses the package's own arithmetic."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -171,8 +172,16 @@ def approximation(matrix, result):
     return left @ (left.conj().T @ matrix) if right is None else left * result.s @ right
 
 
+_SPECTRA = {}
+
+
 def spectrum(matrix):
-    return np.linalg.svd(matrix, compute_uv=False)
+    """Many tests ask for that of the same large matrix."""
+    matrix = np.ascontiguousarray(matrix)
+    key = matrix.shape, matrix.dtype, hashlib.sha256(matrix).digest()
+    if key not in _SPECTRA:
+        _SPECTRA[key] = np.linalg.svd(matrix, compute_uv=False)
+    return _SPECTRA[key].copy()
 
 
 def excess(squared_error, matrix, rank):

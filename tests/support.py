@@ -21,6 +21,8 @@ from superfast_lra import approximate
 from superfast_lra._driver.checkpoint import _FileCheckpoint
 from superfast_lra._solvers import other_factor
 
+from .oracle import spectrum
+
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="other people's files are not here")
@@ -78,7 +80,7 @@ def truth(values, result):
         model = result.U @ (result.U.conj().T @ x)
     else:
         model = result.U * result.s @ result.Vt
-    squares, error = np.linalg.svd(ideal, compute_uv=False) ** 2, np.linalg.norm(x - model) ** 2
+    squares, error = spectrum(ideal) ** 2, np.linalg.norm(x - model) ** 2
     best, total = squares[result.rank :].sum(), squares.sum()
     floor = (100 * np.finfo((result.U if result.Vt is None else result.Vt).dtype).eps) ** 2 * total
     return np.sqrt(error / total), max(0, error - best - floor) / max(min(best, total - best), floor)

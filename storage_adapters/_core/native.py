@@ -47,6 +47,12 @@ def pitch_of(values: Any) -> int | None:
     return int(step // values.itemsize) if is_plain and step % values.itemsize == 0 else None
 
 
+def for_a_loop(values: Any, dtype: Any = None) -> Any:
+    """One aligned run in memory, by a copy if need be. `ascontiguousarray` would let a misaligned one pass."""
+    plain = np.ascontiguousarray(values, dtype)
+    return plain if plain.flags.aligned else plain.copy()
+
+
 def has_plain_rows(block: Any) -> bool:
     """Whether a loop can take this compressed sparse block."""
     parts = block.data, block.indices, block.indptr

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .index import Array
+from .native import for_a_loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,4 +33,4 @@ class PackedBlock:
         return replace(self, is_transposed=not self.is_transposed)
 
     def with_values(self, values: Array) -> PackedBlock:
-        return replace(self, values=np.ascontiguousarray(values, self.dtype))
+        return replace(self, values=for_a_loop(values, self.dtype))

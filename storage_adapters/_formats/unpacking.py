@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.index import Array, Index, size_of
-from .._core.native import Loops, has_plain_rows, pitch_of
+from .._core.native import Loops, for_a_loop, has_plain_rows, pitch_of
 from .._core.reader import compressed
 
 LOOPS = Loops("storage_adapters._formats._loops")
@@ -27,7 +27,7 @@ def unpacked_calls(packed: Array, length: int) -> Array:
 def are_canonical(pointers: Array, indices: Array, width: int) -> bool:
     """Whether the indices of a compressed sparse block are in range, and rise within each line."""
     if LOOPS and pointers.dtype == indices.dtype == np.int32 and indices.flags.c_contiguous and indices.flags.aligned:
-        return not LOOPS("index_faults", np.ascontiguousarray(pointers), indices, len(pointers) - 1, width)
+        return not LOOPS("index_faults", for_a_loop(pointers), indices, len(pointers) - 1, width)
     rises = np.r_[True, indices[1:] > indices[:-1], True]
     rises[pointers] = True
     return not len(indices) or bool(rises.all() and indices.min() >= 0 and indices.max() < width)

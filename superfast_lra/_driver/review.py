@@ -15,6 +15,7 @@ from .._evidence.invariants import checked
 from .._evidence.measures import Stop, Verdict
 from .._evidence.plateau import concealment
 from .._evidence.ritz import PassRecord, Ritz
+from .._evidence.rounding import sum_epsilon, value_floor
 from .._evidence.zeros import with_zero_levels
 from .._matrix.units import Units
 from .._planner import policy
@@ -27,6 +28,7 @@ from .._solvers.start import Start
 from .._solvers.state import State
 
 _POLISHED_PRECISION, _POLISHING_PASSES = 1e-6, 12  # for a small store, unless a precision is given
+_CLEAR_OF_THE_FLOOR, _ROUGHEST_POLISH = 3, 1e-4
 _PLAIN_PRECISION = 1e-3  # a small store is worth solving again in double precision for this much
 _MOST_IMPUTING_PASSES = 200  # at one rank
 _MOST_PASSES_IN_ALL = 1000  # over all the ranks that imputation tries
@@ -185,13 +187,16 @@ def _is_final(problem: Problem, answer: _Answer) -> bool:
         lower_rank_may_do = passes.may_meet(answer.ritz, answer.rank - 1, request.tolerance)
         if lower_rank_may_do:
             return False
-    return answer.verdict.meets(request.excess, _precision_aimed_at(problem, answer.state))
+    return answer.verdict.meets(request.excess, _precision_aimed_at(problem, answer))
 
 
-def _precision_aimed_at(problem: Problem, state: State[None]) -> float | None:
-    if problem.polishes and len(state.passes) < _POLISHING_PASSES:
-        return _POLISHED_PRECISION
-    return problem.request.precision
+def _precision_aimed_at(problem: Problem, answer: _Answer) -> float | None:
+    """Polishing aims no lower than rounding lets the bars go."""
+    if not problem.polishes or len(answer.state.passes) >= _POLISHING_PASSES:
+        return problem.request.precision
+    s, dtype = answer.ritz.s, answer.ritz.rounding.arithmetic
+    floor = max(sum_epsilon(dtype), value_floor(s, dtype) / (float(s[answer.rank - 1]) or math.inf))
+    return float(np.clip(_CLEAR_OF_THE_FLOOR * floor, _POLISHED_PRECISION, _ROUGHEST_POLISH))
 
 
 def _needs_double(problem: Problem, answer: _Answer) -> bool:
@@ -255,7 +260,7 @@ def _next_pass(problem: Problem, answer: _Answer, rank: int) -> State[Any] | Han
     state = _refilled(problem, answer, rank)
     if rank != answer.rank:
         state = replace(state, history=())
-    precision = _precision_aimed_at(problem, state) or math.sqrt(problem.request.excess) / 10
+    precision = _precision_aimed_at(problem, answer) or math.sqrt(problem.request.excess) / 10
     is_noisy = passes.is_noisy(answer.ritz, answer.rank, precision)
     may_be_stuck = is_noisy or passes.is_near_single_rounding(answer.ritz, answer.verdict)
     if may_be_stuck and _has_been_careful(state, _MOST_NOISY_PASSES) and not _imputes(answer):

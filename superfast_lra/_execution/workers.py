@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
+import pickle
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from storage_adapters import Access
-from storage_adapters._internal import Meter
+from storage_adapters._internal import Array, Meter
 
 from .._linalg.threads import single_threaded_blas
 from .allocator import reusing_memory
@@ -16,6 +19,7 @@ from .machine import available_memory
 from .tasks import Done, run_task
 
 _SHARE_FOR_TASKS = 0.5  # of a worker's memory; dask begins to spill at 0.6
+_ALIGNMENT = 16
 Merge = Callable[[Any, Any], Any]
 
 
@@ -25,18 +29,31 @@ class Parcel:
     def __init__(self, *contents: Any) -> None:
         self.contents = contents
 
-    @cached_property
-    def size(self) -> int:
-        """Arrays are measured without being copied."""
+    def _pickled(self) -> tuple[bytes, list[pickle.PickleBuffer]]:
+        """The arrays are not copied."""
         import cloudpickle
 
-        buffers: list[Any] = []
-        rest = cloudpickle.dumps(self.contents, protocol=5, buffer_callback=buffers.append)
+        buffers: list[pickle.PickleBuffer] = []
+        return cloudpickle.dumps(self.contents, protocol=5, buffer_callback=buffers.append), buffers
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        rest, buffers = self._pickled()
+        return _unpickled, (rest, [np.frombuffer(buffer.raw(), "u1") for buffer in buffers])
+
+    @cached_property
+    def size(self) -> int:
+        rest, buffers = self._pickled()
         return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it places a task, and when it spills."""
         return self.size
+
+
+def _unpickled(rest: bytes, buffers: list[Array]) -> Parcel:
+    """Dask hands over arrays that begin at any byte of a message. The fast products need aligned ones."""
+    usable = [own if own.flags.writeable and own.ctypes.data % _ALIGNMENT == 0 else own.copy() for own in buffers]
+    return Parcel(*pickle.loads(rest, buffers=usable))
 
 
 def memory_of_threads(dask_worker: Any) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array, Index, Long, Rectangle
+from storage_adapters._internal import Array, Index, Long, Rectangle, for_a_loop
 
 from .._linalg.blocks import Block, Dense
 from .._linalg.folding import folded, joined
@@ -161,7 +161,7 @@ def _both_products(
 
 def _in_one_visit(blocks: Iterator[Block], bands: list[Band], iteration: Iteration, back: Array) -> Products:
     """Sparse bands of whole lines, each line of which is multiplied there and back before the next."""
-    basis, products, energy = np.ascontiguousarray(iteration.basis), [], 0.0
+    basis, products, energy = for_a_loop(iteration.basis), [], 0.0
     width, shifts = basis.shape[1], []
     for (lines, _, known, _), block in zip(bands, blocks, strict=False):
         product = aligned_zeros((block.shape[0], width), basis.dtype)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from storage_adapters._internal import Array
+from storage_adapters._internal import Array, for_a_loop
 
 from .dense import column_totals
 from .sparse import add_products
@@ -94,14 +94,14 @@ class Sparse:
 
     def times(self, x: Array) -> Array:
         product = np.zeros((self.shape[0], x.shape[1]), np.result_type(self.dtype, x))
-        self.add_products(np.ascontiguousarray(x), product, None)
+        self.add_products(for_a_loop(x), product, None)
         return product
 
     def transposed_times(self, y: Array, out: Array | None = None, *, add: bool = False) -> Array:
         target = np.zeros((self.shape[1], y.shape[1]), np.result_type(self.dtype, y)) if out is None else out
         if out is not None and not add:
             target[...] = 0
-        self.add_products(None, np.ascontiguousarray(y), target)
+        self.add_products(None, for_a_loop(y), target)
         return target
 
     def some_row_energies(self, count: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from storage_adapters._internal import Array, pitch_of
+from storage_adapters._internal import Array, for_a_loop, pitch_of
 
 from .loops import LOOPS
 from .tall import energy
@@ -30,7 +30,7 @@ def _empty_like(values: Array, by_line: bool) -> Array:
 
 
 def _by_column(vector: Array | None, otherwise: float, values: Array) -> Array:
-    return np.full(values.shape[1], otherwise, "f4") if vector is None else np.ascontiguousarray(vector, "f4")
+    return np.full(values.shape[1], otherwise, "f4") if vector is None else for_a_loop(vector, "f4")
 
 
 def column_totals(values: Array) -> Array:

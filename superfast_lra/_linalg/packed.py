@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from storage_adapters._internal import Array, PackedBlock, pitch_of
+from storage_adapters._internal import Array, PackedBlock, for_a_loop, pitch_of
 
 from .blocks import Dense
 from .loops import LOOPS
@@ -22,7 +22,7 @@ def has_packed_products() -> bool:
 
 
 def _arguments(block: PackedBlock) -> tuple[Array, int, int, int]:
-    codes = block.codes if pitch_of(block.codes) is not None else np.ascontiguousarray(block.codes)
+    codes = block.codes if pitch_of(block.codes) is not None else for_a_loop(block.codes)
     return codes, len(codes), pitch_of(codes) or 0, block.length
 
 
@@ -66,7 +66,7 @@ class Packed(Dense):
         if not (y.dtype == target.dtype == "f4" and pitch_of(target) is not None):
             return super().transposed_times(y, target, add=add)
         y, tile = (
-            y if pitch_of(y) is not None else np.ascontiguousarray(y),
+            y if pitch_of(y) is not None else for_a_loop(y),
             aligned_zeros((_TILE_LINES, _TILE_LENGTH + 16), "f4"),
         )
         thin = y, pitch_of(y), target, pitch_of(target), y.shape[1]

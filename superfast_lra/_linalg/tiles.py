@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from storage_adapters._internal import Array, pitch_of
+from storage_adapters._internal import Array, for_a_loop, pitch_of
 
 from .loops import LOOPS
 
@@ -40,7 +40,7 @@ def thin_product(a: Array, b: Array, out: Array | None = None, *, add: bool = Fa
     is_worth_it = a.dtype == b.dtype == out.dtype == "f4" and b.shape[1] <= _WIDEST_THIN and a.size >= _LEAST_ENTRIES
     if is_worth_it and (own := instructions_for("thin_product")) and len(b) == a.shape[1]:
         by_column = pitch_of(a) is None
-        b = b if pitch_of(b) is not None else np.ascontiguousarray(b)
+        b = b if pitch_of(b) is not None else for_a_loop(b)
         pitches = pitch_of(a.T if by_column else a), pitch_of(b), pitch_of(out)
         if None not in pitches:
             operands = a, *a.shape, pitches[0], by_column, b, pitches[1], out, pitches[2]
@@ -71,5 +71,5 @@ def weighted_byte_sums(values: Array, weights: Array) -> Array:
     if not (LOOPS and values.dtype == "u1"):
         return np.asarray(values.T @ weights.astype("f8"))
     sums = np.zeros(values.shape[1])
-    LOOPS("weigh_bytes", values, *values.shape, *values.strides, np.ascontiguousarray(weights, "f8"), sums)
+    LOOPS("weigh_bytes", values, *values.shape, *values.strides, for_a_loop(weights, "f8"), sums)
     return sums

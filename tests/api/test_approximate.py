@@ -301,3 +301,10 @@ def test_a_first_round_of_few_lines_is_not_taken_for_hopeless(tmp_path):
     values = np.empty((6400, 6400), "f4")
     Planted(*values.shape).fill(values, 400)
     assert share(approximate(write_hdf5(tmp_path / "a.h5", values, (32, 32)), 10)) < 0.3
+
+
+def test_a_small_store_in_single_precision_is_polished_only_as_far_as_rounding_allows(tmp_path):
+    values = noisy(900, 700)
+    result = approximate(write_zarr(tmp_path / "a", values, (100, 100)), 5)
+    assert_allclose(result.s, np.linalg.svd(values.astype("f8"), compute_uv=False)[:5], rtol=2e-6)
+    assert len(result.provenance["solvers"]) <= 4

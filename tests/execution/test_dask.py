@@ -1,6 +1,7 @@
 """The dense baselines, and the engine on a real multi-process cluster on loopback."""
 
 import os
+import pickle
 import signal
 
 import dask.sizeof
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from storage_adapters import from_function, open_matrix
 from superfast_lra import approximate, audit, baselines, pca, plan, verify
 from superfast_lra._execution.cluster import Cluster
+from superfast_lra._execution.workers import Parcel
 from superfast_lra._results.score_store import ChunkWriter
 
 from ..servers import serving
@@ -25,6 +27,7 @@ from ..support import (
     truth,
     with_small_chunks_of_scores,
     with_spectrum,
+    write_bed,
     write_hdf5,
     write_npy,
     write_zarr,
@@ -180,6 +183,26 @@ def test_a_basis_that_cannot_be_sent_is_sent_again(client, tiled, monkeypatch):
     monkeypatch.setattr("superfast_lra._execution.cluster._NOTICING_SECONDS", 0.05)
     result = approximate(tiled[1], 5, method="sample", max_read=0.5, client=client)
     assert not errors and truth(tiled[0], result)[1] < 0.05
+
+
+def test_genotypes_on_a_cluster_take_the_same_passes_to_the_dense_answer(client, tmp_path, monkeypatch):
+    force(monkeypatch, gram=False)
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, rng.uniform(0.2, 0.8, (4, 300))[rng.integers(4, size=3000)]).astype(float)
+    store, p = write_bed(tmp_path / "a.bed", calls), calls.mean(axis=0) / 2
+    local, remote = (pca(store, 3, prepare="genotype", method="stream", client=own) for own in (None, client))
+    expected = np.linalg.svd((calls - 2 * p) / np.sqrt(2 * p * (1 - p)), compute_uv=False)[:3]
+    assert_allclose(remote.s, expected, rtol=1e-3)
+    assert remote.provenance["solvers"] == local.provenance["solvers"]
+
+
+@pytest.mark.parametrize("offset", range(1, 4))
+def test_arrays_arrive_aligned_wherever_they_lie_in_a_message(offset):
+    values, buffers = np.asfortranarray(noisy(30, 7)), []
+    rest = pickle.dumps(Parcel(values), protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(offset) + own.raw())[offset:] for own in buffers]
+    [arrived] = pickle.loads(rest, buffers=shifted).contents
+    assert buffers and arrived.flags.aligned and np.array_equal(arrived, values)
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):

@@ -305,3 +305,14 @@ def test_a_sparse_column_with_a_huge_mean_loses_no_digits(monkeypatch, layout, m
     assert_allclose(result.s, s[:5], rtol=1e-3)
     best = np.linalg.norm(s[5:]) / np.linalg.norm(s)
     assert_allclose([result.error.relative, verify(layout(values), result).error.relative], best, rtol=1e-3)
+
+
+def test_products_with_a_basis_that_begins_at_an_odd_byte():
+    if not packed.has_packed_products():
+        pytest.skip("without compiled loops, blocks are unpacked by their reader")
+    rng = np.random.default_rng(0)
+    block = packed.Packed(PackedBlock(rng.integers(256, size=(100, 50), dtype="u1"), 200, rng.random((100, 4), "f4")))
+    basis = np.zeros(200 * 32 * 4 + 1, "u1")[1:].view("f4").reshape(200, 32)
+    basis[...] = rng.standard_normal(basis.shape)
+    for product in (block.times(basis), tiles.thin_product(block.dense(), basis)):
+        assert_allclose(product, block.dense().astype("f8") @ basis, atol=1e-3)
