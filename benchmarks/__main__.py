@@ -64,8 +64,7 @@ def main(names: tuple[str, ...], quick: bool, keep: bool) -> None:
     for package in ("superfast_lra", "storage_adapters"):  # as installing does, and has done for the peers
         compileall.compile_dir(ROOT / package, quiet=1)
     print(f"writing to {mode.docs}")
-    if not names:
-        mode.publish_text("benchmarks.md", "machine", machine())
+    mode.publish_text("benchmarks.md", "machine", machine())
     try:
         for name in names or BENCHMARKS:
             BENCHMARKS[name](mode)

@@ -13,7 +13,7 @@ import scipy.sparse
 from storage_adapters import open_matrix
 
 from . import field_inputs, stores
-from .common import REAL_DATA, Mode, machine, size_text
+from .common import REAL_DATA, Mode, size_text
 from .limits import limit_of
 from .peer_blas import blas_of
 from .race import FIELD_CONTESTANT, contest, share_under_lock
@@ -125,7 +125,6 @@ def races(mode: Mode) -> None:
         "under the lock",
     ]
     mode.publish("benchmarks.md", "limits", header, limits)
-    mode.publish_text("benchmarks.md", "races-machine", machine())
     record(mode, "races", lines)
 
 
