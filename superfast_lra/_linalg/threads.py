@@ -32,27 +32,33 @@ def _controller(module_count: int) -> Any:
     return ThreadpoolController()
 
 
-class _SingleThreadedBlas:
-    """The limit belongs to the process, so the last job to leave lifts it."""
+class ProcessSetting:
+    """One that belongs to the whole process: the first to enter applies it, and the last to leave undoes it.
 
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limits: Any = None
+    `apply` returns the function that undoes it.
+    """
+
+    def __init__(self, apply: Callable[[], Callable[[], object]]) -> None:
+        self._apply, self._lock, self._users = apply, threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limits = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+                self._undo = self._apply()
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limits.restore_original_limits()
+                self._undo()
 
 
-single_threaded_blas = _SingleThreadedBlas()
+def _limit_blas() -> Any:
+    return _controller(len(sys.modules)).limit(limits=1, user_api="blas").restore_original_limits
+
+
+single_threaded_blas = ProcessSetting(_limit_blas)
 _current = threading.local()
 
 

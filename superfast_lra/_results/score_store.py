@@ -18,8 +18,7 @@ from storage_adapters._internal import Array
 from .._atomic import uninterrupted
 from .._bucket import publishing
 from .._bucket.path import Place, RemotePath
-from .._places import claim, new_folder
-from .store import SCORES_KEY, check_target
+from .store import SCORES_KEY, replacing
 
 
 class Written(NamedTuple):
@@ -114,16 +113,14 @@ def new_scores(out: Place, overwrite: bool, size: tuple[int, int], dtype: Any, h
     import zarr
     from zarr.codecs import BytesCodec, ZstdCodec
 
-    with claim(out):
-        check_target(out, overwrite)
-        with new_folder(out) as folder:
-            options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component"), "zarr_format": 3}
-            options |= {"serializer": BytesCodec(endian="little"), "compressors": ZstdCodec()}
-            with uninterrupted():
-                zarr.create_array(folder, shape=size, chunks=(height, size[1]), dtype=dtype, **options)
-            (own := folder / f"writing-{secrets.token_hex(8)}").mkdir()
-            (folder / "c").mkdir()
-            place = publishing.successor_of(out) if isinstance(out, RemotePath) else folder
-            yield (store := ScoreStore(ChunkWriter(place, own.name, size[0], height)))
-            shutil.rmtree(own)
-            store.check()
+    with replacing(out, overwrite) as folder:
+        options: Any = {"attributes": {SCORES_KEY: 1}, "dimension_names": ("row", "component"), "zarr_format": 3}
+        options |= {"serializer": BytesCodec(endian="little"), "compressors": ZstdCodec()}
+        with uninterrupted():
+            zarr.create_array(folder, shape=size, chunks=(height, size[1]), dtype=dtype, **options)
+        (own := folder / f"writing-{secrets.token_hex(8)}").mkdir()
+        (folder / "c").mkdir()
+        place = publishing.successor_of(out) if isinstance(out, RemotePath) else folder
+        yield (store := ScoreStore(ChunkWriter(place, own.name, size[0], height)))
+        shutil.rmtree(own)
+        store.check()
