@@ -16,6 +16,7 @@ from storage_adapters._internal import Array, CountedSource, Layout
 from .._kernels.products import BandMemory
 from .._matrix.statistics import MatrixStatistics
 from .._matrix.working import Purpose, WorkingMatrix
+from .allocator import keep_freed
 from .allowance import Allowance
 from .cluster import Cluster
 from .executor import Executor, Threads
@@ -62,6 +63,7 @@ class Sweeper:
         The tasks `ahead` are sure to be run next, so idle threads may fetch their pieces.
         """
         self.source.meter.phase(sweep.name)
+        keep_freed(sweep.footprint.worker_bytes)
         with self._bar(sweep.name, len(tasks)) as advance:
             while tasks and not statistics.units.are_unfit:
                 batch, aim = tasks, purpose

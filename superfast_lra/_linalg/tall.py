@@ -110,9 +110,10 @@ def transform(x: Array, small: Array, *, overwrite: bool = False, precise: bool 
 def add_product(target: Array, x: Array, small: Array) -> None:
     """target += x @ small."""
     small = small.astype(target.dtype)
+    times = np.multiply if len(small) == 1 else np.matmul  # `matmul` has no fast way for an outer product
 
     def add(rows: slice) -> None:
-        target[rows] += x[rows] @ small
+        target[rows] += times(x[rows], small)
 
     for_blocks(add, target)
 
