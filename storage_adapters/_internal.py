@@ -72,7 +72,8 @@ from ._formats.memory import unmasked
 from ._formats.objects import library_of
 from ._formats.tables.frames import with_labels_of_table
 from ._formats.unpacking import LOOPS as READING_LOOPS
-from ._open import Precedent, open_like
+from ._open import open_like
+from ._parts import Precedent
 from ._transport.connection import Connection, version_of
 from ._transport.files import evict
 from ._transport.remote import RemoteStore

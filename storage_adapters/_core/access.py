@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from typing import Any
 
 from .errors import changed
 from .index import Rectangle
+
+# They call a function on batches of at most so many items. Each batch comes back with its value, or None if it failed.
+Delegates = Callable[[Callable[[Sequence[Any]], Any], Sequence[Any], int], Iterator[tuple[Sequence[Any], Any]]]
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Tally:
     chunk_ids: list[tuple[str, int]] = field(default_factory=list)
     rectangles: list[Rectangle] = field(default_factory=list)
     versions: Versions = field(default_factory=Versions)  # shared by all tallies of a meter
+    delegates: Delegates | None = None  # so are these
 
     def fetched(self, place: str, offset: int, size: int, requests: int = 1) -> None:
         """An offset of -1 means that the place of the bytes is not known."""
@@ -68,6 +73,15 @@ class Tally:
         if self.detailed:
             self.chunk_ids.append((place, number))
 
+    def include(self, other: Tally) -> None:
+        """One that was kept in another process."""
+        for place, version in other.versions.items():
+            self.versions.note(place, version)
+        self.entries, self.bytes, self.chunks, self.requests, self.absent = astuple(self.access + other.access)
+        self.ranges += other.ranges
+        self.chunk_ids += other.chunk_ids
+        self.rectangles += other.rectangles
+
     @property
     def access(self) -> Access:
         return Access(self.entries, self.bytes, self.chunks, self.requests, self.absent)
@@ -79,6 +93,7 @@ class Meter:
     def __init__(self, tracing: bool = False) -> None:
         self.access, self.versions = Access(), Versions()
         self.trace: list[Tally | str] | None = [] if tracing else None
+        self.delegates: Delegates | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type[Meter], tuple[bool]]:
@@ -86,7 +101,7 @@ class Meter:
 
     @contextmanager
     def tally(self) -> Iterator[Tally]:
-        tally = Tally(detailed=self.trace is not None, versions=self.versions)
+        tally = Tally(detailed=self.trace is not None, versions=self.versions, delegates=self.delegates)
         try:
             yield tally
         finally:

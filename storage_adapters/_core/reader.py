@@ -16,6 +16,7 @@ from .index import Array, Index, Rectangle, size_of
 from .long import Long, LongArray, Progression, bands_along
 
 Container = Literal["zarr", "hdf5", "temporary file", "other"]
+Keeper = Callable[[Long], Long | None]  # gives an array a place, in memory or on disk, or else drops it
 
 
 @dataclass(frozen=True, eq=False)  # hashed by identity, so that plans can be cached for it
@@ -119,6 +120,9 @@ class Reader(ABC):
         probes = [(slice(max(0, i - 15), i + 1), slice(max(0, j - 15), j + 1)) for i, j in places]
         return digest(*(dense(block) for block in self.read(probes, tally)))
 
+    def set_index_aside(self, keep: Keeper) -> None:  # noqa: B027
+        """Before any reading: hands over what it holds for each line. What is dropped is read again when needed."""
+
 
 class Wrapper(Reader):
     """Passes everything on to another reader."""
@@ -134,6 +138,9 @@ class Wrapper(Reader):
 
     def fingerprint(self, tally: Tally) -> str:
         return self.inner.fingerprint(tally)
+
+    def set_index_aside(self, keep: Keeper) -> None:
+        self.inner.set_index_aside(keep)
 
 
 class Relabelled(Wrapper):

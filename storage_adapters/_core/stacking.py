@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,8 +14,9 @@ import numpy as np
 from .access import Tally
 from .alignment import ComparedNames, alignment, check_quantity, comparable, warn_of_other_places
 from .coordinate import Coordinate, one_after_another
+from .delegation import of_each
 from .index import Array
-from .labels import Labels, Quantity
+from .labels import Auxiliary, Labels, Quantity
 from .long import Progression, are_equal, as_type, by_rows, chained, is_rising
 from .origin import Annotation, CoordinateReader, Origin, known
 from .reader import Reader, Reordered, digest
@@ -46,7 +47,7 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
                 f"{other.name} has {len(other.rows.shape)} row axes, but {first.name} has {len(first.rows.shape)}; "
                 "stacked sources may differ in the length of the first row axis only"
             )
-    all_columns, snapshots = _without_stamps([origin.long_labels(1, tally) for origin in origins], not first.rows.shape)
+    all_columns, snapshots = _without_stamps(_column_labels(origins, tally), not first.rows.shape)
     inner_axes = range(1, len(first.rows.shape))
     all_inner = [origin.labels(0, tally, skip=1).along(inner_axes) for origin in origins]
     are_calls = all(origin.kinds[1] == "variants" for origin in origins)
@@ -77,12 +78,38 @@ def stacked(parts: Sequence[tuple[Reader, Origin]], tally: Tally) -> tuple[Reade
     return StackedReader(readers), replace(origin, valid_range=shared_range(origins))
 
 
+def _column_labels(origins: Sequence[Origin], tally: Tally) -> list[Labels]:
+    """Those that repeat the ones before them are held once."""
+    found: list[Labels] = []
+    for own in of_each(_columns_of, origins, tally, origins[0].columns.size):
+        found.append(found[-1] if found and _are_the_same(found[-1], own) else own)
+    return found
+
+
+def _columns_of(origin: Origin, tally: Tally) -> Labels:
+    return origin.long_labels(1, tally)
+
+
+def _are_the_same(first: Labels, second: Labels) -> bool:
+    def contents(labels: Labels) -> list[object]:
+        coordinates = sorted(labels.coordinates.items())
+        own = [(axis, c.values.dtype, digest(c.values, c.marks, c.attributes)) for axis, c in coordinates]
+        return [labels.shape, labels.names, own]
+
+    return not (first.auxiliary or second.auxiliary) and contents(first) == contents(second)
+
+
+def _grid_of(origin: Origin, tally: Tally) -> dict[str, Auxiliary]:
+    return origin.auxiliary(1, tally)
+
+
 def _compare_grids(origins: Sequence[Origin], all_columns: list[Labels], orders: Orders, tally: Tally) -> None:
     if not (auxiliary := origins[0].auxiliary(1, tally)):
         return
     first = replace(all_columns[0], auxiliary=auxiliary)
-    for origin, own, order in zip(origins[1:], all_columns[1:], orders[1:], strict=True):
-        found = replace(own, auxiliary=origin.auxiliary(1, tally))
+    grids = of_each(_grid_of, origins[1:], tally, first.size)
+    for origin, own, order, grid in zip(origins[1:], all_columns[1:], orders[1:], grids, strict=True):
+        found = replace(own, auxiliary=grid)
         warn_of_other_places(first, orders[0], found, order, ComparedNames(origin.name, origins[0].name))
 
 
@@ -145,15 +172,21 @@ def _by_line(found: Annotation, labels: Labels, order: Array | None, tally: Tall
     return own.at(labels.places_of(Progression(labels.size) if order is None else order, found.axes))
 
 
+def _read(read: CoordinateReader, tally: Tally) -> Coordinate:
+    return read(tally)
+
+
+def _of_rows(readers: list[CoordinateReader], origins: Sequence[Origin], tally: Tally) -> Iterator[Coordinate]:
+    return of_each(_read, readers, tally, max(origin.rows.size for origin in origins))
+
+
 def _read_for_rows(name: str, origins: Sequence[Origin], orders: Orders, is_by_line: bool, tally: Tally) -> Coordinate:
-    parts, spill = [], Spill()
+    readers: list[CoordinateReader] = []
     for origin, order in zip(origins, orders, strict=True):
-        found = origin.annotations[0, name]
-        if is_by_line:
-            own = _by_line(found, origin.rows, order, tally)
-        else:
-            own = _by_line(found, Labels(origin.rows.shape[:1] or (1,)), None, tally)
-        parts.append(own._replace(values=spill.kept(own.values)))
+        lines = (origin.rows, order) if is_by_line else (Labels(origin.rows.shape[:1] or (1,)), None)
+        readers.append(partial(_by_line, origin.annotations[0, name], *lines))
+    spill = Spill()
+    parts = [own._replace(values=spill.kept(own.values)) for own in _of_rows(readers, origins, tally)]
     for part, origin in zip(parts, origins, strict=True):
         if (part.values.dtype.kind == "U") != (parts[0].values.dtype.kind == "U"):
             raise ValueError(f"{name} is text in only one of {origins[0].name} and {origin.name}; give it one type")
@@ -165,9 +198,10 @@ def _read_for_rows(name: str, origins: Sequence[Origin], orders: Orders, is_by_l
 
 
 def _read_for_columns(name: str, origins: Sequence[Origin], orders: Orders, tally: Tally) -> Coordinate:
-    parts = (
-        _by_line(o.annotations[1, name], o.columns, order, tally) for o, order in zip(origins, orders, strict=True)
-    )
+    readers = [
+        partial(_by_line, o.annotations[1, name], o.columns, order) for o, order in zip(origins, orders, strict=True)
+    ]
+    parts = of_each(_read, readers, tally, origins[0].columns.size)
     first = next(parts)
     for part, origin in zip(parts, origins[1:], strict=True):
         if digest(part.values) != digest(first.values) and not are_equal(part.values, first.values):
@@ -236,8 +270,8 @@ def _stacking_axis(origins: Sequence[Origin]) -> dict[tuple[int, int], Coordinat
 
 def _read_joined(origins: Sequence[Origin], tally: Tally) -> Coordinate:
     parts, spill = [], Spill()
-    for origin in origins:
-        found = origin.rows.coordinates.get(0) or origin.unread[0, 0](tally)
+    readers = [known(*own) if (own := o.rows.coordinates.get(0)) else o.unread[0, 0] for o in origins]
+    for found in _of_rows(readers, origins, tally):
         parts.append(
             Coordinate(
                 spill.kept(found.values), found.attributes, None if found.marks is None else spill.kept(found.marks)

@@ -14,9 +14,10 @@ from .._core.array import Folding, StoredArray, numeric, oriented, vector_bands
 from .._core.axis import Axis, GridAxis
 from .._core.errors import DamageError
 from .._core.index import Array, Index, Rectangle, compact, positions, runs, size_of, spread
-from .._core.long import Long, bands_along, rows_at
-from .._core.reader import Layout, Reader, compressed, digest, one_below_another
+from .._core.long import Long, bands_along
+from .._core.reader import Keeper, Layout, Reader, compressed, digest, one_below_another
 from .._core.scratch import collected
+from .row_pointers import RowPointers
 from .unpacking import are_canonical, with_columns
 
 _STRIP_NONZEROS, _HELD_NONZEROS = 2**13, 2**18
@@ -93,12 +94,22 @@ def _rows_of(band: Any, rows: Index) -> Any:
 
 
 class StoredRows(SparseRows):
-    """`data` and `indices` are vectors in a store; None stands for those of a matrix with no entries."""
+    """`vectors` are the data and the indices in a store; None stands for those of a matrix with no entries.
 
-    def __init__(self, place: str, n: int, pointers: Long, vectors: tuple[Reader, Reader] | None) -> None:
+    `stored_pointers` is where the `pointers` came from, if they can be read again.
+    """
+
+    def __init__(
+        self,
+        place: str,
+        n: int,
+        pointers: Long,
+        vectors: tuple[Reader, Reader] | None,
+        stored_pointers: Reader | None = None,
+    ) -> None:
         import scipy.sparse  # noqa: F401  (now, and not on a worker thread)
 
-        self._place, self._pointers, self._vectors = place, pointers, vectors or ()
+        self._place, self._vectors = place, vectors or ()
         self.dtype = vectors[0].dtype if vectors else np.dtype("f8")
         layouts = [vector.layout for vector in self._vectors]
         # Strips end inside chunks, which both neighbours fetch; several chunks to a strip keep that waste small.
@@ -116,35 +127,26 @@ class StoredRows(SparseRows):
             container=layouts[0].container if layouts else "other",
             nonzeros=int(pointers[-1]),
         )
+        self._pointers = RowPointers(pointers, stored_pointers, self.layout.rows)
 
-    def _entries(self, rows: Index) -> list[Rectangle]:
-        starts, stops = (self._pointers[edge] for edge in runs(rows))
-        index = slice(int(starts[0]), int(stops[0])) if len(starts) == 1 else compact(spread(starts, stops))
-        return [(index, slice(0, 1))] if size_of(index) else []
-
-    def _covering(self, rows: Index) -> Index:
-        """With the rows between them too, if those are few and short, since one run is read far faster than many."""
-        if isinstance(rows, slice):
-            return rows
-        starts, stops = (self._pointers[edge] for edge in runs(rows))
-        gaps = starts[1:] - stops[:-1]
-        is_worth_it = gaps.max(initial=0) < _BRIDGED_NONZEROS and 3 * gaps.sum() <= stops[-1] - starts[0]
-        return slice(int(rows[0]), int(rows[-1]) + 1) if is_worth_it else rows
+    def set_index_aside(self, keep: Keeper) -> None:
+        self._pointers.set_aside(keep)
 
     def whole_rows(self, rows: Index, tally: Tally) -> Any:
-        if isinstance(rows, slice) or not isinstance(run := self._covering(rows), slice):
-            return self._just(rows, tally)
-        return self._just(run, tally)[rows - run.start]
+        bounds = self._pointers.of_rows(rows, tally)
+        if isinstance(rows, slice) or not isinstance(run := _covering(rows, *bounds), slice):
+            return self._just(rows, *bounds, tally)
+        return self._just(run, *self._pointers.of_rows(run, tally), tally)[rows - run.start]
 
-    def _just(self, rows: Index, tally: Tally) -> Any:
+    def _just(self, rows: Index, starts: Array, stops: Array, tally: Tally) -> Any:
         from scipy.sparse import csr_array
 
-        wanted, lines, n = self._entries(rows), positions(rows), self.layout.columns.length
+        wanted, lines, n = _entries(starts, stops), positions(rows), self.layout.columns.length
         if not wanted:
             return csr_array((len(lines), n), dtype=self.dtype)
         [data], [indices] = (vector.read(wanted, tally) for vector in self._vectors)
-        counts = rows_at(self._pointers, compact(lines + 1)) - rows_at(self._pointers, rows)
-        pointers, indices = np.r_[0, np.cumsum(counts)], indices.ravel()
+        pointers, indices = np.zeros(len(lines) + 1, np.int64), indices.ravel()
+        np.cumsum(stops - starts, out=pointers[1:])
         place = f"{self._place}, lines {lines[0]} to {lines[-1]}"
         if indices.dtype != np.int32:
             _check_indices(indices, n, place)
@@ -158,11 +160,31 @@ class StoredRows(SparseRows):
         return csr_array((data.ravel(), indices, pointers), (len(lines), n), copy=True)
 
     def cost(self, rectangles: Sequence[Rectangle], tally: Tally, exact: bool) -> int:
-        wanted = [rectangle for rows, _ in rectangles for rectangle in self._entries(self._covering(rows))]
-        return sum(vector.cost(wanted, tally, exact) for vector in self._vectors)
+        pointers, wanted, for_pointers = self._pointers, [], 0
+        for rows, _ in rectangles:
+            for_pointers += pointers.cost(rows, tally, exact)
+            if (run := _covering(rows, *pointers.around(rows))) is not rows:
+                for_pointers += pointers.cost(run, tally, exact)
+            wanted += _entries(*pointers.around(run))
+        return for_pointers + sum(vector.cost(wanted, tally, exact) for vector in self._vectors)
 
     def fingerprint(self, tally: Tally) -> str:
-        return digest(self._pointers, *(vector.fingerprint(tally) for vector in self._vectors))
+        return digest(self._pointers.fingerprint(tally), *(vector.fingerprint(tally) for vector in self._vectors))
+
+
+def _entries(starts: Array, stops: Array) -> list[Rectangle]:
+    is_one_run = (starts[1:] == stops[:-1]).all()
+    index = slice(int(starts[0]), int(stops[-1])) if is_one_run else compact(spread(starts, stops))
+    return [(index, slice(0, 1))] if size_of(index) else []
+
+
+def _covering(rows: Index, starts: Array, stops: Array) -> Index:
+    """With the rows between them too, if those are few and short, since one run is read far faster than many."""
+    if isinstance(rows, slice):
+        return rows
+    gaps = starts[1:] - stops[:-1]
+    is_worth_it = gaps.max(initial=0) < _BRIDGED_NONZEROS and 3 * gaps.sum() <= stops[-1] - starts[0]
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_worth_it else rows
 
 
 def _finish(block: Any, columns: Index) -> Any:
@@ -206,7 +228,8 @@ def _open_stored(
     entries = {vector.shape for vector in vectors} or {(0,)}
     if pointers.shape != (lines + 1,) or len(entries) > 1 or len(min(entries)) != 1:
         raise DamageError(place, f"its sparse index pointer, data and indices do not fit its {lines} lines")
-    starts = collected(band.astype(np.int64) for band in vector_bands(pointers.reader([0]), tally))
+    stored = pointers.reader([0])
+    starts = collected(band.astype(np.int64) for band in vector_bands(stored, tally))
     _check_pointers(starts, lines, min(entries)[0], place)
     readers = (vectors[0].reader([0]), vectors[1].reader([0])) if starts[-1] else None
-    return oriented(StoredRows(place, n, starts, readers), folding)
+    return oriented(StoredRows(place, n, starts, readers, stored), folding)

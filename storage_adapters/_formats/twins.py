@@ -30,17 +30,17 @@ _NEVER_CHANGED = (Layout, Axis, Labels, np.ndarray, np.dtype, np.generic)
 class Twins:
     """For one stack, whose files must all be opened with the same arguments."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally, self._misses = tally, 0
+    def __init__(self) -> None:
+        self._misses = 0
         self._models: dict[int, _Model] = {}  # by the size of the file
         self._candidates: dict[int, tuple[LocalFile, Opened]] = {}
 
-    def open(self, source: Any, in_full: Callable[[], Opened]) -> Opened:
+    def open(self, source: Any, in_full: Callable[[], Opened], tally: Tally) -> Opened:
         if self._misses >= _PATIENCE or not isinstance(source, str) or not os.path.isfile(source):
             return in_full()
         file = LocalFile(source)
         with suppress(OSError):  # opening it in full will name the cause
-            if model := self._model_for(file):
+            if model := self._model_for(file, tally):
                 return model.opened_as(file)
         opened = in_full()
         # A sparse matrix is no model, since some of its values are read on opening.
@@ -48,26 +48,26 @@ class Twins:
             self._candidates[file.size] = file, opened
         return opened
 
-    def _model_for(self, file: LocalFile) -> _Model | None:
+    def _model_for(self, file: LocalFile, tally: Tally) -> _Model | None:
         model = self._models.get(file.size)
         if model is None and file.size not in self._candidates:
             return None
         self._misses += 1
-        if model is None or not model.is_twin(file, self._tally):
-            model = self._new_model(file.size)
-            if model is None or not model.is_twin(file, self._tally):
+        if model is None or not model.is_twin(file, tally):
+            model = self._new_model(file.size, tally)
+            if model is None or not model.is_twin(file, tally):
                 return None
         self._models[file.size], self._misses = model, 0
         return model
 
-    def _new_model(self, size: int) -> _Model | None:
+    def _new_model(self, size: int, tally: Tally) -> _Model | None:
         from .hdf5_structure import structure_of
 
         if size not in self._candidates:
             return None
         file, opened = self._candidates.pop(size)
-        ranges = structure_of(file, self._tally)
-        return None if ranges is None else _Model(file, opened, ranges, self._tally)
+        ranges = structure_of(file, tally)
+        return None if ranges is None else _Model(file, opened, ranges, tally)
 
 
 class _Model:

@@ -55,8 +55,12 @@ def aligned(
     learner: DryRun | None = None,
     may_lack: bool = False,
     client: Any = None,
+    names_rows: bool = True,
 ) -> Source:
-    """With `may_lack`, zeros stand in for the columns that it does not have."""
+    """With `may_lack`, zeros stand in for the columns that it does not have.
+
+    Unless it `names_rows`, their labels are read only to select by them.
+    """
     counted, recipe, choice = source.as_given, result._recipe, source.choice
     compared = ComparedNames(counted.origin.name, "the result")
     _check_values(counted, result, which, compared)
@@ -66,7 +70,9 @@ def aligned(
     if steps and isinstance(steps[0], Keep):
         needed, steps = needed.narrowed(steps[0].positions), steps[1:]
     limit = learner.limits[0] if learner else result._memory(memory)
-    rows = _rows(source, result, which, compared, limit)
+    rows = Selection(counted.origin.rows)
+    if names_rows or choice.rows is not None:
+        rows = _rows(source, result, which, compared, limit)
     locator = Locator(
         counted.full_labels(1) if needed.source.auxiliary else counted.long_labels(1),
         1,

@@ -220,7 +220,7 @@ def job_from_keywords(source: Any, dataset: Any = None, start: Any = None, **key
     if start is not None:
         start = as_result(start, by_slices=True)
     reading = {name: keywords.pop(name) for name in READING_KEYWORDS if name in keywords}
-    return job_for(opened(source, dataset, start, **reading), start=start, **keywords)
+    return job_for(opened(source, dataset, start, keywords.get("client"), **reading), start=start, **keywords)
 
 
 def _fitted(out: Any, overwrite: bool, **keywords: Any) -> Result:

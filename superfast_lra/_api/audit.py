@@ -156,7 +156,7 @@ def audit_opening(
     if not callable(job):
         one_of("job", job, ("run", "refine"))
     limit, before = None if limit is None else positive("limit", limit), system_counts()
-    source = opened(source, **opening_options)
+    source = opened(source, client=options.get("client"), **opening_options)
     counted, opening, meter = source.counted, source.access, source.counted.meter
     trace: list[Tally | str] = ["your code" if callable(job) else "metadata"]
     meter.trace = trace

@@ -74,7 +74,7 @@ class Result(Factorization):
         """
         path = None if out is None else place_of("out", out)
         scores, rows = transform(
-            self, self._opened(source, dataset, choice), path, overwrite, memory, client, absent=absent
+            self, self._opened(source, dataset, choice, client), path, overwrite, memory, client, absent=absent
         )
         return scores_array(scores, rows) if out is None and hasattr(source, "coords") else scores
 
@@ -136,7 +136,7 @@ class Result(Factorization):
         """
         return cur_of_result(self, self._opened(source, dataset, choice), lines, memory)
 
-    def _opened(self, source: Any, dataset: Any, choice: Reading) -> Source:
+    def _opened(self, source: Any, dataset: Any, choice: Reading, client: Any = None) -> Source:
         if unknown := choice.keys() - Reading.__annotations__.keys():
             raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
         asked = self._recipe.preparation and self._recipe.preparation.asked
@@ -145,7 +145,7 @@ class Result(Factorization):
                 f"an empty prepare changes nothing, and the result's own steps are applied: {', '.join(asked)}. "
                 "Give the data as it was before those, and leave prepare out"
             )
-        return opened(source, dataset, self, **choice)
+        return opened(source, dataset, self, client, **choice)
 
     def annotate(self, adata: Any) -> None:
         """Set `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` of an AnnData, as scanpy's `pca` does.

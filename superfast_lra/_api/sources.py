@@ -13,6 +13,7 @@ from storage_adapters._internal import (
     Array,
     CountedSource,
     Index,
+    Labels,
     Long,
     Precedent,
     by_rows,
@@ -23,6 +24,7 @@ from storage_adapters._internal import (
 )
 
 from .._execution.allowance import Allowance
+from .._execution.cluster import Cluster
 from .._execution.sweeper import Sweeper, executor_for
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe
@@ -83,19 +85,19 @@ class Source:
         return Sweeper(self.counted, allowance, executor_for(client), progress)
 
 
-def opened(source: Any, dataset: Any, like: Factorization | None = None, **options: Any) -> Source:
+def opened(source: Any, dataset: Any, like: Factorization | None = None, client: Any = None, **options: Any) -> Source:
     """Opening counts if this call does it. What `like` was opened with settles whatever is not given."""
     choice = Choice(**{name: options.pop(name) for name in ("rows", "columns", "prepare") if name in options})
-    counted = with_watch_on_range(
-        counted_source_of(open_like(_precedent(like) if like else None, source, dataset, **options))
-    )
+    delegates = None if client is None else Cluster(client).in_batches
+    matrix = open_like(_precedent(like) if like else None, source, dataset, delegates=delegates, **options)
+    counted = with_watch_on_range(counted_source_of(matrix))
     return Source(counted, counted, counted.meter.access if isinstance(source, Matrix) else Access(), choice)
 
 
 def _precedent(result: Factorization) -> Precedent:
     recipe, (dataset, row_axes, missing_value) = result._recipe, result._opened_with
-    sides = result._row_selection.source, recipe.columns.source
-    return Precedent(*sides, dataset, recipe.quantity.name, row_axes, missing_value)
+    rows, columns = (Labels(own.shape, own.names) for own in (result._row_selection.source, recipe.columns.source))
+    return Precedent(rows, columns, dataset, recipe.quantity.name, row_axes, missing_value)
 
 
 def in_storage_order(factor: Long, source: Source, side: int, dtype: Any) -> Long:

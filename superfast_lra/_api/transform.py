@@ -44,7 +44,10 @@ def transform(
     With `scratch`, they are on their way to a file, and wait in a working file beside that.
     """
     components, absent = result._factor("Vt"), one_of("absent", absent, ("refuse", "zero", "impute"))
-    source = aligned(source, result, Rows.PROJECTED, memory=memory, may_lack=absent != "refuse", client=client)
+    may_lack, names_rows = absent != "refuse", out is None or scratch is not None
+    source = aligned(
+        source, result, Rows.PROJECTED, memory=memory, may_lack=may_lack, client=client, names_rows=names_rows
+    )
     rotation = _rotation(result)
     if source.present is not None:
         _warn_of_absent_columns(source, source.present, absent)

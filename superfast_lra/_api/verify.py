@@ -102,7 +102,8 @@ def verify(
     The result's own selection and steps are used; only a function among them has to be given again, in `prepare`.
     """
     result = as_result(result, by_slices=True)
-    source = opened(source, dataset, result, rows=rows, columns=columns, prepare=prepare, missing_value=missing_value)
+    reading = {"rows": rows, "columns": columns, "prepare": prepare, "missing_value": missing_value}
+    source = opened(source, dataset, result, client, **reading)
     return verify_source(source, result, memory, client, progress)
 
 

@@ -236,11 +236,11 @@ def _shared_start(texts: list[str]) -> str:
     return os.path.commonprefix(texts)  # noqa: RUF071
 
 
-def open_source(flags: Flags, like: Any = None) -> Any:
+def open_source(flags: Flags, like: Any = None, client: Any = None) -> Any:
     """Opened as it was for the result `like`, unless the flags say otherwise."""
     from .._api.sources import opened
 
-    return opened(source_paths(flags), like=like, **opening_options(flags), **chosen(flags))
+    return opened(source_paths(flags), like=like, client=client, **opening_options(flags), **chosen(flags))
 
 
 def factoring_options(flags: Flags) -> Flags:

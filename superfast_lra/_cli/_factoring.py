@@ -73,7 +73,7 @@ def _factor(flags: Flags, insists_on_pass: bool) -> None:
         claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
         arguments.cluster(flags["scheduler"]) as client,
-        arguments.netcdf_file(flags, source := arguments.open_source(flags, start)) as netcdf,
+        arguments.netcdf_file(flags, source := arguments.open_source(flags, start, client)) as netcdf,
     ):
         job = job_for(
             source,
@@ -162,12 +162,11 @@ def update(**flags: Any) -> None:
     old = as_result(flags["result"], by_slices=True)
     if flags["scores"]:
         old._factor("U")
-    source = arguments.open_source(flags, old)
     with (
         claimed(flags["out"], flags["overwrite"], "--out") as output,
         arguments.scores_file(flags) as scores,
-        arguments.netcdf_file(flags, source) as netcdf,
         arguments.cluster(flags["scheduler"]) as client,
+        arguments.netcdf_file(flags, source := arguments.open_source(flags, old, client)) as netcdf,
     ):
         result = update(old, source, flags["memory"], client, on_terminal(), output.scratch)
         warn_unless_converged(result)
@@ -181,6 +180,7 @@ def update(**flags: Any) -> None:
 @arguments.stores
 @arguments.factoring
 @click.option("--out", metavar="OUT.zarr", help="Plan for a run that saves its result here. Nothing is written.")
+@arguments.scheduler
 @arguments.choosing
 @arguments.opening
 @arguments.as_json
@@ -192,7 +192,9 @@ def plan(**flags: Any) -> None:
 
     scratch = flags["out"] and on_this_machine(place_of("--out", flags["out"]))
     options = arguments.factoring_options(flags) | {"scratch": scratch}
-    made = plan_of(job_for(arguments.open_source(flags), only_to_plan=True, **options))
+    with arguments.cluster(flags["scheduler"]) as client:
+        source = arguments.open_source(flags, client=client)
+        made = plan_of(job_for(source, only_to_plan=True, client=client, **options))
     show(flags["as_json"], asdict(made), str(made).splitlines())
 
 

@@ -35,8 +35,8 @@ def verify(**flags: Any) -> None:
     from .._api.verify import verify_source
 
     result = as_result(flags["result"], by_slices=True)
-    source = arguments.open_source(flags, result)
     with arguments.cluster(flags["scheduler"]) as client:
+        source = arguments.open_source(flags, result, client)
         check = verify_source(source, result, flags["memory"], client, on_terminal())
     facts = {"singular_values": result.s.tolist(), **verification_object(check)}
     show(flags["as_json"], facts, str(check).splitlines())

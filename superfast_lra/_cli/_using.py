@@ -39,8 +39,9 @@ def transform(**flags: Any) -> None:
     if not (flags["out"] or flags["scores"]):
         raise click.UsageError("Give --scores FILE or --out SCORES.zarr.")
     result = as_result(flags["result"], by_slices=True)
-    source, out = arguments.open_source(flags, result), flags["out"] and place_of("--out", flags["out"])
+    out = flags["out"] and place_of("--out", flags["out"])
     with arguments.scores_file(flags) as table, arguments.cluster(flags["scheduler"]) as client:
+        source = arguments.open_source(flags, result, client)
         scores, rows = transform(
             result,
             source,

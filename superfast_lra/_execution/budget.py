@@ -68,6 +68,11 @@ class Footprint:
     def memory(self) -> int:
         return self.shared_bytes + self.workers * self.worker_bytes
 
+    @property
+    def further_reply_bytes(self) -> float:
+        """On a cluster: the room for what comes back along with one task's result. It is copied as it arrives."""
+        return (self.workers - 1) * self.worker_bytes / 2
+
 
 Shape = TypeVar("Shape", bound=Footprint)
 

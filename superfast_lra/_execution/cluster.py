@@ -11,7 +11,7 @@ import math
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import cached_property
@@ -22,7 +22,7 @@ from storage_adapters._internal import CountedSource, Layout, require
 from .._matrix.working import WorkingMatrix
 from .budget import ClusterSize
 from .tasks import Done, Sweep, Task
-from .workers import Parcel, joined, memory_of_threads, work
+from .workers import Parcel, called, joined, memory_of_threads, work
 
 _BATCH_VALUES = 2**28  # about half a second of work
 _BATCHES_OF_A_THREAD = 4  # at least, where there are tasks enough; and at most, in one group
@@ -64,6 +64,23 @@ class Cluster:
                 self._source, failures = None, failures + 1
                 if failures == _ATTEMPTS:
                     raise OSError(f"the cluster keeps losing this work ({error}); check the workers' memory") from error
+
+    def in_batches(
+        self, function: Callable[[Sequence[Any]], Any], items: Sequence[Any], most: int
+    ) -> Iterator[tuple[Sequence[Any], Any]]:
+        """Serves as a source's `Delegates`. It does not wait for a cluster that has no workers yet."""
+        if not (threads := sum(self._client.nthreads().values())):
+            yield items, None
+            return
+        size = max(1, min(most, len(items) // (_BATCHES_OF_A_THREAD * threads)))
+        running: deque[tuple[Sequence[Any], Any]] = deque()
+        for first in range(0, len(items), size):
+            batch = items[first : first + size]
+            running.append((batch, self._submit(-first, called, Parcel(function, batch))))
+            if len(running) > 2 * threads:
+                yield _value_unless_failed(*running.popleft())
+        while running:
+            yield _value_unless_failed(*running.popleft())
 
     def _replies(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task]) -> Iterator[Parcel]:
         # A cluster that adapts starts workers for tasks only, and keeps one while it holds a result.
@@ -122,14 +139,20 @@ class Cluster:
         return self._client.submit(function, *arguments, key=key, priority=priority, **options)
 
 
+def _value_unless_failed(batch: Sequence[Any], future: Any) -> tuple[Sequence[Any], Any]:
+    try:
+        return batch, future.result().contents[0]
+    except Exception:  # whatever it was, the driver will meet it again or do without the worker
+        return batch, None
+
+
 def _sizes(sweep: Sweep, layout: Layout, tasks: Sequence[Task], threads: int) -> tuple[int, int]:
     """The tasks in a batch, and in a group."""
     if sweep.bytes_by_line is None:
         return 1, 1
     typical, most = tasks[len(tasks) // 2], 2 * len(tasks)
-    if sweep.bytes_by_line:
-        room = (sweep.footprint.workers - 1) * sweep.footprint.worker_bytes / 2  # a reply is copied as it arrives
-        most = 1 + int(room / (sweep.bytes_by_line * max(1, typical.lines)))
+    if size := sweep.bytes_by_task + sweep.bytes_by_line * max(1, typical.lines):
+        most = 1 + int(sweep.footprint.further_reply_bytes / size)
     by_work = math.ceil(_BATCH_VALUES / max(1.0, typical.entries * layout.density))
     batch = max(1, min(most, by_work, len(tasks) // (_BATCHES_OF_A_THREAD * threads)))
     if sweep.merge is None:

@@ -55,7 +55,8 @@ class Sweep:
     `deliver` is called where the task ran, to put its value in place from there.
 
     A cluster joins neighbouring values by `merge`, and sends several at once. It needs `bytes_by_line` for that: what
-    each line of a task adds to the size of what comes back. Without it, each task's value comes alone.
+    each line of a task adds to the size of what comes back, on top of `bytes_by_task`. Without it, each task's value
+    comes alone.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Sweep:
     scanning: bool = False
     takes_bytes: bool = False
     bytes_by_line: float | None = None
+    bytes_by_task: float = 0
     deliver: Delivery | None = None
 
 

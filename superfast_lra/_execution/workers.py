@@ -62,6 +62,11 @@ def memory_of_threads(dask_worker: Any) -> tuple[int, int]:
     return threads, int(_SHARE_FOR_TASKS * memory / threads)
 
 
+def called(call: Parcel) -> Parcel:
+    function, argument = call.contents
+    return Parcel(function(argument))
+
+
 def work(source: Parcel, common: Parcel, batch: Parcel) -> Parcel:
     sweep, matrix = common.contents[0], copy.copy(common.contents[1])
     matrix.source = copy.copy(source.contents[0])

@@ -7,7 +7,6 @@ import signal
 import dask.sizeof
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 from numpy.testing import assert_allclose
 
@@ -63,21 +62,6 @@ def test_compare_puts_the_methods_side_by_side(tmp_path):
         rows[0]["true_error"] == pytest.approx(rows[-1]["true_error"], rel=1e-4)
         and rows[2]["true_error"] > rows[-1]["true_error"]
     )
-
-
-@pytest.fixture(scope="module")
-def client():
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as connection,
-    ):
-        yield connection
 
 
 @pytest.mark.parametrize("options", [{"method": "sample", "max_read": 0.5}, {"method": "stream", "scale": True}])
@@ -203,6 +187,15 @@ def test_arrays_arrive_aligned_wherever_they_lie_in_a_message(offset):
     shifted = [memoryview(bytearray(offset) + own.raw())[offset:] for own in buffers]
     [arrived] = pickle.loads(rest, buffers=shifted).contents
     assert buffers and arrived.flags.aligned and np.array_equal(arrived, values)
+
+
+def test_the_sketches_of_a_sample_come_back_together(client, monkeypatch, replies):
+    monkeypatch.setattr("superfast_lra._execution.cluster._BATCHES_OF_A_THREAD", 1)
+    left, right = (np.linalg.qr(noisy(100_000, 3, seed))[0] for seed in (0, 1))
+    source = from_function(lambda i, j: (left[i] * np.float32([9, 5, 2])) @ right[j].T, (100_000,) * 2, dtype="f4")
+    result = approximate(source, 3, method="sample", client=client)
+    assert max(tasks for tasks, _ in replies) > 1
+    assert_allclose(result.s, [9, 5, 2], rtol=1e-3)
 
 
 def test_only_the_workers_read(client, tiled, monkeypatch):
