@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from .._core.index import Array
@@ -95,7 +94,15 @@ def unshuffle(width: int, data: Any) -> Array:
     return result
 
 
-def strip_crc32c(data: Any) -> Any:
+def crc32c_decoder() -> Decoder:
+    import google_crc32c  # noqa: F401  (not before it is needed, since it warns where it is not compiled)
+
+    return _strip_crc32c
+
+
+def _strip_crc32c(data: Any) -> Any:
+    import google_crc32c
+
     view = memoryview(data)
     body = bytes(view[:-4])
     if len(view) < 4 or google_crc32c.value(body) != int.from_bytes(view[-4:], "little"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.array import check_chunk_size, numeric
 from .._core.errors import DamageError
-from .codecs import Decoder, check_codec, decoder, strip_crc32c
+from .codecs import Decoder, check_codec, crc32c_decoder, decoder
 
 _FIELDS = {"zarr_format", "node_type", "attributes", "consolidated_metadata", "shape", "data_type", "chunk_grid"}
 _FIELDS |= {"chunk_key_encoding", "fill_value", "codecs", "storage_transformers", "dimension_names"}
@@ -208,7 +208,7 @@ def _encoding(
                 return None
             dtype, has_bytes = dtype.newbyteorder(">" if config.get("endian") == "big" else "<"), True
         elif name == "crc32c":
-            steps.append(strip_crc32c)
+            steps.append(crc32c_decoder())
         else:
             steps.append(decoder({**config, "id": name} if name in ("lzma", "shuffle") else {"id": name}, limit, place))
     return Encoding(steps[::-1], dtype, axes) if has_bytes else None
