@@ -12,6 +12,7 @@ import numpy as np
 from ._core.access import Delegates, Meter, Tally
 from ._core.array import MAX_LINES
 from ._core.counted import CountedSource
+from ._core.errors import NoObjectError
 from ._core.index import Array
 from ._core.joining import are_of_other_variants, joined_filesets
 from ._core.labels import Labels
@@ -20,7 +21,7 @@ from ._core.origin import Origin
 from ._core.reader import Reader
 from ._core.stacking import stacked
 from ._formats.finding import Login, Opening
-from ._formats.listing import expanded
+from ._formats.listing import expanded, with_folders_in_buckets
 from ._formats.markers import checked_markers, with_markers
 from ._formats.memory import FunctionReader
 from ._formats.tables.options import TableOptions
@@ -90,8 +91,13 @@ def open_like(
         wanted = [Wanted(None, name) for name in _dataset_names(precedent.dataset)]
     wanted = wanted or [Wanted(variable=precedent.variable if precedent else None)]
     with (meter := Meter()).tally() as tally:
-        items = expanded(source, opening.login)
-        parts, empty = opened_parts(items, PartOpener(opening, wanted, row_axes, precedent), tally, delegates)
+        items, opener = expanded(source, opening.login), PartOpener(opening, wanted, row_axes, precedent)
+        try:
+            parts, empty = opened_parts(items, opener, tally, delegates)
+        except NoObjectError:
+            if (inside := with_folders_in_buckets(items, opening.login)) is None:
+                raise
+            parts, empty = opened_parts(inside, opener, tally, delegates)
         meter.delegates = tally.delegates
         reader, origin = _as_one(parts, tally)
     if empty:

@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+DELTA_LOG = "_delta_log"  # the folder that makes a table of Parquet files a Delta table
+
 
 class DamageError(OSError):
     """Stored data is cut, corrupt, or not what its metadata says."""
@@ -13,6 +15,10 @@ class DamageError(OSError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._parts
+
+
+class NoObjectError(FileNotFoundError):
+    """At a URL. In a bucket, it may still be a folder."""
 
 
 class EmptyPartError(ValueError):

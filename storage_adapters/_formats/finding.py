@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 from .._core.access import Tally
 from .._core.array import StoredArray
+from .._core.errors import NoObjectError
 from .._core.scratch import Spill
 from .._transport.files import File, LocalFile
 from .._transport.stores import FolderStore
@@ -67,7 +68,7 @@ class Opening:
 def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredArray]:
     """The array, valid while its file is open."""
     format, head, dataset = "", b"", opening.wanted.dataset
-    file, group = _at_url(source, opening, tally) if is_url(source) else (None, None)
+    file, group, notes = _at_url(source, opening, tally) if is_url(source) else (None, None, ())
     if isinstance(source, str) and not is_url(source) and not os.path.isdir(source):
         if not os.path.isfile(source):
             raise ValueError(f"{source} is a pipe or device, which cannot be read in parts; save it to a file")
@@ -104,7 +105,8 @@ def found_array(source: Any, opening: Opening, tally: Tally) -> Iterator[StoredA
     ):
         yield cells
     elif isinstance(source, str):
-        yield find_matrix(group or _root(source, format, file, opening, tally), opening.wanted, tally)
+        array = find_matrix(group or _root(source, format, file, opening, tally), opening.wanted, tally)
+        yield replace(array, notes=(*array.notes, *notes))
     else:
         yield object_array(source, opening.wanted, tally, opening.strict)
 
@@ -165,30 +167,32 @@ def _top_of_hierarchy(folder: str) -> tuple[str, str]:
         top, prefix = parent or ".", f"{name}/{prefix}"
 
 
-def _at_url(url: str, opening: Opening, tally: Tally) -> tuple[File | None, ZarrNode | None]:
-    """A file or a Zarr store. Its name says which to look for first."""
+def _at_url(url: str, opening: Opening, tally: Tally) -> tuple[File | None, ZarrNode | None, tuple[str, ...]]:
+    """A file or a Zarr store, and any notes on it. Its name says which to look for first."""
     servers, name, denied = opening.login.servers, public_url(url), None
     is_likely_file = bool(opening.raw) or name.lower().endswith(_FILE_SUFFIXES)
     for as_file in (is_likely_file, not is_likely_file):
         try:
             if as_file and (file := servers.file(url, tally)):
-                return file, None
+                return file, None, ()
             if not as_file and (root := find_node(servers.store(url), "", tally, opening.strict)):
-                return None, (_within_remote_group(url, opening, tally) if root.dimension_names() else None) or root
+                return None, *_within_remote_group(root, url, opening, tally)
         except PermissionError as error:  # some servers deny what is absent
             denied = denied or error
-    raise denied or FileNotFoundError(
+    raise denied or NoObjectError(
         f"{name} is neither a file nor a Zarr store; check it, or give a glob such as '*/*.parquet' in a bucket"
     )
 
 
-def _within_remote_group(url: str, opening: Opening, tally: Tally) -> ZarrNode | None:
+def _within_remote_group(root: ZarrNode, url: str, opening: Opening, tally: Tally) -> tuple[ZarrNode, tuple[str, ...]]:
     """The same array, reached through the group above it, if there is one that may be read."""
     above, _, name = public_url(url).rpartition("/")
-    if above.endswith("/"):
-        return None
+    if above.endswith("/") or not root.dimension_names():
+        return root, ()
     group = opening.login.servers.store(at_another_path(url, above))
-    with suppress(PermissionError):
+    try:
         if name and find_node(group, "", tally, opening.strict):
-            return find_node(group, f"{unquote(name)}/", tally, opening.strict)
-    return None
+            return find_node(group, f"{unquote(name)}/", tally, opening.strict) or root, ()
+    except PermissionError:
+        return root, ("no coordinates, since access to any group above this array is denied",)
+    return root, ()

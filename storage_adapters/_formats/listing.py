@@ -7,11 +7,12 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import delta_table
+from .._core.errors import DELTA_LOG, delta_table
 from .._transport.urls import is_url, public_url, refuse_cut_name, without_secrets
 from .finding import Login
 from .zarr import METADATA_KEYS
@@ -48,7 +49,7 @@ def _matches(pattern: str) -> list[str]:
     """What a task of Spark's has not finished is left out, unless the pattern names it."""
     found = [path for path in glob.glob(pattern) if "_temporary" in pattern or "_temporary" not in Path(path).parts]
     folders = {folder for path in found if path.endswith(".parquet") for folder in Path(path).parents}
-    for folder in sorted(own for own in folders if (own / "_delta_log").is_dir()):
+    for folder in sorted(own for own in folders if (own / DELTA_LOG).is_dir()):
         warnings.warn(str(delta_table(folder)), stacklevel=2)
     return found
 
@@ -63,6 +64,23 @@ def _in_bucket(url: str, login: Login) -> list[str]:
     if not (keys := login.servers.matches(url)):
         raise FileNotFoundError(f"{name} matches no object; check the pattern")
     return [url_of(key, url) for key in _without_markers(in_natural_order(keys))]
+
+
+def with_folders_in_buckets(sources: list[Any], login: Login) -> list[Any] | None:
+    """With their Parquet parts in place of those, or None. It lists each URL, so it is a last resort."""
+    from .._transport.servers import url_of
+
+    def parts(source: Any) -> list[str]:
+        if not is_url(source) or public_url(source).startswith("http"):
+            return []
+        with suppress(PermissionError):
+            return [url_of(key, source) for key in in_natural_order(login.servers.parquet_parts(source))]
+        return []
+
+    found = list(map(parts, sources))
+    if not any(found):
+        return None
+    return [part for source, own in zip(sources, found, strict=True) for part in own or [source]]
 
 
 def _without_markers(sources: list[Any]) -> list[Any]:
@@ -104,7 +122,7 @@ def _parquet_parts(folder: str) -> list[str]:
         return []
     with open(first, "rb") as file:
         is_parquet = first.endswith(".parquet") or file.read(4) == b"PAR1"
-    if is_parquet and os.path.isdir(os.path.join(folder, "_delta_log")):
+    if is_parquet and os.path.isdir(os.path.join(folder, DELTA_LOG)):
         raise delta_table(folder)
     return in_natural_order([first, *files]) if is_parquet else []
 

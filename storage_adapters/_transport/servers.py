@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import fnmatch
+from collections.abc import Iterator
 from typing import Any
 from urllib.parse import quote
 
 from .._core.access import Tally
-from .._core.errors import delta_table
+from .._core.errors import DELTA_LOG, delta_table
 from .connection import Connection
 from .remote import RemoteStore
 from .remote_file import RemoteFile
@@ -39,7 +40,7 @@ class Servers:
             for key in keys:
                 if has_pattern(part) or is_last:
                     folders, objects = store.listing(key)
-                    if "_delta_log" in folders and has_pattern(part):
+                    if DELTA_LOG in folders and has_pattern(part):
                         raise delta_table(store.place(key))
                     names = _fitting(sorted({*folders, *objects}) if is_last else folders, part)
                 else:
@@ -47,6 +48,22 @@ class Servers:
                 found += [f"{key}{name}{'' if is_last else '/'}" for name in names]
             keys = found
         return keys
+
+    def parquet_parts(self, url: str) -> list[str]:
+        """The keys of all objects in and below a folder, if its first is named as Parquet."""
+        root, folder = root_and_key(url)
+        keys = _keys_below(self.store(root), folder.rstrip("/") + "/" if folder else "")
+        first = next(keys, "")
+        return [first, *keys] if first.endswith(".parquet") else []
+
+
+def _keys_below(store: RemoteStore, prefix: str) -> Iterator[str]:
+    folders, objects = store.listing(prefix)
+    if DELTA_LOG in folders:
+        raise delta_table(store.place(prefix))
+    yield from (prefix + name for name in objects if not name.startswith((".", "_")))
+    for name in (name for name in folders if not name.startswith((".", "_"))):
+        yield from _keys_below(store, f"{prefix}{name}/")
 
 
 def has_pattern(text: str) -> bool:

@@ -4,6 +4,7 @@ import json
 import socket
 
 import pytest
+import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -83,6 +84,16 @@ def test_a_group_is_listed_from_its_consolidated_metadata(server):
     assert_array_equal(open_matrix(f"{server.url}/g.zarr")[:, :], VALUES)
     with pytest.raises(FileNotFoundError, match=r"typo\.zarr"):
         open_matrix(f"{server.url}/typo.zarr")
+
+
+@pytest.mark.parametrize("is_denied", [False, True])
+def test_coordinates_that_may_not_be_read_are_said_to_be_lacking(server, is_denied):
+    field = xr.DataArray(VALUES[:4, :3], {"time": [5, 6, 7, 8]}, ("time", "x"), name="t")
+    field.to_zarr(server.root / "field.zarr", consolidated=False)
+    server.faults |= {f"field.zarr/{key}": [403] * is_denied for key in ("zarr.json", ".zgroup", ".zarray")}
+    result = approximate(f"{server.url}/field.zarr/t", 2)
+    assert any("no coordinates" in note for note in result.provenance["read_as"]) == is_denied
+    assert result.row_labels is None if is_denied else result.row_labels.tolist() == [5, 6, 7, 8]
 
 
 def test_secrets_in_a_url_are_not_recorded(server):

@@ -122,12 +122,23 @@ def test_globs_in_a_bucket(tmp_path):
         upload(client, tmp_path, "globs")
         client.put_object(Bucket="globs", Key="day=1 #/")  # as the console makes a folder
         client.put_object(Bucket="globs", Key="day=1 #/_temporary/part.parquet", Body=b"unfinished")
+        upload(client, tmp_path / "day=1 #", "bare")
+        assert_array_equal(open_matrix("s3://bare")[:, :], VALUES[:10])
+        for folders in ("s3://globs/day=1 %23", ["s3://globs/day=1 %23/", "s3://globs/part2.zarr"]):
+            assert_array_equal(open_matrix(folders)[:, :], VALUES[: 10 if isinstance(folders, str) else 20])
         for pattern in ("part*.zarr", "day=*/*"):
             assert_array_equal(open_matrix(f"s3://globs/{pattern}")[:, :], VALUES[:30])
         assert_array_equal(open_matrix("s3://globs/a[1].npy")[:, :], VALUES[:3])
         client.put_object(Bucket="globs", Key="delta/_delta_log/0.json")
-        refused = {"typo*": "matches no object", "a1.npy?": "goes on with", "a1.npy#2": "goes on with"}
-        for name, words in (refused | {"delta/*": "Delta table", "day=1 %23/_SUCCESS": "it is empty"}).items():
+        refused = {
+            "typo*": "matches no object",
+            "typo": "neither a file",
+            "a1.npy?": "goes on with",
+            "a1.npy#2": "goes on with",
+        }
+        for name, words in (
+            refused | {"delta/*": "Delta table", "delta": "Delta table", "day=1 %23/_SUCCESS": "it is empty"}
+        ).items():
             with pytest.raises((OSError, ValueError), match=words):
                 open_matrix(f"s3://globs/{name}")
 
