@@ -32,7 +32,8 @@ def _hundred_terabytes() -> Matrix:
 
 
 def _planned(source: Any, rank: int, cluster: ClusterSize, **options: Any) -> str:
-    with mock.patch("superfast_lra._execution.sweeper.Cluster", return_value=mock.Mock(cluster=cluster)):
+    described = mock.Mock(cluster=cluster, delegates=lambda function, items, most: [(items, None)])
+    with mock.patch("superfast_lra._execution.sweeper.Cluster", return_value=described):
         return f"```text\n{plan(source, rank, client='described', **options)}\n```"
 
 

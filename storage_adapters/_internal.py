@@ -1,6 +1,6 @@
 """All that `superfast_lra` uses of this package besides its public names. Not for other programs."""
 
-from ._core.access import Meter, Tally, system_counts
+from ._core.access import Delegates, Meter, Tally, system_counts
 from ._core.alignment import (
     ComparedNames,
     alignment,
@@ -100,6 +100,7 @@ __all__ = [
     "Coordinate",
     "CountedSource",
     "DamageError",
+    "Delegates",
     "FileArray",
     "Index",
     "Labels",

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.feature_extraction.text import TfidfTransformer
-from skmisc.loess import loess
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def genes_of_seurat_3(counts, count, groups=None):
     ranks = []
     for _, own in pd.DataFrame(counts).groupby(np.zeros(len(counts)) if groups is None else groups):
         own = own.loc[:, own.var() > 0]
-        trend = loess(np.log10(own.mean()), np.log10(own.var()), span=0.3, degree=2)
+        trend = pytest.importorskip("skmisc.loess").loess(np.log10(own.mean()), np.log10(own.var()), span=0.3, degree=2)
         trend.fit()
         standard = ((own - own.mean()) / 10 ** (trend.outputs.fitted_values / 2)).clip(upper=len(own) ** 0.5)
         ranks.append((standard**2).sum().nlargest(count).rank(ascending=False))

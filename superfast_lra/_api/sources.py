@@ -24,7 +24,6 @@ from storage_adapters._internal import (
 )
 
 from .._execution.allowance import Allowance
-from .._execution.cluster import Cluster
 from .._execution.sweeper import Sweeper, executor_for
 from .._matrix.preparation import Preparation
 from .._matrix.recipe import Recipe
@@ -88,7 +87,7 @@ class Source:
 def opened(source: Any, dataset: Any, like: Factorization | None = None, client: Any = None, **options: Any) -> Source:
     """Opening counts if this call does it. What `like` was opened with settles whatever is not given."""
     choice = Choice(**{name: options.pop(name) for name in ("rows", "columns", "prepare") if name in options})
-    delegates = None if client is None else Cluster(client).in_batches
+    delegates = executor_for(client).delegates
     matrix = open_like(_precedent(like) if like else None, source, dataset, delegates=delegates, **options)
     counted = with_watch_on_range(counted_source_of(matrix))
     return Source(counted, counted, counted.meter.access if isinstance(source, Matrix) else Access(), choice)

@@ -65,10 +65,10 @@ class Cluster:
                 if failures == _ATTEMPTS:
                     raise OSError(f"the cluster keeps losing this work ({error}); check the workers' memory") from error
 
-    def in_batches(
+    def delegates(
         self, function: Callable[[Sequence[Any]], Any], items: Sequence[Any], most: int
     ) -> Iterator[tuple[Sequence[Any], Any]]:
-        """Serves as a source's `Delegates`. It does not wait for a cluster that has no workers yet."""
+        """They do not wait for a cluster that has no workers yet."""
         if not (threads := sum(self._client.nthreads().values())):
             yield items, None
             return

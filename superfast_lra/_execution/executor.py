@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
+from storage_adapters._internal import Delegates
+
 from .._linalg.threads import each
 from .._matrix.working import WorkingMatrix
 from .budget import ClusterSize
@@ -17,12 +19,16 @@ class Executor(Protocol):
     def cluster(self) -> ClusterSize | None:
         """None if tasks take this process's memory."""
 
+    @property
+    def delegates(self) -> Delegates | None:
+        """Any other processes that can open the files of a stack."""
+
     def run(self, sweep: Sweep, matrix: WorkingMatrix, tasks: Sequence[Task], ahead: Iterable[Task]) -> Iterator[Done]:
         """Outcomes in the order of the tasks. Those `ahead` are sure to be run next."""
 
 
 class Threads:
-    cluster = None
+    cluster = delegates = None
 
     def __init__(self) -> None:
         self._read_ahead = ReadAhead()
