@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,6 +22,7 @@ from ._core.scratch import is_too_long
 from ._formats.finding import Opening, found_array
 from ._formats.tree import Wanted
 from ._formats.twins import Twins
+from ._transport.files import absolute
 from ._transport.urls import is_url
 
 Part = tuple[Reader, Origin]
@@ -102,7 +102,7 @@ def _each_opened(
             break
     rest = sources[count:]
     if delegates and _can_be_delegated(first) and all(isinstance(source, str) for source in rest):
-        tally.delegates, rest = delegates, [source if is_url(source) else os.path.abspath(source) for source in rest]
+        tally.delegates, rest = delegates, [source if is_url(source) else absolute(source) for source in rest]
     opener = replace(opener, precedent=opener.precedent or Precedent(first[0][1].rows, first[0][1].columns))
     yield from of_each(opener.unless_empty, rest, tally, may_travel=_can_be_delegated)
 

@@ -61,6 +61,10 @@ class Tally:
     versions: Versions = field(default_factory=Versions)  # shared by all tallies of a meter
     delegates: Delegates | None = None  # so are these
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A reader may hold one, and go to another process with it."""
+        return vars(self) | {"delegates": None}
+
     def fetched(self, place: str, offset: int, size: int, requests: int = 1) -> None:
         """An offset of -1 means that the place of the bytes is not known."""
         self.bytes += size

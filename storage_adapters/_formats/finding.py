@@ -14,7 +14,7 @@ from .._core.access import Tally
 from .._core.array import StoredArray
 from .._core.errors import NoObjectError
 from .._core.scratch import Spill
-from .._transport.files import File, LocalFile
+from .._transport.files import File, LocalFile, absolute
 from .._transport.stores import FolderStore
 from .._transport.urls import at_another_path, is_url, public_url
 from .._transport.zip_store import ZipStore
@@ -159,12 +159,12 @@ def _root(source: str, format: str, file: File | None, opening: Opening, tally: 
 
 def _top_of_hierarchy(folder: str) -> tuple[str, str]:
     """A path may lead into a Zarr group, whose other members hold the labels."""
-    top, prefix = folder, ""
+    top, prefix = absolute(folder), ""
     while True:
-        parent, name = os.path.split(os.path.abspath(top) if os.path.basename(top) == top else os.path.normpath(top))
-        if name in ("", "..") or not any(os.path.isfile(os.path.join(parent, key)) for key in ("zarr.json", ".zgroup")):
+        parent, name = os.path.split(top)
+        if not name or not any(os.path.isfile(os.path.join(parent, key)) for key in ("zarr.json", ".zgroup")):
             return top, prefix
-        top, prefix = parent or ".", f"{name}/{prefix}"
+        top, prefix = parent, f"{name}/{prefix}"
 
 
 def _at_url(url: str, opening: Opening, tally: Tally) -> tuple[File | None, ZarrNode | None, tuple[str, ...]]:

@@ -25,7 +25,7 @@ from .._core.chunked import Chunks
 from .._core.errors import DamageError, changed
 from .._core.index import Array
 from .._core.reader import digest
-from .._transport.files import LocalFile
+from .._transport.files import LocalFile, absolute
 from .hdf5_chunks import LibraryChunks, filters_of, has_chunk
 from .hdf5_external import segments_of
 from .hdf5_file import Hdf5File, open_hdf5
@@ -166,7 +166,7 @@ class VirtualChunks(LibraryChunks):
                     raise DamageError(place, f"its virtual source {inside} in {name} is missing or too small")
                 own = _slab(selection, source.shape)
                 files = [] if name == "." else [(search, LocalFile(found))]
-                absent = self._looked_into(source, own, os.path.abspath(found), files, place, depth)
+                absent = self._looked_into(source, own, absolute(found), files, place, depth)
                 covered += min(points, _points(selection, own, source.shape))
                 self._source_bytes += 0 if (found, inside) in counted else int(source.id.get_storage_size())
             counted.add((found, inside))

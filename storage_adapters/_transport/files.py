@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import accumulate, repeat
+from pathlib import PurePath
 from typing import Any, Literal
 
 import numpy as np
@@ -25,6 +26,15 @@ from .._core.index import Array
 PAGE = 4096
 _AHEAD_BYTES = 4 * 2**20
 _HINT_BYTES = 2**20  # Linux cuts a longer hint down to the device's own limit
+
+
+def absolute(path: str) -> str:
+    """The same file's. `abspath` alone would take link/.. for the folder that holds the link."""
+    parts = PurePath(path).parts
+    if ".." not in parts:
+        return os.path.abspath(path)
+    count = len(parts) - parts[::-1].index("..")
+    return os.path.join(os.path.realpath(PurePath(*parts[:count])), *parts[count:])
 
 
 def open_readonly(path: str) -> int:
@@ -96,7 +106,7 @@ def is_locked(path: str) -> bool:
 
 def path_of_open_file(descriptor: int, name: str) -> str | None:
     """Where the file is now, which need not be under the name that it was opened by."""
-    for find, lead in ((os.path.abspath, name), (os.path.realpath, f"/proc/self/fd/{descriptor}")):
+    for find, lead in ((absolute, name), (os.path.realpath, f"/proc/self/fd/{descriptor}")):
         with suppress(OSError):
             if os.path.samestat(os.stat(path := str(find(lead))), os.fstat(descriptor)):
                 return path
@@ -158,7 +168,7 @@ class File(Ranged):
 
 class LocalFile(File):
     def __init__(self, path: str) -> None:
-        self.path = os.path.abspath(path)
+        self.path = absolute(path)
         status = os.stat(self.path)
         self.size, self.stamp = status.st_size, (status.st_size, status.st_mtime_ns)
         self.identity = self.stamp

@@ -14,7 +14,7 @@ from .._core.access import Tally
 from .._core.errors import DamageError, changed
 from .._core.reader import digest
 from . import small_files
-from .files import hint, open_readonly, read_range, stop_readahead
+from .files import absolute, hint, open_readonly, read_range, stop_readahead
 
 _CLOCK_SLACK = 2 * 10**9  # nanoseconds
 
@@ -88,7 +88,7 @@ class FolderStore(Store):
     _FILES_AHEAD = 8
 
     def __init__(self, path: str) -> None:
-        self.name, self._opened = os.path.abspath(path), time.time_ns()
+        self.name, self._opened = absolute(path), time.time_ns()
 
     def fetch(self, requests: Iterable[ByteRange], tally: Tally, typical: int = 0) -> Payloads:
         if not (0 < typical <= small_files.SMALL_BYTES and small_files.LOOPS):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import pickle
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,22 +27,25 @@ class Parcel:
 
     def __init__(self, *contents: Any) -> None:
         self.contents = contents
+        self._size: int | None = None
 
-    def _pickled(self) -> tuple[bytes, list[pickle.PickleBuffer]]:
+    def _pickled(self) -> tuple[bytes, list[Array]]:
         """The arrays are not copied."""
         import cloudpickle
 
         buffers: list[pickle.PickleBuffer] = []
-        return cloudpickle.dumps(self.contents, protocol=5, buffer_callback=buffers.append), buffers
+        rest = cloudpickle.dumps(self.contents, protocol=5, buffer_callback=buffers.append)
+        arrays = [np.frombuffer(buffer.raw(), "u1") for buffer in buffers]
+        self._size = _size_of(rest, arrays)
+        return rest, arrays
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        rest, buffers = self._pickled()
-        return _unpickled, (rest, [np.frombuffer(buffer.raw(), "u1") for buffer in buffers])
+        return _unpickled, self._pickled()
 
-    @cached_property
+    @property
     def size(self) -> int:
-        rest, buffers = self._pickled()
-        return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
+        """One that has travelled is not pickled again for this."""
+        return self._size or _size_of(*self._pickled())
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it places a task, and when it spills."""
@@ -53,7 +55,13 @@ class Parcel:
 def _unpickled(rest: bytes, buffers: list[Array]) -> Parcel:
     """Dask hands over arrays that begin at any byte of a message. The fast products need aligned ones."""
     usable = [own if own.flags.writeable and own.ctypes.data % _ALIGNMENT == 0 else own.copy() for own in buffers]
-    return Parcel(*pickle.loads(rest, buffers=usable))
+    parcel = Parcel(*pickle.loads(rest, buffers=usable))
+    parcel._size = _size_of(rest, buffers)
+    return parcel
+
+
+def _size_of(rest: bytes, buffers: list[Array]) -> int:
+    return len(rest) + sum(own.nbytes for own in buffers)
 
 
 def memory_of_threads(dask_worker: Any) -> tuple[int, int]:

@@ -72,6 +72,13 @@ def test_the_dates_of_daily_files_come_from_the_workers(client, tmp_path, opened
     assert_allclose(result.s, oracle.spectrum(standardised(field.values[31:], True))[:2], rtol=1e-5)
 
 
+def test_workers_read_the_annotations_of_zarr_stores(client, atlas, tmp_path):
+    for number in range(3):
+        anndata.read_h5ad(atlas / f"{number}.h5ad").write_zarr(tmp_path / f"{number}.zarr")
+    result = pca(f"{tmp_path}/*.zarr", 3, rows="good", method="stream", client=client)
+    assert_allclose(result.s, oracle.spectrum(standardised(COUNTS[:300][np.arange(300) % 7 > 0], True))[:3], rtol=1e-3)
+
+
 def test_the_driver_opens_what_a_worker_cannot(client, tmp_path, opened_here):
     values = noisy(80, 5, dtype="f8")
     parts = [write_hdf5(tmp_path / f"{top}.h5", values[top : top + 20]) for top in (0, 20, 40)]

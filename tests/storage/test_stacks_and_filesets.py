@@ -1,6 +1,7 @@
 """The order of a stack, times that overlap in it, and PLINK's specification."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from storage_adapters._internal import in_natural_order
 from superfast_lra import pca
 
 from .. import oracle
-from ..support import noisy, standardised, write_bed
+from ..support import noisy, posix_only, standardised, write_bed, write_hdf5, write_npy, write_zarr
 from .test_tables import labels
 
 CALLS = np.random.default_rng(0).integers(0, 3, (21, 6)).astype(float)
@@ -91,3 +92,14 @@ def test_a_companion_is_named_for_what_it_is(tmp_path, suffix):
     write_bed(tmp_path / "a.bed", CALLS)
     with pytest.raises(ValueError, match=r"name the \.bed"):
         open_matrix(tmp_path / f"a{suffix}")
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.zarr"])
+def test_a_path_that_climbs_out_of_a_link_names_the_file_that_the_system_finds(tmp_path, name):
+    (tmp_path / "real/inner").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "real/inner")
+    write = {"a.npy": write_npy, "a.h5": write_hdf5, "a.zarr": partial(write_zarr, chunks=(5, 6))}[name]
+    write(tmp_path / "real" / name, CALLS)
+    write(tmp_path / name, -CALLS)
+    assert_array_equal(open_matrix(f"{tmp_path}/link/../{name}")[:, :], CALLS)
