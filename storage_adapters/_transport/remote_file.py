@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any
 
@@ -26,21 +25,22 @@ _DIRECT_BYTES = 2**17  # a library's read of this size is of values, which are n
 class _Blocks:
     """Those that libraries have read lately. All files share them, so a stack of thousands holds no more than one.
 
-    It has no lock, since nothing may be waited for under h5py's.
+    It has no lock, since nothing may be waited for under h5py's. Each step on a plain dict is safe without Python's.
     """
 
     def __init__(self) -> None:
-        self._kept = OrderedDict[Any, bytes]()
+        self._kept: dict[Any, bytes] = {}  # the least recently used first
 
     def get(self, key: Any) -> bytes | None:
-        with suppress(KeyError):
-            self._kept.move_to_end(key)
-        return self._kept.get(key)
+        if (block := self._kept.pop(key, None)) is not None:
+            self._kept[key] = block
+        return block
 
     def put(self, key: Any, block: bytes) -> None:
         self._kept[key] = block
         if len(self._kept) > _KEPT_BLOCKS:
-            self._kept.popitem(last=False)
+            for oldest in list(self._kept.copy())[: -_KEPT_BLOCKS * 7 // 8]:
+                self._kept.pop(oldest, None)
 
 
 _BLOCKS = _Blocks()
