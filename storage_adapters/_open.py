@@ -95,7 +95,7 @@ def open_like(
         try:
             parts, empty = opened_parts(items, opener, tally, delegates)
         except NoObjectError:
-            if (inside := with_folders_in_buckets(items, opening.login)) is None:
+            if (inside := with_folders_in_buckets(items, opening.login, tally)) is None:
                 raise
             parts, empty = opened_parts(inside, opener, tally, delegates)
         meter.delegates = tally.delegates

@@ -86,6 +86,8 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_give_their_values(page, in_empty_folder):
+    if page.name == "cells.md":
+        pytest.importorskip("skmisc")
     write_inputs()
     run_examples(examples(page))
 

@@ -6,6 +6,7 @@ HDF5 serves one request at a time in a whole process, so threads could not share
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -32,11 +33,9 @@ def of_each(
         return
     most = min(_MOST_IN_A_BATCH, _MOST_LABELS // max(1, labels))
     for batch, reply in tally.delegates(partial(_counted, function, may_travel, tally.detailed), items, most):
-        if reply is None:
-            yield from (function(item, tally) for item in batch)
-        else:
-            tally.include(reply[1])
-            yield from reply[0]
+        values, spent = reply or (None, Tally())
+        tally.include(spent)
+        yield from (function(item, tally) for item in batch) if values is None else values
 
 
 def _counted(
@@ -44,7 +43,10 @@ def _counted(
     may_travel: Callable[[Value], bool] | None,
     detailed: bool,
     items: Sequence[Item],
-) -> tuple[list[Value], Tally] | None:
+) -> tuple[list[Value] | None, Tally]:
     tally = Tally(detailed)
-    values = [function(item, tally) for item in items]
-    return (values, tally) if may_travel is None or all(map(may_travel, values)) else None
+    with suppress(OSError, ValueError):
+        values = [function(item, tally) for item in items]
+        if may_travel is None or all(map(may_travel, values)):
+            return values, tally
+    return None, tally

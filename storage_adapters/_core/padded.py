@@ -10,8 +10,10 @@ import numpy as np
 
 from .access import Tally
 from .axis import Axis
-from .index import Array, Rectangle, compact, positions, size_of
+from .index import Array, Index, Rectangle, compact, positions, size_of
 from .reader import Reader, Wrapper, compressed, digest
+
+_LEAST_LOOKED_AT = 256  # columns at a time
 
 
 class Padded(Wrapper):
@@ -43,10 +45,25 @@ class Padded(Wrapper):
             shape = size_of(rectangle[0]), size_of(rectangle[1])
             [block] = list(self.inner.read(own, tally)) if (own := self._stored(rectangle)) else [self._none(shape[0])]
             if isinstance(block, np.ndarray):
-                yield np.pad(block, ((0, 0), (0, shape[1] - block.shape[1])))
+                padded = np.pad(block, ((0, 0), (0, shape[1] - block.shape[1])))
+                if block.shape != shape and block.dtype.kind in "fc":
+                    padded[self._blank_rows(rectangle[0], block, tally)] = np.nan
+                yield padded
             else:
                 block = block.tocsr()
                 yield compressed(type(block), block.data, block.indices, block.indptr, shape)
+
+    def _blank_rows(self, rows: Index, seen: Array, tally: Tally) -> Array:
+        """The places of those that have no value at all, and so get no zeros. Only those that still may are read on."""
+        blank, columns = np.flatnonzero(np.isnan(seen).all(axis=1)), self.inner.layout.columns
+        if seen.shape[1] == columns.length:
+            return blank
+        for span in columns.group(columns.whole, _LEAST_LOOKED_AT):
+            if not len(blank):
+                break
+            [block] = self.inner.read([(compact(positions(rows)[blank]), span)], tally)
+            blank = blank[np.isnan(block).all(axis=1)]
+        return blank
 
     def _none(self, height: int) -> Any:
         if self.layout.nonzeros is None:

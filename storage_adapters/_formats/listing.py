@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._core.access import Tally
 from .._core.errors import DELTA_LOG, delta_table
 from .._transport.urls import is_url, public_url, refuse_cut_name, without_secrets
 from .finding import Login
@@ -66,7 +67,7 @@ def _in_bucket(url: str, login: Login) -> list[str]:
     return [url_of(key, url) for key in _without_markers(in_natural_order(keys))]
 
 
-def with_folders_in_buckets(sources: list[Any], login: Login) -> list[Any] | None:
+def with_folders_in_buckets(sources: list[Any], login: Login, tally: Tally) -> list[Any] | None:
     """With their Parquet parts in place of those, or None. It lists each URL, so it is a last resort."""
     from .._transport.servers import url_of
 
@@ -74,7 +75,7 @@ def with_folders_in_buckets(sources: list[Any], login: Login) -> list[Any] | Non
         if not is_url(source) or public_url(source).startswith("http"):
             return []
         with suppress(PermissionError):
-            return [url_of(key, source) for key in in_natural_order(login.servers.parquet_parts(source))]
+            return [url_of(key, source) for key in in_natural_order(login.servers.parquet_parts(source, tally))]
         return []
 
     found = list(map(parts, sources))

@@ -112,6 +112,7 @@ class StoredRows(SparseRows):
         self._place, self._vectors = place, vectors or ()
         self.dtype = vectors[0].dtype if vectors else np.dtype("f8")
         layouts = [vector.layout for vector in self._vectors]
+        like = layouts[0] if layouts else stored_pointers and stored_pointers.layout
         # Strips end inside chunks, which both neighbours fetch; several chunks to a strip keep that waste small.
         step = max([_STRIP_NONZEROS, *(4 * layout.rows.widest for layout in layouts)])
         cuts = pointers.searchsorted(np.arange(step, pointers[-1], step))
@@ -120,11 +121,11 @@ class StoredRows(SparseRows):
             Axis(np.unique(np.r_[0, cuts, len(pointers) - 1])),
             GridAxis([n], [n]),
             sum(layout.stored_bytes for layout in layouts),
-            layouts[0].medium if layouts else "disk",
+            like.medium if like else "disk",
             all(layout.stored_is_exact for layout in layouts),
             buffer_bytes=sum(layout.buffer_bytes for layout in layouts) + 48 * step,
             row_overhead=1.25,
-            container=layouts[0].container if layouts else "other",
+            container=like.container if like else "other",
             nonzeros=int(pointers[-1]),
         )
         self._pointers = RowPointers(pointers, stored_pointers, self.layout.rows)

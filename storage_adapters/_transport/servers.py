@@ -14,6 +14,8 @@ from .remote import RemoteStore
 from .remote_file import RemoteFile
 from .urls import at_another_path, public_url, root_and_key
 
+_FOLDER_MARK = "_$folder$"  # ends the name of an empty object by which Hadoop stands for a folder
+
 
 class Servers:
     """The files of a stack share a connection, since each has to find its credentials and certificates."""
@@ -49,19 +51,24 @@ class Servers:
             keys = found
         return keys
 
-    def parquet_parts(self, url: str) -> list[str]:
-        """The keys of all objects in and below a folder, if its first is named as Parquet."""
+    def parquet_parts(self, url: str, tally: Tally) -> list[str]:
+        """The keys of all objects in and below a folder, if its first is Parquet."""
         root, folder = root_and_key(url)
         keys = _keys_below(self.store(root), folder.rstrip("/") + "/" if folder else "")
-        first = next(keys, "")
-        return [first, *keys] if first.endswith(".parquet") else []
+        if (first := next(keys, None)) is None:
+            return []
+        if not first.endswith(".parquet"):
+            file = RemoteFile.find(self.store(root), first, tally)
+            if file is None or file.read(0, min(4, file.size), tally).tobytes() != b"PAR1":
+                return []
+        return [first, *keys]
 
 
 def _keys_below(store: RemoteStore, prefix: str) -> Iterator[str]:
     folders, objects = store.listing(prefix)
     if DELTA_LOG in folders:
         raise delta_table(store.place(prefix))
-    yield from (prefix + name for name in objects if not name.startswith((".", "_")))
+    yield from (prefix + name for name in objects if not (name.startswith((".", "_")) or name.endswith(_FOLDER_MARK)))
     for name in (name for name in folders if not name.startswith((".", "_"))):
         yield from _keys_below(store, f"{prefix}{name}/")
 

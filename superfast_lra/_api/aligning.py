@@ -32,7 +32,7 @@ from .._matrix.steps.view import View
 from .._results.factorization import Factorization
 from .._warnings import warn
 from .locating import Locator, Match
-from .preparing import selected
+from .preparing import can_skip_row_names, selected
 from .selecting import selection_of
 from .sources import Source
 
@@ -59,7 +59,7 @@ def aligned(
 ) -> Source:
     """With `may_lack`, zeros stand in for the columns that it does not have.
 
-    Unless it `names_rows`, their labels are read only to select by them.
+    Unless it `names_rows`, it may do without their labels.
     """
     counted, recipe, choice = source.as_given, result._recipe, source.choice
     compared = ComparedNames(counted.origin.name, "the result")
@@ -71,7 +71,7 @@ def aligned(
         needed, steps = needed.narrowed(steps[0].positions), steps[1:]
     limit = learner.limits[0] if learner else result._memory(memory)
     rows = Selection(counted.origin.rows)
-    if names_rows or choice.rows is not None:
+    if names_rows or not can_skip_row_names(source, steps, limit):
         rows = _rows(source, result, which, compared, limit)
     locator = Locator(
         counted.full_labels(1) if needed.source.auxiliary else counted.long_labels(1),

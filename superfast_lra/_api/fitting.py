@@ -16,10 +16,11 @@ from .._driver.checkpoint import checkpointing
 from .._driver.journal import journalling
 from .._driver.learning import DryRun, Learner
 from .._driver.solve import solve
-from .._execution.budget import Budget, label_bytes, memory_limit
+from .._execution.budget import Budget
 from .._execution.shortage import ShortageError
 from .._execution.sweeper import executor_for
 from .._linalg.threads import thread_pool
+from .._matrix.preparation import parsed
 from .._matrix.recipe import Recipe, Statistic, working_type
 from .._matrix.selection import Selection
 from .._matrix.statistics import MatrixStatistics
@@ -32,7 +33,7 @@ from .._solvers.problem import MOST_PASSES, Problem
 from .._solvers.state import State
 from .._warnings import warn_of_absent_chunks
 from .aligning import Rows, aligned
-from .preparing import chosen_lines, prepared
+from .preparing import can_skip_row_names, chosen_lines, prepared
 from .sources import Source, start_of, with_symmetry_of
 from .weights import column_weights
 
@@ -150,11 +151,9 @@ def _would_fit(preparing: Callable[[DryRun], Source], request: Request, rows: Se
 
 def _labelled_sides(source: Source, request: Request, only_to_plan: bool) -> tuple[int, ...]:
     """A result without U does without the names of its rows, if they would fill the memory."""
-    if not source.choice.is_empty:
-        return 0, 1
-    if only_to_plan:
+    if only_to_plan and source.choice.is_empty:
         return () if request.weights is None else (1,)
-    if request.factors == "right" and label_bytes(source.counted, 0) > memory_limit(request.memory):
+    if request.factors == "right" and can_skip_row_names(source, parsed(source.choice.prepare)[0], request.memory):
         return (1,)
     return 0, 1
 

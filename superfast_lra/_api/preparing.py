@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from storage_adapters._internal import CountedSource, Labels, Long, Selected, is_latitude, is_longitude, is_time
 
 from .._driver.learning import DryRun, Learner
+from .._execution.budget import label_bytes, memory_limit
 from .._matrix.preparation import check_steps, learnt, parsed
 from .._matrix.selection import Selection
+from .._matrix.steps.protocol import Step
 from .._matrix.steps.view import View
 from .._warnings import warn
 from .selecting import selection_of
@@ -28,6 +31,13 @@ def chosen_lines(source: Source, memory: int | None, labelled: tuple[int, ...] =
     _warn_of_time_across(counted, *labels)
     check_steps(parsed(choice.prepare)[0], replace(view, columns=columns))
     return view, columns.positions
+
+
+def can_skip_row_names(source: Source, steps: Sequence[Step], memory: int | None) -> bool:
+    """For a call that does not return them: they would fill the memory, and nothing goes by them."""
+    if source.choice.rows is not None or any(step.uses_row_labels or step.groups_by for step in steps):
+        return False
+    return label_bytes(source.as_given, 0) > memory_limit(memory)
 
 
 def _warn_of_time_across(counted: CountedSource, rows: Labels, columns: Labels) -> None:

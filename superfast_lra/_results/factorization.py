@@ -80,8 +80,8 @@ class Factorization:
 
     @cached_property
     def _lone_lines(self) -> str | None:
-        found = [] if self.U is None else list(lone_lines(self.U, self._row_selection, 0))
-        found += [] if self.Vt is None else lone_lines(self.Vt.T, self._recipe.columns, 1)
+        found = [] if self.U is None else list(lone_lines(self.U, self.s, self._row_selection, 0))
+        found += [] if self.Vt is None else lone_lines(self.Vt.T, self.s, self._recipe.columns, 1)
         return "; ".join(found) + "; check that this is data, and not an id, a total or a fill value" if found else None
 
     @property

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from storage_adapters._internal import SIDES, Long, bands_along
+from storage_adapters._internal import SIDES, Array, Long, bands_along
 
 from .._matrix.selection import Selection
 
 _LEADING, _ALONE, _FEWEST_LINES = 3, 0.9, 3
 
 
-def lone_lines(factor: Long, kept: Selection, side: int) -> Iterator[str]:
-    """In words. `factor` has a row for each line that is kept."""
+def lone_lines(factor: Long, s: Array, kept: Selection, side: int) -> Iterator[str]:
+    """In words. `factor` has a row for each line that is kept. The vector of a value of 0 means nothing."""
     if len(factor) < _FEWEST_LINES or factor.shape[1] >= len(factor):
         return
-    seen = np.zeros(min(_LEADING, factor.shape[1]))
+    seen = np.zeros(min(_LEADING, int(np.count_nonzero(s))))
     for band in bands_along(factor):
         shares = np.nan_to_num(abs(factor[band][:, : len(seen)]) ** 2)
         for line, component in np.argwhere(shares >= _ALONE).tolist():

@@ -1,5 +1,6 @@
 """Stacks of many files: the workers open them, and nothing for each row stays in the driver's memory."""
 
+import shutil
 import tracemalloc
 
 import anndata
@@ -19,7 +20,7 @@ from superfast_lra import audit, pca, plan
 
 from .. import oracle
 from ..servers import serving
-from ..support import command_json, noisy, standardised, write_csv, write_hdf5
+from ..support import command_json, noisy, standardised, write_csv, write_hdf5, write_npy
 
 COUNTS = np.random.default_rng(0).poisson(np.exp(noisy(600, 30) / 2 - 1)).astype("f4")
 CELLS, GENES = np.char.add("cell", np.arange(600).astype("U3")), np.char.add("gene", np.arange(30).astype("U2"))
@@ -56,10 +57,15 @@ def test_workers_open_a_stack_and_read_its_labels(client, atlas, monkeypatch, op
     assert_array_equal(result.column_labels, GENES[columns])
 
 
-def test_what_the_workers_fetch_on_opening_is_counted(client, atlas, opened_here):
-    with serving(atlas) as server:
-        report = audit([f"{server.url}/{number}.h5ad" for number in range(6)], rank=3, client=client)
-    assert len(opened_here) == 1 and report.access.bytes == sum(size for _, size in server.log)
+def test_what_the_workers_fetch_on_opening_is_counted(client, atlas, tmp_path, opened_here):
+    anndata.AnnData(scipy.sparse.csr_matrix((5, 30), dtype="f4"), var=pd.DataFrame(index=GENES)).write_h5ad(
+        tmp_path / "6.h5ad"
+    )
+    write_npy(tmp_path / "7.npy", np.zeros((5, 30), "f4"))  # which the driver opens again
+    shutil.copytree(atlas, tmp_path, dirs_exist_ok=True)
+    with serving(tmp_path) as server:
+        report = audit([f"{server.url}/{path.name}" for path in sorted(tmp_path.iterdir())], rank=3, client=client)
+    assert len(opened_here) == 2 and report.access.bytes == sum(size for _, size in server.log)
     assert_allclose(report.result.s, oracle.spectrum(COUNTS)[:3], rtol=1e-3)
 
 
@@ -98,22 +104,41 @@ def test_the_command_plans_for_a_cluster(client, atlas):
     assert "on the cluster" in facts["steps"][-1]
 
 
-def test_scores_for_a_zarr_array_do_without_the_names_of_the_rows(atlas, tmp_path):
-    result, reads = pca(f"{atlas}/*.h5ad", 3), []
+@pytest.fixture
+def long_names(monkeypatch):
+    monkeypatch.setattr("superfast_lra._api.preparing.label_bytes", lambda *_: 10**15)
+
+
+def test_loadings_and_scores_in_zarr_do_without_names_that_would_fill_the_memory(atlas, tmp_path, long_names):
+    result, reads = pca(f"{atlas}/*.h5ad", 3, factors="right", prepare="log1p,variable:30"), []
     for out in (None, tmp_path / "out"):
         scores = result.transform(matrix := open_matrix(f"{atlas}/*.h5ad"), out=out)
         reads.append(matrix.access.bytes)
-        assert_allclose(scores[...], standardised(COUNTS, True) @ result.Vt.T, atol=1e-4)
-    assert reads[1] < reads[0]
+        assert_allclose(scores[...], standardised(np.log1p(COUNTS), True) @ result.Vt.T, atol=1e-4)
+    assert reads[1] < reads[0] and result.row_labels is None
+
+
+@pytest.mark.parametrize("step", ["detrend", "anomalies:month"])
+def test_a_step_that_goes_by_the_labels_of_rows_always_gets_them(tmp_path, long_names, step):
+    times = pd.date_range("2000", periods=48, freq="MS")
+    field = xr.DataArray(noisy(48, 6, dtype="f8"), {"time": times}, ("time", "x"), name="t")
+    field.to_netcdf(tmp_path / "a.nc")
+    field[::-1].to_netcdf(tmp_path / "reversed.nc")
+    result = pca(tmp_path / "a.nc", 2, factors="right", prepare=step)
+    known = np.vander((times - times[0]).days, 2) if step == "detrend" else np.eye(12)[times.month - 1]
+    rest = field.values - known @ np.linalg.lstsq(known, field.values)[0]
+    assert_allclose(
+        result.transform(tmp_path / "reversed.nc", out=tmp_path / "out")[...], rest[::-1] @ result.Vt.T, atol=1e-9
+    )
 
 
 def test_neither_row_pointers_nor_repeated_names_pile_up(tmp_path, monkeypatch):
     monkeypatch.setattr("storage_adapters._core.scratch.MOST_HELD_BYTES", 2**19)
-    counts = scipy.sparse.random(30_000, 5000, 1e-4, "csr", "f4", random_state=0)
-    names = pd.DataFrame(index=np.char.add("a-long-name-of-gene-", np.arange(5000).astype("U4")))
+    counts = scipy.sparse.eye(60_000, 500, -59_700, "f4", "csr")
+    names = pd.DataFrame(index=np.char.add("gene" * 60, np.arange(500).astype("U3")))
     anndata.AnnData(counts, var=names).write_h5ad(tmp_path / "a.h5ad")
     tracemalloc.start()
-    matrix = open_matrix([tmp_path / "a.h5ad"] * 30)  # 7 MB of pointers, and 14 MB of names
+    matrix = open_matrix([tmp_path / "a.h5ad"] * 15)  # 7 MB of pointers, and as much of names
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6

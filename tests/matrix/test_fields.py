@@ -150,3 +150,15 @@ def test_a_result_of_saved_format_5_opens():
     assert_spectrum(result, values)
     assert_allclose(result.transform(data), result.scores, atol=1e-6)
     assert_array_equal(result.to_xarray().TLAT, data.TLAT)
+
+
+@pytest.mark.parametrize("chunks", [(20, 600), (20, 100)])
+def test_a_blank_row_gets_no_zeros_for_absent_columns(tmp_path, monkeypatch, chunks):
+    monkeypatch.setattr("superfast_lra._execution.products.PIECE_BYTES", 2**12)
+    field = xr.DataArray(noisy(40, 900, dtype="f8"), {"x": np.arange(900)}, ("time", "x"), name="t")
+    field[:, :300] = np.nan
+    result, part = pca(field, 2), field[:, :600].copy()
+    part[5] = np.nan
+    part.to_netcdf(tmp_path / "a.nc", encoding={"t": {"chunksizes": chunks}})
+    values = np.pad(part.values, ((0, 0), (0, 300)))[:, 300:] - field.values[:, 300:].mean(axis=0)
+    assert_allclose(result.transform(tmp_path / "a.nc", absent="zero"), values @ result.Vt[:, 300:].T, atol=1e-9)

@@ -131,6 +131,8 @@ def test_chunks_outside_a_selection_are_not_fetched_even_to_learn(tmp_path):
     ],
 )
 def test_plan_counts_the_passes_that_the_steps_take(tmp_path, steps, passes):
+    if "seurat_v3" in steps:
+        pytest.importorskip("skmisc")
     store = write_hdf5(tmp_path / "a.h5", COUNTS, (20, 50))
     assert sum("pass to find" in step for step in plan(store, 2, prepare=steps).steps) == passes
     assert pca(store, 2, prepare=steps).access.chunks == 10 * (passes + 1)

@@ -201,3 +201,10 @@ def test_scores_of_sparse_rows_are_those_of_the_dense_ones(form, center):
     counts = np.random.default_rng(0).poisson(0.5, (100, 20)).astype(float)
     result = approximate(form(counts), 3, center=center)
     assert_allclose(result.transform(form(counts)), (counts - center * counts.mean(0)) @ result.Vt.T, atol=1e-10)
+
+
+def test_the_vector_of_a_value_of_zero_is_not_reported_as_a_lone_line():
+    values = np.zeros((50, 8))
+    values[:, 3] = np.arange(50) % 2
+    shown = repr(approximate(values, 3))
+    assert "the column at position 3 makes 100% of component 1" in shown and "component 2" not in shown

@@ -122,7 +122,9 @@ def test_globs_in_a_bucket(tmp_path):
         upload(client, tmp_path, "globs")
         client.put_object(Bucket="globs", Key="day=1 #/")  # as the console makes a folder
         client.put_object(Bucket="globs", Key="day=1 #/_temporary/part.parquet", Body=b"unfinished")
-        upload(client, tmp_path / "day=1 #", "bare")
+        client.create_bucket(Bucket="bare")
+        client.put_object(Bucket="bare", Key="y=0_$folder$")
+        client.put_object(Bucket="bare", Key="y=0/query_0", Body=(tmp_path / "day=1 #/part.parquet").read_bytes())
         assert_array_equal(open_matrix("s3://bare")[:, :], VALUES[:10])
         for folders in ("s3://globs/day=1 %23", ["s3://globs/day=1 %23/", "s3://globs/part2.zarr"]):
             assert_array_equal(open_matrix(folders)[:, :], VALUES[: 10 if isinstance(folders, str) else 20])

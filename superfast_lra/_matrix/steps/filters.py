@@ -26,7 +26,7 @@ class FilterRows(Step):
     usages = (Usage("filter_rows:COUNT", "drops rows with fewer non-zero entries", "scanpy's `filter_cells`"),)
     saved_as = "filter rows"
     looks_across_columns = needs_whole_rows = treats_columns_alike = drops_rows = True
-    changes_values = False
+    changes_values = uses_row_labels = False
 
     @classmethod
     def parsed(cls, written: Written) -> Step:
@@ -73,7 +73,7 @@ class FilterColumns(Step):
     least: int
 
     usages = (Usage("filter_columns:COUNT", "drops columns with fewer non-zero entries", "scanpy's `filter_genes`"),)
-    changes_values = False
+    changes_values = uses_row_labels = False
 
     @classmethod
     def parsed(cls, written: Written) -> Step:

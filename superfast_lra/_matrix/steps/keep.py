@@ -21,6 +21,7 @@ class Keep(Step):
     density: float | None = None
 
     saved_as = "keep"
+    uses_row_labels = False
     changes_values = False
 
     def wish(self, later: Sequence[Step]) -> Wish | None:

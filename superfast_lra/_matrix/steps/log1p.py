@@ -23,6 +23,7 @@ from .view import View
 class Log1p(Step):
     usages = (Usage("log1p", "takes log(1 + x), of values that are not negative", "scanpy's `log1p`"),)
     saved_as = "log1p"
+    uses_row_labels = False
     treats_columns_alike = True
     log_base = math.e
 

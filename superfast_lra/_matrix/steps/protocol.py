@@ -86,6 +86,7 @@ class Step:
     keeps_units: ClassVar[bool] = False
     drops_rows: ClassVar[bool] = False
     ranks_columns: ClassVar[bool] = False
+    uses_row_labels: ClassVar[bool] = True  # other than to find what it `groups_by`
 
     @classmethod
     def parsed(cls, written: Written) -> Step:

@@ -39,6 +39,7 @@ class RowScale(Step):
         Usage("unit", "scales each row to length 1", "scikit-learn's `Normalizer`"),
     )
     saved_as = "scale rows"
+    uses_row_labels = False
     looks_across_columns = needs_whole_rows = treats_columns_alike = True
 
     @classmethod

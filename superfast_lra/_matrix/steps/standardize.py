@@ -33,6 +33,7 @@ class Standardize(Step):
         ),
     )
     saved_as = "standardize"
+    uses_row_labels = False
 
     @classmethod
     def parsed(cls, written: Written) -> Step:

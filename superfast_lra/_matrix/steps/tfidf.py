@@ -31,6 +31,7 @@ class Tfidf(Step):
         ),
     )
     saved_as = "scale columns"
+    uses_row_labels = False
     looks_across_columns = True
 
     def wish(self, later: Sequence[Step]) -> Wish | None:

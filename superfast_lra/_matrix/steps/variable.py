@@ -47,6 +47,8 @@ class MostVariable(Step):
     looks_across_columns = ranks_columns = True
     changes_values = False
 
+    uses_row_labels = False
+
     @classmethod
     def parsed(cls, written: Written) -> Step:
         flavor = written.one_of(("seurat", "seurat_v3"), "flavor")
