@@ -74,7 +74,8 @@ class Job:
             earlier = start_of(request.start, source, statistics.units.dtype)
             earlier = replace(earlier, trusted=min(earlier.trusted, self.blank_state().rank))
         budget = replace(budget, dtype=statistics.units.dtype, reserved=self.reserved, cluster=sweeper.executor.cluster)
-        return Problem(request, budget, replace(sweeper, allowance=allowance), earlier, self.most_passes)
+        sweeper = replace(sweeper, allowance=allowance, keeps_freed=budget.has_slack)
+        return Problem(request, budget, sweeper, earlier, self.most_passes)
 
     def blank_state(self) -> State[None]:
         rank = self.request.rank or min(_FIRST_RANK, *self.source.counted.layout.shape)

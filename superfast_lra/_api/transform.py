@@ -60,7 +60,7 @@ def transform(
     held = dtype.itemsize * (size[0] * size[1] if place is None else 4 * CHUNK_ENTRIES)
     sweeper = source.sweeper(client, progress)
     budget = replace(inherited_budget(result, source, known.recipe, memory, sweeper), reserved=held, dtype=dtype)
-    shape = scores_shape(result, budget)
+    sweeper, shape = replace(sweeper, keeps_freed=budget.has_slack), scores_shape(result, budget)
     if not budget.fits(shape):
         remedy = "raise memory"
         if held > shape.memory / 10 and not place:

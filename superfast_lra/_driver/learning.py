@@ -153,7 +153,8 @@ class Learner(DryRun):
             merge = own.table.merge if own.table else np.add
             sweep = replace(sweep, merge=partial(merged, merge), bytes_by_line=8 * own.by_row)
         known, since = MatrixStatistics.before_reading(budget.recipe, counted), counted.meter.access - done.spent
-        tasks, sweeper = LazyList(task, range(done.pieces, len(pieces))), replace(self._sweeper, source=counted)
+        tasks = LazyList(task, range(done.pieces, len(pieces)))
+        sweeper = replace(self._sweeper, source=counted, keeps_freed=budget.has_slack)
         with thread_pool(budget.threads):
             for progress in sweeper.run(sweep, tasks, known, Purpose.AS_STORED):
                 journal.withdraw()

@@ -18,6 +18,7 @@ from .._linalg.threads import ProcessSetting
 
 _TRIM, _MAP = -1, -3  # mallopt's numbers for the two thresholds
 _MAPPED_AT_FIRST, _MAPPED_AT_MOST = 2**17, 2**25
+MOST_KEPT_BYTES = 2 * _MAPPED_AT_MOST  # by a thread
 _LARGEST_NOTED = _MAPPED_AT_MOST - 2**16  # a larger block leaves the thresholds as they are
 
 
@@ -38,7 +39,7 @@ def _raise_thresholds() -> Callable[[], None]:
     is_low = trim.isdecimal() and int(trim) < _MAPPED_AT_MOST and "MALLOC_MMAP_THRESHOLD_" not in os.environ
     if not (is_low and platform.libc_ver()[0] == "glibc"):
         return lambda: None
-    _set_thresholds(2 * _MAPPED_AT_MOST, _MAPPED_AT_MOST)
+    _set_thresholds(MOST_KEPT_BYTES, _MAPPED_AT_MOST)
     return partial(_set_thresholds, int(trim), _MAPPED_AT_FIRST)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from storage_adapters._internal import MOST_HELD_BYTES, CountedSource, Layout, usable_cores
 
 from .._matrix.recipe import Recipe, working_type
+from .allocator import MOST_KEPT_BYTES
 from .costs import dense_seconds, sparse_seconds
 from .machine import available_memory
 from .shortage import ShortageError
@@ -25,6 +26,7 @@ WRITING_BYTES = 48 * 10**6  # for turning a factor on disk into a saved result o
 _MEMORY_FOR_A_THREAD = 16 * 10**6  # at least; even an idle one keeps some of what it has freed
 _AMPLE_REPLY_BYTES = 2**27
 _THREADS_FOR_A_SPARE = 4  # room for a result that waits for a slower task, so that its thread can go on
+_DEFAULT_SHARE = 0.8  # of the free memory
 MODEST_MEMORY = 10**9  # more is taken only where it saves reading, or for more threads
 
 
@@ -33,7 +35,7 @@ def thread_count(threads: int | None = None) -> int:
 
 
 def memory_limit(memory: int | None = None) -> int:
-    return memory or int(0.8 * available_memory())
+    return memory or int(_DEFAULT_SHARE * available_memory())
 
 
 def label_bytes(source: CountedSource, side: int) -> int:
@@ -91,16 +93,24 @@ class Budget:
     dtype: np.dtype[Any]
     reserved: int = 0
     cluster: ClusterSize | None = None
+    is_capped: bool = True
 
     @classmethod
     def of(cls, source: CountedSource, recipe: Recipe, memory: int | None = None, threads: int | None = None) -> Budget:
         limit = memory_limit(memory)
         count = min(thread_count(threads), max(2, limit // _MEMORY_FOR_A_THREAD))
-        return cls(source, recipe, limit, count, working_type(source.dtype, source.layout))
+        return cls(
+            source, recipe, limit, count, working_type(source.dtype, source.layout), is_capped=memory is not None
+        )
 
     @property
     def layout(self) -> Layout:
         return self.source.layout
+
+    @property
+    def has_slack(self) -> bool:
+        """Whether what the default limit leaves free will do for the memory that each thread may keep."""
+        return not self.is_capped and (self.threads + 1) * MOST_KEPT_BYTES <= self.limit * (1 / _DEFAULT_SHARE - 1)
 
     @property
     def workers_elsewhere(self) -> ClusterSize | None:

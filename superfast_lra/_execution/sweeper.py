@@ -37,13 +37,17 @@ def executor_for(client: Any) -> Executor:
 
 @dataclass(frozen=True)
 class Sweeper:
-    """`source` is what is read, which may be a copy in memory of the one that `allowance` counts."""
+    """`source` is what is read, which may be a copy in memory of the one that `allowance` counts.
+
+    If it `keeps_freed` blocks, the threads still hold their memory when the factors are finished and written.
+    """
 
     source: CountedSource
     allowance: Allowance
     executor: Executor = field(default_factory=Threads)
     shows_progress: bool = False
     band_memory: BandMemory = field(default_factory=BandMemory)
+    keeps_freed: bool = False
 
     @property
     def layout(self) -> Layout:
@@ -63,7 +67,8 @@ class Sweeper:
         The tasks `ahead` are sure to be run next, so idle threads may fetch their pieces.
         """
         self.source.meter.phase(sweep.name)
-        keep_freed(sweep.footprint.worker_bytes)
+        if self.keeps_freed:
+            keep_freed(sweep.footprint.worker_bytes)
         with self._bar(sweep.name, len(tasks)) as advance:
             while tasks and not statistics.units.are_unfit:
                 batch, aim = tasks, purpose

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from storage_adapters import from_function
 from superfast_lra import approximate, plan
-from superfast_lra._execution import budget, read_ahead
+from superfast_lra._execution import budget, read_ahead, sweeper
 from superfast_lra._kernels.products import BandMemory
 from superfast_lra._matrix.gaps import Gaps, Sighting, joined_sightings
 
@@ -75,6 +75,17 @@ def test_every_core_gets_a_thread_and_the_memory_for_it(monkeypatch):
     few, one_more, default = (plan(source, 10, method="stream", threads=count) for count in (2, 3, None))
     assert few.steps == default.steps and few.memory < 10**9
     assert default.memory - few.memory >= 94 * (one_more.memory - few.memory) > 0
+
+
+@pytest.mark.parametrize(
+    ("memory", "free", "keeps"), [(None, 10**10, True), ("9GB", 10**10, False), (None, 5 * 10**8, False)]
+)
+def test_threads_keep_freed_blocks_only_where_no_limit_could_be_broken(monkeypatch, memory, free, keeps):
+    monkeypatch.setattr(budget, "available_memory", lambda: free)
+    monkeypatch.setattr(sweeper, "keep_freed", (sizes := []).append)
+    result = approximate(VALUES, 4, memory=memory, threads=2)
+    result.transform(VALUES)
+    assert bool(sizes) == keeps
 
 
 def test_bands_are_kept_for_as_many_tasks_as_have_run_at_once():
