@@ -151,7 +151,7 @@ def _read(state: State[Sample], sweeper: Sweeper, plan: Sampling, drawn: _Drawn,
     (side, draws, batches), sample, statistics = drawn, state.work, state.statistics
     axis, width, recipe = sweeper.layout.axis(side), plan.shape.width, statistics.recipe
     name = f"sample {sample.rounds + 1}, {SIDES[side]}s" if plan.can_finish else "warm start"
-    span = max(size_of(piece[1]) for batch in batches for piece in batch.pieces)
+    span = max((size_of(piece[1]) for batch in batches for piece in batch.pieces), default=0)
     itemsize = statistics.units.dtype.itemsize
     sweep = Sweep(name, sketch_of, width, side, plan.shape, bytes_by_line=(width + 1) * 2 * itemsize)
     sweep = replace(sweep, bytes_by_task=span * (width + PROBES) * itemsize)
