@@ -147,7 +147,7 @@ def needs_double(ritz: Ritz, rank: int, precision: float | None) -> bool:
     if rounding.zero_levels is None:
         return False
     is_real = s > constants.NEAR_THE_FLOOR * rounding.zero_levels[:resolved]
-    return bool((is_known & is_real & (s < constants.NEAR_THE_FLOOR * floor)).any())
+    return bool((is_real & (s < constants.NEAR_THE_FLOOR * floor)).any())
 
 
 def error_of_projection(ritz: Ritz, verdict: Verdict) -> Error:

@@ -49,6 +49,19 @@ def _overlaps(factor: Long) -> Array:
 def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long) -> Array:
     """An estimate of |u|ᵀ |X| |v| with the mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
-    some_left, some_right = wide(left[down]), wide(right[across])
+    some_left, some_right = _centred_rows(left, down), wide(right[across])
     entries = abs(some_left * s @ some_right.T + mean[across])
     return np.asarray(((abs(some_left).T @ entries) * abs(some_right).T).sum(axis=1) * down.step * across.step)
+
+
+def _centred_rows(left: Long, rows: slice) -> Array:
+    """True left vectors of a centred matrix sum to 0. What rounding adds to that would give each a share of a huge row.
+
+    Blank rows are zeros, and stay so.
+    """
+    sums, count = np.zeros(left.shape[1]), 0
+    for block in row_blocks(left):
+        part = wide(left[block])
+        sums, count = sums + part.sum(axis=0), count + int(part.any(axis=1).sum())
+    some = wide(left[rows])
+    return np.asarray(some - some.any(axis=1, keepdims=True) * sums / max(1, count))

@@ -55,6 +55,17 @@ def test_small_values_beside_one_huge_line_are_real(monkeypatch, gram, turn):
     assert_allclose(approximate(values, 8, center=True, method="stream").s, s[:8], rtol=0.03)
 
 
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize("seed", range(10))
+def test_that_does_not_hang_on_how_they_happen_to_round(monkeypatch, seed, turn):
+    force(monkeypatch, gram=seed % 2)
+    values, count = turn(noisy(900, 300)).copy(), 1 + seed % 3
+    values[:count] = 1e11 * (1 + np.random.default_rng(seed).uniform(0, 0.2, values[:count].shape))
+    values = turn(values)
+    s = oracle.spectrum(standardised(values, center=True))
+    assert_allclose(approximate(values, 8, center=True, method="stream", seed=seed).s, s[:8], rtol=0.03)
+
+
 def test_values_that_are_only_rounding_cost_no_double_precision():
     result = pca(noisy(900, 300, noise=0), 25, method="stream")
     assert result.converged and result.Vt.dtype == "f4" and np.isinf(result.uncertainty.values[20:]).all()
