@@ -60,3 +60,24 @@ def test_a_fraction_of_the_variance_gets_as_many_components_as_in_scikit_learn()
 def test_scores_of_the_wrong_width_are_refused():
     with pytest.raises(ValueError, match="3 columns, but there are 2 components"):
         PCA(2).fit(noisy(30, 9)).inverse_transform(np.ones((4, 3)))
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_components": 5}, {"n_components": 5, "whiten": True}, {"n_components": "mle"}, {}]
+)
+def test_the_likelihood_and_covariance_are_scikit_learns(options):
+    values = noisy(300, 25, dtype="f8") + 3
+    ours, theirs = (
+        kind(svd_solver="full", copy=True, tol=0.0, **options).fit(values) for kind in (PCA, decomposition.PCA)
+    )
+    assert ours.n_components_ == theirs.n_components_
+    assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=1e-8)
+    assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-6)
+    assert_allclose(ours.score_samples(values[:9] + 0.1), theirs.score_samples(values[:9] + 0.1), rtol=1e-6)
+
+
+def test_the_estimators_use_their_components_as_they_stand():
+    for estimator in (PCA(4).fit(VALUES), TruncatedSVD(4, algorithm="arpack", n_iter=7).fit(VALUES)):
+        scores = estimator.transform(VALUES)
+        estimator.components_ = -estimator.components_[:2]
+        assert_allclose(estimator.transform(VALUES), -scores[:, :2], atol=1e-4)

@@ -229,12 +229,16 @@ def test_faults_in_sparse_indices_are_found(seed):
     assert unpacking.are_canonical(block.indptr, indices, width) == expected
 
 
+@pytest.fixture(scope="module")
+def long_frames():
+    return (128 + 20 * noisy(21, 2**19 + 77)).clip(0, 255)
+
+
 @pytest.mark.usefixtures("no_loading")
 @pytest.mark.parametrize(("dtype", "form"), [("u1", "npy"), ("u1", "frames"), ("f4", "frames"), ("u1", "tall")])
-def test_the_gram_matrix_across_long_stored_lines(tmp_path, monkeypatch, dtype, form):
+def test_the_gram_matrix_across_long_stored_lines(tmp_path, monkeypatch, long_frames, dtype, form):
     force(monkeypatch, gram=True)
-    values = (128 + 20 * noisy(21, 2**19 + 77)).clip(0, 255).astype(dtype)
-    values = np.ascontiguousarray(values[:, :9000].T) if form == "tall" else values
+    values = np.ascontiguousarray(long_frames[:, :9000].T if form == "tall" else long_frames).astype(dtype)
     store = (
         write_hdf5(tmp_path / "a.h5", values, (2, values.shape[1]))
         if form == "frames"

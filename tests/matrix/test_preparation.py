@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 import scipy.signal
 import scipy.sparse
-import sklearn.decomposition
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -20,7 +19,6 @@ from superfast_lra import approximate, audit, load, pca, plan, verify
 from superfast_lra._matrix.steps import registry
 from superfast_lra._matrix.steps.protocol import ColumnTable, Step
 from superfast_lra._matrix.steps.syntax import Usage
-from superfast_lra.sklearn import PCA, TruncatedSVD
 
 from .. import oracle
 from ..support import ROOT, SHARED, needs_shared, noisy, share, standardised, write_hdf5, write_tenx
@@ -277,27 +275,6 @@ def test_antibodies_in_a_10x_file_are_left_out_as_scanpy_leaves_them(tmp_path):
     assert_spectrum(result := pca(store, 2), COUNTS[:, 5:])
     assert (result.row_labels[1], result.column_labels[0]) == ("cell1", "gene5")
     assert_array_equal(open_matrix(store, "matrix")[:, :], COUNTS)
-
-
-@pytest.mark.parametrize(
-    "options", [{"n_components": 5}, {"n_components": 5, "whiten": True}, {"n_components": "mle"}, {}]
-)
-def test_the_likelihood_and_covariance_are_scikit_learns(options):
-    values = noisy(300, 25, dtype="f8") + 3
-    ours, theirs = (
-        kind(svd_solver="full", copy=True, tol=0.0, **options).fit(values) for kind in (PCA, sklearn.decomposition.PCA)
-    )
-    assert ours.n_components_ == theirs.n_components_
-    assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=1e-8)
-    assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-6)
-    assert_allclose(ours.score_samples(values[:9] + 0.1), theirs.score_samples(values[:9] + 0.1), rtol=1e-6)
-
-
-def test_the_estimators_use_their_components_as_they_stand():
-    for estimator in (PCA(4).fit(COUNTS), TruncatedSVD(4, algorithm="arpack", n_iter=7).fit(COUNTS)):
-        scores = estimator.transform(COUNTS)
-        estimator.components_ = -estimator.components_[:2]
-        assert_allclose(estimator.transform(COUNTS), -scores[:, :2], atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["csv", "tsv", "parquet", "npy"])

@@ -7,6 +7,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import svds
 
 from storage_adapters._internal import Axis
 from superfast_lra import approximate, audit, gallery, pca, plan
@@ -242,7 +243,9 @@ def test_one_that_is_only_nearly_symmetric_is_not_taken_for_it(tmp_path, distanc
         values += 0.002 * np.triu(values)
     result = approximate(write_hdf5(tmp_path / "a.h5", values, (20, 20)), 4)
     assert abs(result.block() - result.block().T).max() > 1e-4
-    assert np.linalg.norm(values - result.block()) ** 2 < 1.075 * (oracle.spectrum(values)[4:] ** 2).sum()
+    wide = values.astype("f8")
+    optimum = np.linalg.norm(wide) ** 2 - (svds(wide, 4, return_singular_vectors=False, random_state=0) ** 2).sum()
+    assert np.linalg.norm(values - result.block()) ** 2 < 1.075 * optimum
 
 
 @pytest.mark.parametrize("name", gallery.__all__)
