@@ -34,9 +34,9 @@ def with_zero_levels(
     if left is None or right is None:  # the huge line could be on the side that is not known
         return replace(rounding, zero_levels=levels)
     left, right = columns_of(left, slice(rank)), columns_of(right, slice(rank))
-    sizes = _overlaps(left) * _overlaps(right) @ s[:rank]
-    if mean is not None:  # centring spreads one huge row over all the others, whose own entries are small
-        sizes = np.minimum(sizes, constants.NEAR_THE_FLOOR * _sizes_as_stored(left, s[:rank], right, mean))
+    # Components may be large where the entries are small: they cancel there, or centring has spread a huge row.
+    as_stored = _sizes_as_stored(left, s[:rank], right, mean)
+    sizes = np.minimum(_overlaps(left) * _overlaps(right) @ s[:rank], constants.NEAR_THE_FLOOR * as_stored)
     of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * sizes
     return replace(rounding, zero_levels=np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored))))
 
@@ -46,11 +46,13 @@ def _overlaps(factor: Long) -> Array:
     return np.asarray(sum(part.T @ part for part in parts))
 
 
-def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long) -> Array:
-    """An estimate of |u|ᵀ |X| |v| with the mean put back, from a grid of entries."""
+def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long | None) -> Array:
+    """An estimate of |u|ᵀ |X| |v| with any mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
-    some_left, some_right = _centred_rows(left, down), wide(right[across])
-    entries = abs(some_left * s @ some_right.T + mean[across])
+    some_left, some_right, shift = wide(left[down]), wide(right[across]), np.zeros(1)
+    if mean is not None:
+        some_left, shift = _centred_rows(left, down), mean[across]
+    entries = abs(some_left * s @ some_right.T + shift)
     return np.asarray(((abs(some_left).T @ entries) * abs(some_right).T).sum(axis=1) * down.step * across.step)
 
 

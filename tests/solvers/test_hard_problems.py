@@ -66,6 +66,16 @@ def test_that_does_not_hang_on_how_they_happen_to_round(monkeypatch, seed, turn)
     assert_allclose(approximate(values, 8, center=True, method="stream", seed=seed).s, s[:8], rtol=0.03)
 
 
+@pytest.mark.parametrize("center", [False, True])
+def test_small_values_beside_a_huge_row_and_a_huge_column_have_bars_and_can_be_updated(center):
+    values = noisy(100, 30)
+    values[16] = values[:, 3] = 3.7e8
+    s = oracle.spectrum(standardised(values, center))
+    for result in (pca(values, 7, center=center), pca(values[:50], 20, center=center).update(values[50:])):
+        assert_allclose(result.s[:7], s[:7], rtol=1e-3)
+        assert (result.uncertainty.values[:7] < 0.01).all()
+
+
 def test_values_that_are_only_rounding_cost_no_double_precision():
     result = pca(noisy(900, 300, noise=0), 25, method="stream")
     assert result.converged and result.Vt.dtype == "f4" and np.isinf(result.uncertainty.values[20:]).all()
