@@ -46,7 +46,8 @@ def write_inputs() -> None:
 
 def _first_command(page: Path) -> tuple[list[str], str]:
     """Its words, and what it prints in the present folder."""
-    words = shlex.split(re.findall("^superfast-lra (.*)", page.read_text(), re.M)[0], comments=True)
+    blocks = "".join(page.read_text().split("```")[1::2])  # a sentence may begin with the name too
+    words = shlex.split(re.findall("^superfast-lra (.*)", blocks, re.M)[0], comments=True)
     output = subprocess.check_output([sys.executable, "-m", "superfast_lra", *words], text=True)
     return words, output.replace(f"{Path.cwd().resolve()}/", "")
 
