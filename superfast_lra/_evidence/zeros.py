@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from storage_adapters._internal import Array, Long, by_rows, columns_of, total_of
+from storage_adapters._internal import Array, Long, by_rows, columns_of, lazily, total_of
 
 from .._linalg.tall import epsilon, row_blocks, wide
 from . import constants
@@ -51,19 +51,19 @@ def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long | None) -> Ar
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
     some_left, some_right, shift = wide(left[down]), wide(right[across]), np.zeros(1)
     if mean is not None:
-        some_left, shift = _centred_rows(left, down), mean[across]
+        some_left, shift = _centred(some_left, left), mean[across]
     entries = abs(some_left * s @ some_right.T + shift)
     return np.asarray(((abs(some_left).T @ entries) * abs(some_right).T).sum(axis=1) * down.step * across.step)
 
 
-def _centred_rows(left: Long, rows: slice) -> Array:
+def _centred(some_rows: Array, left: Long) -> Array:
     """True left vectors of a centred matrix sum to 0. What rounding adds to that would give each a share of a huge row.
 
     Blank rows are zeros, and stay so.
     """
-    sums, count = np.zeros(left.shape[1]), 0
-    for block in row_blocks(left):
-        part = wide(left[block])
-        sums, count = sums + part.sum(axis=0), count + int(part.any(axis=1).sum())
-    some = wide(left[rows])
-    return np.asarray(some - some.any(axis=1, keepdims=True) * sums / max(1, count))
+    sums, count = (total_of(by_rows(part, lazily(left))) for part in (wide, _is_live))
+    return np.asarray(some_rows - _is_live(some_rows) * sums / np.maximum(count, 1))
+
+
+def _is_live(rows: Array) -> Array:
+    return np.asarray(rows.any(axis=1, keepdims=True))
