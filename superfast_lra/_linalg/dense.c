@@ -72,6 +72,23 @@ LOOP sum_squares(const float *values, count size) {
     return total;
 }
 
+/* log(1 + x) of values that are not negative. With 2^e the power nearest to 1 + x, it is e log 2 + 2 artanh(s) for
+   s = (1 + x - 2^e) / (1 + x + 2^e). Since |s| < 0.18, six terms of that series leave less than 1e-10. */
+LOOP logarithms(const float *values, count size, float *out) {
+    SIMD()
+    for (count k = 0; k < size; k++) {
+        const float x = values[k];
+        union { float value; int32_t bits; } half_power = {(1 + x) * 0.70710678f};
+        half_power.bits &= 0x7f800000;
+        const double e = (half_power.bits >> 23) - 126, power = 2.0 * half_power.value;
+        const double s = (x + (1 - power)) / (x + (1 + power)), z = s * s;
+        const double series = 1 + z * (1. / 3 + z * (1. / 5 + z * (1. / 7 + z * (1. / 9 + z * (1. / 11)))));
+        const float logarithm = e * 0.6931471805599453 + 2 * s * series;
+        out[k] = x < __builtin_inff() ? logarithm : x;
+    }
+    return 0;
+}
+
 /* out = a' weights, in double precision. */
 LOOP weigh_bytes(const uint8_t *a, count length, count size, count term_step, count column_step,
                  const double *weights, double *out) {

@@ -63,6 +63,17 @@ def standardised(raw: Array, shift: Array | None, gain: Array | None, dtype: Any
     return values, energy(values)
 
 
+def logarithms(values: Array, dtype: Any) -> Array:
+    """log(1 + x) of values that are not negative. Without AVX-512, NumPy takes them one at a time."""
+    if not (LOOPS and dtype == "f4"):
+        return np.asarray(np.log1p(values, dtype=dtype))
+    if values.flags.f_contiguous and not values.flags.c_contiguous:
+        return logarithms(values.T, dtype).T
+    out = np.empty(values.shape, dtype)
+    LOOPS("logarithms", for_a_loop(values, dtype), values.size, out)
+    return out
+
+
 def not_calls(values: Array) -> Array:
     return np.asarray((values != 0) & (values != 1) & (values != 2) & (values == values))
 

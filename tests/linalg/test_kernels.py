@@ -178,6 +178,22 @@ def test_the_gram_matrix_of_bytes_is_exact(seed):
     assert_allclose(tiles.weighted_byte_sums(values, weights), weights @ values, rtol=1e-12)
 
 
+@given(seeds, st.sampled_from(["f4", ">f4", "f2", "u2"]))
+def test_logarithms_are_within_rounding(seed, dtype):
+    rng = np.random.default_rng(seed)
+    values = rng.integers(0, 2**16, sizes(rng, 2)).astype(dtype if dtype == "u2" else "f8")
+    if dtype != "u2":
+        limits = np.finfo(dtype)
+        values = 2 ** rng.uniform(
+            *[(-3, 3), np.log2([limits.smallest_subnormal, limits.max / 2])][seed % 2], values.shape
+        )
+        values.flat[:6] = [0, np.nan, np.inf, limits.max, limits.smallest_subnormal, 2**0.5 - 1][: values.size]
+    values = laid_out(values.astype(dtype), rng)
+    found = dense.logarithms(values, np.dtype("f4"))
+    assert found.dtype == "f4"
+    assert_allclose(found, np.log1p(values.astype("f8")), rtol=(0.501 if LOOPS else 4) * np.finfo("f4").eps)
+
+
 def counts_of(rng, dtype):
     shape = sizes(rng, 2)
     return (rng.integers(1, 9, shape) * (rng.random(shape) < rng.choice([0, 0.05, 0.5]))).astype(dtype)

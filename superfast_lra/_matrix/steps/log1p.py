@@ -13,6 +13,7 @@ import numpy as np
 from storage_adapters._internal import Rectangle
 
 from ..._kernels.entries import values_of, with_values
+from ..._linalg.dense import logarithms
 from .needs import needs_counts
 from .protocol import Passes, Step, Wish, wish_of
 from .syntax import Usage
@@ -39,4 +40,4 @@ class Log1p(Step):
 
 
 def _logarithm(dtype: Any, block: Any, rectangle: Rectangle) -> Any:
-    return with_values(block, np.log1p(values_of(block), dtype=dtype))
+    return with_values(block, logarithms(values_of(block), dtype))
