@@ -136,6 +136,11 @@ class Axis:
         cuts = np.concatenate(parts)
         return LazyList(lambda number: slice(int(cuts[number]), int(cuts[number + 1])), range(len(cuts) - 1))
 
+    def largest_of(self, groups: Sequence[Index]) -> int:
+        """The most lines in any that `group` made. Of a million regular ones, only the first and last are smaller."""
+        is_regular = isinstance(groups, LazyList) and isinstance(self.edges, Progression)
+        return max(map(size_of, groups[:2] if is_regular else groups))
+
 
 def _cuts(start: int, ends: Array, most: int) -> list[int]:
     """Those of the `ends` at which groups end."""

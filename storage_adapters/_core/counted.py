@@ -129,7 +129,7 @@ class CountedSource:
         else:
             width = max(1, entries // min(size_of(rows), layout.rows.widest))
         across = layout.columns.group(columns, width)
-        return layout.rows.group(rows, max(1, entries // max(map(size_of, across)))), across
+        return layout.rows.group(rows, max(1, entries // layout.columns.largest_of(across))), across
 
 
 def crossings(down: Sequence[Index], across: Sequence[Index]) -> Sequence[Rectangle]:

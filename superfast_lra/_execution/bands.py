@@ -133,7 +133,8 @@ def band_heights(layout: Layout, side: int, ample_bytes: int, line_bytes: int, m
     ample = min(
         most, max(ample_bytes, 4 * PIECE_BYTES) * (_PACKED_GAIN if layout.is_packed else 1) // max(1, line_bytes)
     )
-    return [min(along.length, max(1, ample // share // along.widest) * along.widest) for share in (1, 4, 16)]
+    heights = {min(along.length, max(1, ample // share // along.widest) * along.widest) for share in (1, 4, 16)}
+    return sorted(heights, reverse=True)
 
 
 def piece_span(layout: Layout, side: int, lines: int, width: int, itemsize: int) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -120,14 +121,14 @@ class Budget:
     def itemsize(self) -> int:
         return self.dtype.itemsize
 
-    @property
+    @cached_property
     def copies(self) -> int:
         """Of a block, while it is being made."""
         recipe = self.recipe
         is_altered = self.source.dtype != self.dtype or recipe.standardises or recipe.weights is not None
         return 3 if is_altered else 2
 
-    @property
+    @cached_property
     def fixed_bytes(self) -> int:
         """Nothing here grows with the long side, but for weights, which the user has given one by one."""
         m, n = self.layout.shape
@@ -185,8 +186,8 @@ class Budget:
             workers = (self.limit - shape.shared_bytes) // shape.worker_bytes
             if workers >= shape.workers:
                 return replace(shape, workers=min(workers, self._most_workers))
-        singles = [replace(shape, workers=1) for shape in shapes]
-        return next((s for s in singles if self.fits(s)), min(singles, key=lambda s: s.memory))
+        # What each would take on one thread, where any that fits is as good as another.
+        return replace(min(shapes, key=lambda s: max(self.limit, s.shared_bytes + s.worker_bytes)), workers=1)
 
     @property
     def _most_workers(self) -> int:

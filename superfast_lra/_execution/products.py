@@ -86,7 +86,8 @@ def product_shape(
         sizes.insert(0, 16 * PIECE_BYTES)
     for piece_bytes in sizes:
         entries = piece_bytes // budget.itemsize
-        height, span = (max(map(size_of, groups)) for groups in _cuts(budget.source, side, entries))
+        bands, spans = _cuts(budget.source, side, entries)
+        height, span = layout.axis(side).largest_of(bands), layout.axis(1 - side).largest_of(spans)
         shared = budget.fixed_bytes + thin_bytes + height * line_bytes
         worker = budget.thread_bytes + budget.copies * budget.block_bytes(height * span) + 3 * height * line_bytes
         if not holds_thin:

@@ -107,3 +107,13 @@ def test_the_tightest_limit_of_any_group_holds(monkeypatch, name):
     }
     monkeypatch.setattr(cores, "_text", lambda path: (texts | {"/proc/self/cgroup": membership}).get(str(path), ""))
     assert (available_memory(), cores.usable_cores()) == (7 * 10**8, 1)
+
+
+@given(st.integers(1, 200), st.integers(1, 9), st.integers(1, 60), st.floats(0, 0.99), st.booleans())
+def test_the_largest_group_is_known_without_looking_at_all(length, chunk, most, skipped, is_long):
+    with pytest.MonkeyPatch.context() as patch:
+        if is_long:
+            as_if_long(patch)
+        axis = GridAxis([length], [chunk])
+        groups = axis.group(slice(int(skipped * length), length), most)
+        assert axis.largest_of(groups) == max(group.stop - group.start for group in groups)
