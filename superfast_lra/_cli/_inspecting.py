@@ -12,7 +12,7 @@ import click
 from . import _arguments as arguments
 from ._arguments import Flags
 from ._guard import GuardedCommand
-from ._output import aligned, note, on_terminal, save_file, show
+from ._output import aligned, file_saver, note, on_terminal, show
 
 
 def verification_object(check: Any) -> Flags:
@@ -65,6 +65,8 @@ def audit(context: click.Context, **flags: Any) -> int:
     """Run a job on STORE and report entries, bytes, chunks and requests for each phase, distinct and repeated."""
     if bool(flags["stores"]) == flags["scaling"]:
         raise click.UsageError("Give either a STORE or --scaling.")
+    if flags["plot"]:
+        flags["save_plot"] = context.with_resource(file_saver(flags["plot"], flags["overwrite"]))
     if flags["scaling"]:
         return _audit_scaling(flags)
     from .._api.audit import audit_opening
@@ -124,7 +126,7 @@ def _draw(flags: Flags, draw: Any) -> None:
         figure, data = new_figure(9 if flags["scaling"] else 6, 4.2), io.BytesIO()
         draw(plot, figure)
         figure.savefig(data, format=flags["plot"].rpartition(".")[2], dpi=130)
-        save_file(flags["plot"], data.getvalue(), flags["overwrite"])
+        flags["save_plot"](data.getvalue())
 
 
 @click.command(cls=GuardedCommand, short_help="Time it beside dense methods on your own data.")

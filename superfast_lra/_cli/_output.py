@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 from .._printable import printable
@@ -53,8 +54,14 @@ def on_terminal() -> bool:
     return sys.stderr.isatty()
 
 
-def save_file(path: str, data: bytes, overwrite: bool) -> None:
+@contextmanager
+def file_saver(path: str, overwrite: bool) -> Iterator[Callable[[bytes], None]]:
+    """The path is claimed at once, so that a clash shows before the work."""
     from .._places import claimed_files, new_file, place_of
 
-    with claimed_files([target := place_of("the output", path)], overwrite), new_file(target) as file:
-        file.write(data)
+    def save(data: bytes) -> None:
+        with new_file(target) as file:
+            file.write(data)
+
+    with claimed_files([target := place_of("the output", path)], overwrite):
+        yield save

@@ -9,7 +9,7 @@ import click
 
 from . import _arguments as arguments
 from ._guard import GuardedCommand
-from ._output import aligned, on_terminal, save_file, show, show_with_outputs, shown_place
+from ._output import aligned, file_saver, on_terminal, show, show_with_outputs, shown_place
 
 
 @click.command(cls=GuardedCommand, short_help="Compute scores of rows on a result's components.")
@@ -74,5 +74,6 @@ def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] 
     from .._results.summary import summary_object
 
     loaded = as_result(result, by_slices=True)
-    save_file(out, report_page(loaded, image_shape).encode(errors="replace"), overwrite)
+    with file_saver(out, overwrite) as save:
+        save(report_page(loaded, image_shape).encode(errors="replace"))
     show(as_json, summary_object(loaded) | {"out": shown_place(out)}, aligned([("saved", shown_place(out))]))
