@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import PurePosixPath
 
 _ROOT = PurePosixPath("/sys/fs/cgroup")
 
 
-def _text(path: PurePosixPath) -> str:
+def _text(path: str) -> str:
     try:
         with open(path) as file:
             return file.read().strip()
@@ -23,15 +24,22 @@ def control_group_files(controller: str, *names: str) -> Iterator[list[str]]:
 
     A container sees its own group at the root, and is told a path that does not exist there.
     """
-    for line in _text(PurePosixPath("/proc/self/cgroup")).splitlines() or ["0::/"]:
+    for folder in _folders(controller, _text("/proc/self/cgroup")):
+        if first := _text(f"{folder}/{names[0]}"):
+            yield [first, *(_text(f"{folder}/{name}") for name in names[1:])]
+
+
+@lru_cache(8)
+def _folders(controller: str, membership: str) -> list[PurePosixPath]:
+    folders = []
+    for line in membership.splitlines() or ["0::/"]:
         controllers, _, path = line.partition(":")[2].partition(":")
         mounts = [_ROOT, _ROOT / "unified"]
         if controllers:  # version 1 has a tree for each
             mounts = [_ROOT / controller, _ROOT / controllers] if controller in controllers.split(",") else []
         group = PurePosixPath(path.lstrip("/"))
-        for folder in (mount / own for mount in mounts for own in (group, *group.parents)):
-            if first := _text(folder / names[0]):
-                yield [first, *(_text(folder / name) for name in names[1:])]
+        folders += [mount / own for mount in mounts for own in (group, *group.parents)]
+    return list(dict.fromkeys(folders))
 
 
 def usable_cores() -> int:
