@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.dev
 	$(BIN)/python -m compileall -q superfast_lra storage_adapters  # for the many processes that the tests start
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 3 --dist worksteal  # one more than two cores, since tests wait for servers and disks
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

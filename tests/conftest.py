@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import signal
@@ -21,6 +22,10 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 os.environ["MPLBACKEND"] = "Agg"
 # Without these, an S3 client would look for a metadata service, or use the developer's own account.
 os.environ |= dummy_aws("http://127.0.0.1:9")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector need not go through every imported library again and again
 
 
 @pytest.fixture(scope="session")

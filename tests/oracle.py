@@ -180,8 +180,17 @@ def spectrum(matrix):
     matrix = np.ascontiguousarray(matrix)
     key = matrix.shape, matrix.dtype, hashlib.sha256(matrix).digest()
     if key not in _SPECTRA:
-        _SPECTRA[key] = np.linalg.svd(matrix, compute_uv=False)
+        _SPECTRA[key] = _singular_values(matrix)
     return _SPECTRA[key].copy()
+
+
+def _singular_values(matrix):
+    """Those of a large matrix come several times faster from its Gram matrix, where that leaves each six digits."""
+    if matrix.size > 10**6 and matrix.dtype == "f8":
+        squares = np.linalg.eigvalsh(matrix.T @ matrix if len(matrix) > matrix.shape[1] else matrix @ matrix.T)[::-1]
+        if squares[-1] > 1e-9 * squares[0]:
+            return np.sqrt(squares)
+    return np.linalg.svd(matrix, compute_uv=False)
 
 
 def excess(squared_error, matrix, rank):

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import h5py
@@ -30,14 +31,20 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, 
 linux_only = pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counters")
 
 
-def with_spectrum(m, n, values, seed=0, dtype="f8"):
+@lru_cache(4)
+def _bases(m, n, count, seed, is_complex):
     rng = np.random.default_rng(seed)
 
     def basis(length):
-        x = rng.standard_normal((length, len(values)))
-        return np.linalg.qr(x + 1j * rng.standard_normal(x.shape) if np.dtype(dtype).kind == "c" else x)[0]
+        x = rng.standard_normal((length, count))
+        return np.linalg.qr(x + 1j * rng.standard_normal(x.shape) if is_complex else x)[0]
 
-    return (basis(m) * values @ basis(n).T).astype(dtype)
+    return basis(m), basis(n)
+
+
+def with_spectrum(m, n, values, seed=0, dtype="f8"):
+    left, right = _bases(m, n, len(values), seed, np.dtype(dtype).kind == "c")
+    return (left * values @ right.T).astype(dtype)
 
 
 def noisy(m, n, seed=0, dtype="f4", noise=0.1):

@@ -1,8 +1,10 @@
 """The manual's examples run, on small files of the names that they use, and give the right values."""
 
+import contextlib
 import os
 import re
 import shlex
+import shutil
 import signal
 
 import anndata
@@ -24,6 +26,13 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 def examples(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("inputs")):
+        write_inputs()
+    return folder
 
 
 def write_inputs():
@@ -85,10 +94,10 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_give_their_values(page, in_empty_folder):
+def test_examples_give_their_values(page, inputs, in_empty_folder):
     if page.name == "cells.md":
         pytest.importorskip("skmisc")
-    write_inputs()
+    shutil.copytree(inputs, ".", dirs_exist_ok=True)
     run_examples(examples(page))
 
 

@@ -145,7 +145,7 @@ def slow_run(tmp_path, interruptible_children):
         ) as process:
             while not (file.exists() and waves_done(file) >= 7):
                 assert process.poll() is None and time.monotonic() < deadline
-                time.sleep(0.005)
+                time.sleep(0.03)
             yield process, arguments, server
             process.kill()
 

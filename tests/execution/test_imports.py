@@ -56,7 +56,7 @@ EXPECTED = np.linalg.svd(VALUES - VALUES.mean(axis=0), compute_uv=False)[:2]
 
 
 @pytest.mark.parametrize(
-    ("name", "call"), [*zip(SOURCES, itertools.cycle(CALLS)), ("dask", "load"), ("dask", "stream")]
+    ("name", "call"), [*zip(SOURCES, itertools.cycle(CALLS)), ("dask", "sample"), ("dask", "stream")]
 )
 def test_every_import_is_made_on_the_calling_thread(tmp_path, name, call):
     write, opening = SOURCES[name]

@@ -20,12 +20,14 @@ from ..support import linked_chunks, linux_only, noisy, python, standardised
 MEASURE = """
 import json, os, re, sys, warnings, h5py, numpy, scipy.linalg, scipy.sparse, zarr
 from superfast_lra import approximate, load, pca, verify
+from superfast_lra._api.result import as_result
 from superfast_lra._checks import parse_bytes
 warnings.simplefilter("ignore")
 def status(key): return 1024 * int(next(l for l in open('/proc/self/status') if l.startswith(key)).split()[1])
 os.chdir(sys.argv[1])
 pca(numpy.eye(50), 2)
 limits = {"memory": 1000}
+on_disk = lambda path: as_result(path, by_slices=True)
 saving = lambda: limits | {"out": "new.zarr", "overwrite": True}
 more = lambda memory: limits.update(memory=memory) or limits
 open('/proc/self/clear_refs', 'w').write('5')
@@ -41,8 +43,8 @@ print(json.dumps([status('VmHWM') - before, limits["memory"]]))
 CALLS = {
     "tall": "pca('tall.zarr', 8, **saving())",
     "wide": "pca('wide.zarr', 8, columns=slice(None, 9, -1), **saving())",
-    "wide update": "pca('wide.zarr', 2, **saving()).update('wide.zarr', rows=slice(5), **saving())",
-    "wide update in more memory": "pca('wide.zarr', 2, **saving()).update('wide.zarr', **saving() | more(260e6))",
+    "wide update": "on_disk('old wide.zarr').update('wide.zarr', rows=slice(5), **saving())",
+    "wide update in more memory": "on_disk('old wide.zarr').update('wide.zarr', **saving() | more(260e6))",
     "names and row totals": "pca('cells.h5ad', 3, rows='good', prepare='normalize,log1p', **saving())",
     "high rank": "pca('square.npy', 200, threads=2, **limits)",
     "start": "pca('tall.zarr', start='old.zarr', **saving())",
@@ -54,23 +56,30 @@ CALLS = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """U with its spare components takes 144 MB, and the names 100 MB."""
-    folder, chunk, m = tmp_path_factory.mktemp("long"), noisy(10_000, 24), 1_500_000
-    linked_chunks(folder / "wide.zarr", chunk.T.copy(), 200, axis=1)
+    """U with its spare components takes 144 MB."""
+    folder, chunk = tmp_path_factory.mktemp("long"), noisy(10_000, 24)
+    wide = linked_chunks(folder / "wide.zarr", chunk.T.copy(), 200, axis=1)
+    pca(wide, 2, memory="170MB", out=folder / "old wide.zarr")
     chunk[::7] = np.nan
     pca(linked_chunks(folder / "tall.zarr", chunk, 200), 8, memory="100MB", out=folder / "old.zarr")
     np.save(folder / "square.npy", noisy(900, 800, noise=1e-3))
+    return folder
+
+
+def write_cells(path, m=1_500_000):
+    """The names take 100 MB."""
     counts = scipy.sparse.csr_matrix(
         (np.arange(2 * m, dtype="f4") % 7 + 1, np.arange(2 * m) % 10, np.arange(m + 1) * 2)
     )
     names = pd.Index(np.char.add("barcode-", np.arange(m).astype("U8")))
-    anndata.AnnData(counts, pd.DataFrame({"good": np.arange(m) % 5 > 0}, names)).write_h5ad(folder / "cells.h5ad")
-    return folder
+    anndata.AnnData(counts, pd.DataFrame({"good": np.arange(m) % 5 > 0}, names)).write_h5ad(path)
 
 
 @linux_only
 @pytest.mark.parametrize("name", CALLS)
 def test_the_peak_is_within_the_least_memory(folder, name):
+    if "cells.h5ad" in CALLS[name]:
+        write_cells(folder / "cells.h5ad")
     peak, least = json.loads(python(MEASURE, folder, CALLS[name]))
     assert peak <= least <= (260e6 if "more" in name else 170e6)
 

@@ -72,25 +72,29 @@ def test_a_sample_that_will_not_do_reads_the_rest_and_nothing_twice(tmp_path, so
         assert_allclose(result.mean, values[live].mean(axis=0, dtype=np.result_type(dtype, "f8")), rtol=1e-6)
 
 
-def counts_in(form, path):
+@pytest.fixture(scope="module")
+def counts():
     rng = np.random.default_rng(0)
     rates = rng.gamma(2, 1, (40_000, 4)) @ (rng.random((4, 120)) ** 8 * [[3], [2], [1.5], [1]])
-    counts = rng.poisson(rates).astype("f4")
+    return rng.poisson(rates).astype("f4")
+
+
+def write_counts(form, path, counts):
     if form == "h5ad":
         anndata.AnnData(scipy.sparse.csr_matrix(counts)).write_h5ad(path / "a.h5ad")
-        return counts, path / "a.h5ad"
+        return path / "a.h5ad"
     writers = {"zarr": (write_zarr, (100, 120)), "h5": (write_hdf5, (100, 120)), "parquet": (write_parquet, 100)}
     write, *more = writers.get(form, [write_npy])
-    return counts, write(path / f"a.{form}", counts, *more)
+    return write(path / f"a.{form}", counts, *more)
 
 
 @pytest.mark.parametrize(
     ("form", "prepare"),
     [("npy", "unit"), ("zarr", ""), ("h5", "unit"), ("parquet", ""), ("h5ad", "normalize:50,log1p")],
 )
-def test_a_sample_of_each_format_after_steps(tmp_path, monkeypatch, solver, form, prepare):
+def test_a_sample_of_each_format_after_steps(tmp_path, monkeypatch, counts, solver, form, prepare):
     monkeypatch.setattr("storage_adapters._formats.sparse._STRIP_NONZEROS", 2**8)
-    values, store = counts_in(form, tmp_path)
+    values, store = counts, write_counts(form, tmp_path, counts)
     result = approximate(store, 3, center=True, factors="right", prepare=prepare, method="sample", max_read=0.9)
     if prepare == "unit":
         values = values / np.linalg.norm(values, axis=1, keepdims=True)
