@@ -66,6 +66,7 @@ def audit(context: click.Context, **flags: Any) -> int:
     if bool(flags["stores"]) == flags["scaling"]:
         raise click.UsageError("Give either a STORE or --scaling.")
     if flags["plot"]:
+        _check_format(flags["plot"])
         flags["save_plot"] = context.with_resource(file_saver(flags["plot"], flags["overwrite"]))
     if flags["scaling"]:
         return _audit_scaling(flags)
@@ -114,6 +115,13 @@ def _audit_scaling(flags: Flags) -> int:
         ],
     )
     return 0
+
+
+def _check_format(path: str) -> None:
+    from .._report import new_figure
+
+    if path.rpartition(".")[2].lower() not in new_figure(1, 1).canvas.get_supported_filetypes():
+        raise ValueError("--plot names no kind of picture that can be drawn; end it in .png, .svg or .pdf")
 
 
 def _draw(flags: Flags, draw: Any) -> None:

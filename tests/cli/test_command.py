@@ -64,8 +64,9 @@ def test_run_with_verify_does_not_call_a_missed_spike_converged(call):
 def test_plan_and_audit(call):
     assert json.loads(call("plan a.zarr --rank 3 --json")[1])["access"]["chunks"] == 0
     assert call("audit a.zarr --rank 3 --limit 1 --plot map.png")[0] == 0 and os.path.getsize("map.png") > 1000
-    status, text, errors = call("audit a.zarr --rank 3 --plot map.png")
-    assert (status, text) == (2, "") and "map.png already exists" in errors  # before the job is run
+    for name, cause in (("map.png", "already exists"), ("map.xyz", "no kind of picture")):
+        status, text, errors = call(f"audit a.zarr --rank 3 --plot {name}")
+        assert (status, text) == (2, "") and cause in errors  # before the job is run
     status, text, errors = call("audit a.zarr --job refine --rank 3 --limit 0.5")
     assert status == 1 and "step 5, columns" in text and "over the limit" in errors
     facts = json.loads(call("audit --scaling --sizes 1000,1250 --rank 2 --json --plot scaling.svg")[1])
