@@ -82,8 +82,8 @@ def _judged(problem: Problem, state: State[None], found: Projection) -> _Answer:
     rank = _rank_judged(problem, state, shown)
     if not found.along:  # a direct solver knows the whole spectrum, and needed no room for the rank
         state = replace(state, rank=max(state.rank, rank))
-    mean, rows = state.statistics.mean_of_blocks(problem.layout.columns), problem.layout.rows.length
-    ritz = replace(ritz, rounding=with_zero_levels(ritz.rounding, ritz.s, rank, shown.left_and_right, mean, rows))
+    mean, live = state.statistics.mean_of_blocks(problem.layout.columns), state.statistics.gaps.live[0]
+    ritz = replace(ritz, rounding=with_zero_levels(ritz.rounding, ritz.s, rank, shown.left_and_right, mean, live))
 
     record = PassRecord.of(ritz, rank)
     verdict = _verdict(problem, ritz, rank, found, (*state.history, record), imputes)

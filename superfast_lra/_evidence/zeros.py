@@ -20,11 +20,11 @@ _LINES_LOOKED_AT = 256
 
 
 def with_zero_levels(
-    rounding: Rounding, s: Array, rank: int, factors: tuple[Long | None, Long | None], mean: Long | None, rows: int
+    rounding: Rounding, s: Array, rank: int, factors: tuple[Long | None, Long | None], mean: Long | None, live: Long
 ) -> Rounding:
-    """`factors` are the left and the right one, as far as they are known. `mean` was taken off so many rows."""
+    """`factors` are the left and the right one, as far as they are known. `mean` was taken off the `live` rows."""
     left, right = factors
-    of_mean = effective_epsilon("f8") * np.sqrt(rows)  # even double precision has rounded it
+    of_mean = effective_epsilon("f8") * np.sqrt(len(live))  # even double precision has rounded it
     by_mean = 0.0 if mean is None else of_mean * total_of(by_rows(np.abs, mean))
     if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), by_mean):
         return rounding
@@ -35,7 +35,7 @@ def with_zero_levels(
         return replace(rounding, zero_levels=levels)
     left, right = columns_of(left, slice(rank)), columns_of(right, slice(rank))
     # Components may be large where the entries are small: they cancel there, or centring has spread a huge row.
-    as_stored = _sizes_as_stored(left, s[:rank], right, mean)
+    as_stored = _sizes_as_stored(left, s[:rank], right, mean, live)
     sizes = np.minimum(_overlaps(left) * _overlaps(right) @ s[:rank], constants.NEAR_THE_FLOOR * as_stored)
     of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * sizes
     return replace(rounding, zero_levels=np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored))))
@@ -46,24 +46,24 @@ def _overlaps(factor: Long) -> Array:
     return np.asarray(sum(part.T @ part for part in parts))
 
 
-def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long | None) -> Array:
+def _sizes_as_stored(left: Long, s: Array, right: Long, mean: Long | None, live: Long) -> Array:
     """An estimate of |u|ᵀ |X| |v| with any mean put back, from a grid of entries."""
     down, across = (slice(None, None, -(-len(factor) // _LINES_LOOKED_AT)) for factor in (left, right))
     some_left, some_right, shift = wide(left[down]), wide(right[across]), np.zeros(1)
     if mean is not None:
-        some_left, shift = _centred(some_left, left), mean[across]
+        some_left, shift = (some_left - _average(left, live)) * live[down][:, None], mean[across]
     entries = abs(some_left * s @ some_right.T + shift)
     return np.asarray(((abs(some_left).T @ entries) * abs(some_right).T).sum(axis=1) * down.step * across.step)
 
 
-def _centred(some_rows: Array, left: Long) -> Array:
+def _average(left: Long, live: Long) -> Array:
     """True left vectors of a centred matrix sum to 0. What rounding adds to that would give each a share of a huge row.
 
-    Blank rows are zeros, and stay so.
+    Blank rows do not count. They need not be zeros here: a component that is only rounding may lie on them.
     """
-    sums, count = (total_of(by_rows(part, lazily(left))) for part in (wide, _is_live))
-    return np.asarray(some_rows - _is_live(some_rows) * sums / np.maximum(count, 1))
+    sums = total_of(by_rows(_masked, lazily(left), live))
+    return np.asarray(sums / max(1, total_of(live)))
 
 
-def _is_live(rows: Array) -> Array:
-    return np.asarray(rows.any(axis=1, keepdims=True))
+def _masked(rows: Array, live: Array) -> Array:
+    return wide(rows) * live[:, None]

@@ -66,6 +66,16 @@ def test_that_does_not_hang_on_how_they_happen_to_round(monkeypatch, seed, turn)
     assert_allclose(approximate(values, 8, center=True, method="stream", seed=seed).s, s[:8], rtol=0.03)
 
 
+@pytest.mark.parametrize(("blank", "size"), [(slice(1, 2), 1e12), (slice(1, None, 2), 1e10), (slice(3, 30), 1e11)])
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_on_blank_rows(seed, blank, size):
+    rng = np.random.default_rng(seed)
+    values = (rng.normal(size=(200, 4)) * [1, 0.6, 0.4, 0.2] @ rng.normal(size=(4, 30))).astype("f4")
+    values[34], values[blank] = size * rng.normal(size=30), np.nan
+    s = oracle.spectrum(standardised(values[~np.isnan(values[:, 0])], center=True))
+    assert_allclose(pca(values, 4).s, s[:4], rtol=1e-3)
+
+
 @pytest.mark.parametrize("center", [False, True])
 def test_small_values_beside_a_huge_row_and_a_huge_column_have_bars_and_can_be_updated(center):
     values = noisy(100, 30)
