@@ -32,7 +32,7 @@ class Rounding:
 
     `arithmetic` is the type worked in, and `stored` the type whose digits the data has. `can_resolve` says whether
     another pass could lower `energy`. A value up to its entry in `zero_levels` may be nothing but the rounding of the
-    stored entries; that is worked out only where a value comes near it.
+    stored entries; that is worked out only where a value comes near it. It is −∞ where not even a 0 can be trusted.
     """
 
     arithmetic: np.dtype[Any]

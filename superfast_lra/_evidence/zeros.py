@@ -24,13 +24,14 @@ def with_zero_levels(
 ) -> Rounding:
     """`factors` are the left and the right one, as far as they are known. `mean` was taken off the `live` rows."""
     left, right = factors
-    of_mean = effective_epsilon("f8") * np.sqrt(len(live))  # even double precision has rounded it
-    by_mean = 0.0 if mean is None else of_mean * total_of(by_rows(np.abs, mean))
+    rows, of_mean = len(live), effective_epsilon("f8")  # even double precision has rounded it
+    by_mean = 0.0 if mean is None else of_mean * rows**0.5 * total_of(by_rows(np.abs, mean))
     if s[rank - 1] > max(constants.NEAR_THE_FLOOR * value_floor(s, rounding.stored), by_mean):
         return rounding
-    levels = np.full(rank, value_floor(s, "f8"))
+    taken_off = np.zeros(rank)  # by centring, along each component
     if mean is not None and right is not None:
-        levels = np.maximum(levels, of_mean * sum(abs(mean[own]) @ abs(right[own, :rank]) for own in row_blocks(right)))
+        taken_off = rows**0.5 * sum(abs(mean[own]) @ abs(right[own, :rank]) for own in row_blocks(right))
+    levels = np.maximum(value_floor(s, "f8"), of_mean * taken_off)
     if left is None or right is None:  # the huge line could be on the side that is not known
         return replace(rounding, zero_levels=levels)
     left, right = columns_of(left, slice(rank)), columns_of(right, slice(rank))
@@ -38,7 +39,10 @@ def with_zero_levels(
     as_stored = _sizes_as_stored(left, s[:rank], right, mean, live)
     sizes = np.minimum(_overlaps(left) * _overlaps(right) @ s[:rank], constants.NEAR_THE_FLOOR * as_stored)
     of_entries = constants.ROUNDINGS_OF_A_VALUE * epsilon(rounding.stored) * sizes
-    return replace(rounding, zero_levels=np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored))))
+    levels = np.maximum(levels, np.minimum(of_entries, value_floor(s, rounding.stored)))
+    if not rounding.is_double:  # a mean that dwarfs the entries rounds them away, and real values come out as 0
+        levels[taken_off > constants.NEAR_THE_FLOOR * as_stored] = -np.inf
+    return replace(rounding, zero_levels=levels)
 
 
 def _overlaps(factor: Long) -> Array:

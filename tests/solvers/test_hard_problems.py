@@ -76,6 +76,18 @@ def test_nor_on_blank_rows(seed, blank, size):
     assert_allclose(pca(values, 4).s, s[:4], rtol=1e-3)
 
 
+@pytest.mark.parametrize("shape", [(33, 200), (33, 20)])
+@pytest.mark.parametrize("has_huge_column", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_values_that_centring_rounds_to_exact_zeros_are_found(seed, has_huge_column, shape):
+    """With 32 other rows, taking off the mean leaves no rounding error that would give the loss away."""
+    values, rng = noisy(*shape, seed), np.random.default_rng(seed)
+    values[7] = 1e12 * rng.normal(size=shape[1])
+    if has_huge_column:
+        values[:, 3] = 1e12 * rng.normal(size=shape[0])
+    assert_allclose(pca(values, 6).s, oracle.spectrum(standardised(values, center=True))[:6], rtol=1e-3)
+
+
 @pytest.mark.parametrize("center", [False, True])
 def test_small_values_beside_a_huge_row_and_a_huge_column_have_bars_and_can_be_updated(center):
     values = noisy(100, 30)
