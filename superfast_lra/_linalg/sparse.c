@@ -101,7 +101,7 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
                                                                                                                        \
     INLINE double total_##name(const Real *data, count start, count stop) {                                            \
         double total = 0;                                                                                              \
-        SIMD(reduction(+ : total) simdlen(16))                                                                         \
+        SIMD(reduction(+ : total))                                                                                     \
         for (count k = start; k < stop; k++) total += data[k];                                                         \
         return total;                                                                                                  \
     }                                                                                                                  \
@@ -134,13 +134,10 @@ typedef int64_t FourMasks __attribute__((vector_size(32)));
         for (count i = 0; i < rows; i++) {                                                                             \
             const double total = totals[i] = total_##name(data, pointers[i], pointers[i + 1]);                         \
             const Real factor = total > 0 ? *wanted / total : 1;                                                       \
-            _Pragma("GCC unroll 4") for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {               \
-                new_indices[kept] = k; /* first only the places, since most entries are dropped */                     \
-                kept += numbers[indices[k]] >= 0;                                                                      \
-            }                                                                                                          \
-            for (count k = new_pointers[i]; k < kept; k++) {                                                           \
-                new_data[k] = data[new_indices[k]] * factor;                                                           \
-                new_indices[k] = numbers[indices[new_indices[k]]];                                                     \
+            for (count k = pointers[i], stop = pointers[i + 1]; k < stop; k++) {                                       \
+                const int32_t number = new_indices[kept] = numbers[indices[k]];                                        \
+                new_data[kept] = data[k] * factor;                                                                     \
+                kept += number >= 0;                                                                                   \
             }                                                                                                          \
             new_pointers[i + 1] = kept;                                                                                \
         }                                                                                                              \
