@@ -286,6 +286,20 @@ def netcdf_file(flags: Flags, source: Any) -> Iterator[Place | None]:
 
 
 @contextmanager
+def plot_file(flags: Flags) -> Iterator[Place | None]:
+    if not flags["plot"]:
+        yield None
+        return
+    from .._places import claimed_files, place_of
+    from .._report import new_figure
+
+    if flags["plot"].rpartition(".")[2].lower() not in new_figure(1, 1).canvas.get_supported_filetypes():
+        raise ValueError("--plot names no kind of picture that can be drawn; end it in .png, .svg or .pdf")
+    with claimed_files([path := place_of("--plot", flags["plot"])], flags["overwrite"]):
+        yield path
+
+
+@contextmanager
 def cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None

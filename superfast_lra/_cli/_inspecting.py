@@ -5,14 +5,17 @@ from __future__ import annotations
 import tempfile
 import time
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from . import _arguments as arguments
 from ._arguments import Flags
 from ._guard import GuardedCommand
-from ._output import aligned, file_saver, note, on_terminal, show
+from ._output import aligned, note, on_terminal, show
+
+if TYPE_CHECKING:
+    from .._bucket.path import Place
 
 
 def verification_object(check: Any) -> Flags:
@@ -65,11 +68,9 @@ def audit(context: click.Context, **flags: Any) -> int:
     """Run a job on STORE and report entries, bytes, chunks and requests for each phase, distinct and repeated."""
     if bool(flags["stores"]) == flags["scaling"]:
         raise click.UsageError("Give either a STORE or --scaling.")
-    if flags["plot"]:
-        _check_format(flags["plot"])
-        flags["save_plot"] = context.with_resource(file_saver(flags["plot"], flags["overwrite"]))
+    picture = context.with_resource(arguments.plot_file(flags))
     if flags["scaling"]:
-        return _audit_scaling(flags)
+        return _audit_scaling(flags, picture)
     from .._api.audit import audit_opening
     from .._results.summary import summary_object
 
@@ -94,13 +95,13 @@ def audit(context: click.Context, **flags: Any) -> int:
         summary_object(report.result) if flags["job"] == "run" else {"singular_values": report.result.svd()[1].tolist()}
     )
     show(flags["as_json"], facts | report.to_dict(), str(report).splitlines())
-    _draw(flags, lambda plot, figure: plot.read_map(report, figure.subplots()))
+    _draw(flags, picture, lambda plot, figure: plot.read_map(report, figure.subplots()))
     if not report.within_limit:
         note(f"superfast-lra: the job read {report.share:.2%} of the bytes, over the limit of {report.limit:.2%}")
     return int(not report.within_limit)
 
 
-def _audit_scaling(flags: Flags) -> int:
+def _audit_scaling(flags: Flags, picture: Place | None) -> int:
     from .._api.scaling import audit_scaling
 
     report = audit_scaling(flags["sizes"], rank=10 if flags["rank"] is None else flags["rank"], seed=flags["seed"])
@@ -110,6 +111,7 @@ def _audit_scaling(flags: Flags) -> int:
     show(flags["as_json"], {**asdict(report), "exponents": exponents}, str(report).splitlines())
     _draw(
         flags,
+        picture,
         lambda plot, figure: [
             plot.scaling(report, ax, count=c) for ax, c in zip(figure.subplots(1, 2), ("entries", "bytes"), strict=True)
         ],
@@ -117,24 +119,19 @@ def _audit_scaling(flags: Flags) -> int:
     return 0
 
 
-def _check_format(path: str) -> None:
-    from .._report import new_figure
-
-    if path.rpartition(".")[2].lower() not in new_figure(1, 1).canvas.get_supported_filetypes():
-        raise ValueError("--plot names no kind of picture that can be drawn; end it in .png, .svg or .pdf")
-
-
-def _draw(flags: Flags, draw: Any) -> None:
-    if flags["plot"]:
+def _draw(flags: Flags, picture: Place | None, draw: Any) -> None:
+    if picture is not None:
         import io
 
         from .. import plot
+        from .._places import new_file
         from .._report import new_figure
 
         figure, data = new_figure(9 if flags["scaling"] else 6, 4.2), io.BytesIO()
         draw(plot, figure)
         figure.savefig(data, format=flags["plot"].rpartition(".")[2], dpi=130)
-        flags["save_plot"](data.getvalue())
+        with new_file(picture) as file:
+            file.write(data.getvalue())
 
 
 @click.command(cls=GuardedCommand, short_help="Time it beside dense methods on your own data.")

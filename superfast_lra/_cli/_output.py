@@ -7,8 +7,7 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any, TextIO
 
 from .._printable import printable
@@ -52,16 +51,3 @@ def aligned(rows: Iterable[tuple[str, str]]) -> list[str]:
 
 def on_terminal() -> bool:
     return sys.stderr.isatty()
-
-
-@contextmanager
-def file_saver(path: str, overwrite: bool) -> Iterator[Callable[[bytes], None]]:
-    """The path is claimed at once, so that a clash shows before the work."""
-    from .._places import claimed_files, new_file, place_of
-
-    def save(data: bytes) -> None:
-        with new_file(target) as file:
-            file.write(data)
-
-    with claimed_files([target := place_of("the output", path)], overwrite):
-        yield save

@@ -9,7 +9,7 @@ import click
 
 from . import _arguments as arguments
 from ._guard import GuardedCommand
-from ._output import aligned, file_saver, on_terminal, show, show_with_outputs, shown_place
+from ._output import aligned, on_terminal, show, show_with_outputs, shown_place
 
 
 @click.command(cls=GuardedCommand, short_help="Compute scores of rows on a result's components.")
@@ -70,10 +70,11 @@ def transform(**flags: Any) -> None:
 def report(result: str, out: str, overwrite: bool, image_shape: tuple[int, ...] | None, as_json: bool) -> None:
     """Write one self-contained page: the spectrum, scores, leading components, error bars, and what was read."""
     from .._api.result import as_result
+    from .._places import claimed_files, new_file, place_of
     from .._report import report_page
     from .._results.summary import summary_object
 
     loaded = as_result(result, by_slices=True)
-    with file_saver(out, overwrite) as save:
-        save(report_page(loaded, image_shape).encode(errors="replace"))
+    with claimed_files([path := place_of("--out", out)], overwrite), new_file(path) as file:
+        file.write(report_page(loaded, image_shape).encode(errors="replace"))
     show(as_json, summary_object(loaded) | {"out": shown_place(out)}, aligned([("saved", shown_place(out))]))
