@@ -114,7 +114,7 @@ def test_very_long_rows_of_a_flat_file_are_read_in_runs(tmp_path, monkeypatch):
     monkeypatch.setattr("storage_adapters._core.counted._LONGEST_WHOLE_ROW", 0)
     monkeypatch.setattr("superfast_lra._execution.products.PIECE_BYTES", 2**10)
     as_if_long(monkeypatch)
-    monkeypatch.setattr("superfast_lra._results.saved_arrays._CHUNK_BYTES", 30_000)  # or a result is 4000 files
+    monkeypatch.setattr("superfast_lra._results.saved_arrays._CHUNK_BYTES", 30_000)  # or a result is thousands of files
     values = noisy(6, 40_000, dtype="f8") + 1
     values[2, ::7] = np.nan
     store = write_npy(tmp_path / "a.npy", values)
